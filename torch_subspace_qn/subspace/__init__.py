@@ -1,0 +1,1 @@
+"""The mathematics: inverse Hessians kept on a subspace. Nothing here knows of torch.optim."""

@@ -1,0 +1,243 @@
+"""The paper's ways of holding an orthonormal basis Q of the subspace."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .givens import Sweep
+from .saving import Saved
+from .space import Space
+from .store import VectorStore
+
+Rotation = Callable[[Tensor], Tensor]
+"""Turns columns of old coordinates into new ones."""
+
+
+class Split(NamedTuple):
+    """A vector v = Qt + η."""
+
+    coordinates: Tensor
+    norm: float
+    inside: float
+    """‖t‖"""
+    outside: float
+    """‖η‖"""
+
+
+class Basis(Saved, ABC):
+    saved: ClassVar[tuple[str, ...]] = ("store",)
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        self.space = space
+        self.store = VectorStore(space, capacity)
+
+    @property
+    def resolution(self) -> float:
+        """The smallest ‖η‖/‖v‖ that `split` can tell from rounding."""
+        return 30 * self.space.eps
+
+    def clear(self) -> None:
+        self.store.size = 0
+
+    @abstractmethod
+    def split(self, v: Tensor) -> Split: ...
+
+    @abstractmethod
+    def add(self, v: Tensor, split: Split) -> Rotation | None:
+        """Extend Q by η/‖η‖ from the latest `split`; return the rotation that follows, if any."""
+
+    @abstractmethod
+    def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
+        """Write Q · coordinates to `out`."""
+
+
+class ExplicitBasis(Basis):
+    """Algorithm 2: Q itself, by Gram-Schmidt."""
+
+    def split(self, v: Tensor) -> Split:
+        products = self.store.inner(v)
+        t, norm = products[:-1], math.sqrt(products[-1])
+        self._residual = v - self.expand(t, self.space.vector())
+        # The second pass changes nothing in exact arithmetic; without it Q soon drifts.
+        correction = self.store.inner(self._residual)[:-1]
+        self._residual -= self.expand(correction, self.space.vector())
+        outside = math.sqrt(self.space.dot(self._residual, self._residual))
+        return Split(t + correction, norm, float(t.norm()), outside)
+
+    def add(self, v: Tensor, split: Split) -> None:
+        torch.div(self._residual, split.outside, out=self.store.next_row())
+        self.store.size += 1
+
+    def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
+        return self.store.combine(coordinates, out)
+
+
+class HouseholderBasis(Basis):
+    """Algorithm 3HH: Q is the first ℓ columns of I − VWVᵀ, a product of ℓ reflectors."""
+
+    saved = ("store", "factor")
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        super().__init__(space, capacity)
+        self.clear()
+
+    def clear(self) -> None:
+        super().clear()
+        self.factor = self.space.small(0, 0)
+
+    def _head(self, count: int) -> tuple[slice, slice]:
+        """Our part of the first `count` entries: as indices into them, and into our vectors."""
+        offset = self.space.offset
+        held = max(0, min(count - offset, self.space.length))
+        return slice(offset, offset + held), slice(0, held)
+
+    def split(self, v: Tensor) -> Split:
+        size, products = self.store.size, self.store.inner(v)
+        self._tail = v - self.store.combine(products[:-1] @ self.factor, self.space.vector())
+        head = self.space.small(size + 2)
+        everyone, ours = self._head(size + 1)
+        head[everyone] = self._tail[ours]
+        self._tail[self._head(size)[1]] = 0
+        head[-1] = torch.dot(self._tail, self._tail)
+        head = self.space.total(head)
+        t = head[:size]
+        self._pivot, outside, norm, inside = torch.stack(
+            [head[size], head[-1].sqrt(), products[-1].sqrt(), t.norm()]
+        ).tolist()
+        return Split(t, norm, inside, outside)
+
+    def add(self, v: Tensor, split: Split) -> Rotation:
+        size, normal = self.store.size, self._tail.div_(split.outside)
+        sign = math.copysign(1.0, self._pivot)
+        if 0 <= size - self.space.offset < self.space.length:
+            normal[size - self.space.offset] += sign
+        products = self.store.inner(normal)
+        self.store.next_row().copy_(normal)
+        self.store.size += 1
+        weight = 2 / products[-1]
+        column = self.factor @ products[:-1] * -weight
+        self.factor = pad(self.factor, (0, 1, 0, 1))
+        self.factor[:-1, -1], self.factor[-1, -1] = column, weight
+        # The reflector that avoids cancellation gives the new column −sign · η/‖η‖.
+        return lambda columns: torch.cat([columns[:-1], -sign * columns[-1:]])
+
+    def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
+        everyone, ours = self._head(self.store.size)
+        top = self.store.rows[: self.store.size, ours].to(coordinates.dtype)
+        products = self.space.total(top @ coordinates[everyone])
+        self.store.combine(-(self.factor @ products), out)
+        out[ours] += coordinates[everyone]
+        return out
+
+
+class TriangularBasis(Basis):
+    """Algorithms 3 to 5: Q = GR⁻¹ is never formed. Column j of G is row `slots[j]` of the store."""
+
+    saved = ("store", "triangle", "slots")
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        super().__init__(space, capacity)
+        self.clear()
+
+    @property
+    def resolution(self) -> float:
+        return 4 * math.sqrt(self.space.eps)  # (2.29) cancels half the digits
+
+    def clear(self) -> None:
+        super().clear()
+        self.triangle = self.space.small(0, 0)
+        self.slots = torch.zeros(0, dtype=torch.long, device=self.space.device)
+
+    def split(self, v: Tensor) -> Split:
+        products = self.store.inner(v)
+        t = torch.linalg.solve_triangular(
+            self.triangle, products[self.slots][None], upper=True, left=False
+        )[0]
+        norm, inside = torch.stack([products[-1], t @ t]).tolist()
+        return Split(t, math.sqrt(norm), math.sqrt(inside), math.sqrt(max(0.0, norm - inside)))
+
+    def _store_in_new_row(self, v: Tensor, norm: float) -> Tensor:
+        torch.div(v, norm, out=self.store.next_row())
+        self.store.size += 1
+        return self.slots.new_full((1,), self.store.size - 1)
+
+    def add(self, v: Tensor, split: Split) -> Rotation | None:
+        self.slots = torch.cat([self.slots, self._store_in_new_row(v, split.norm)])
+        self.triangle = pad(self.triangle, (0, 1, 0, 1))
+        self.triangle[:, -1] = pad(split.coordinates, (0, 1), value=split.outside) / split.norm
+        return None
+
+    def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
+        weights = torch.linalg.solve_triangular(self.triangle, coordinates[:, None], upper=True)
+        by_row = torch.empty_like(coordinates).index_copy_(0, self.slots, weights[:, 0])
+        return self.store.combine(by_row, out)
+
+    def _newest_normal(self) -> Tensor:
+        """The coordinates of the unit vector orthogonal to every column of G but the newest."""
+        return pad(self.space.small(self.store.size - 1), (0, 1), value=1.0)
+
+    def _keeps_span(self, normal: Tensor, coordinates: Tensor) -> bool:
+        # A step with a share c along the normal makes R about 1/c times worse conditioned.
+        return abs(float(normal @ coordinates)) > self.space.eps ** (1 / 3)
+
+    def _overwrite(self, column: int, v: Tensor, norm: float) -> None:
+        torch.div(v, norm, out=self.store.rows[int(self.slots[column])])
+
+    def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
+        """Step 2a: store the step in place of the newest gradient, if that keeps the span."""
+        if self._keeps_span(self._newest_normal(), coordinates / norm):
+            self._overwrite(-1, step, norm)
+            self.triangle[:, -1] = coordinates / norm
+        return None
+
+
+class RingBasis(TriangularBasis):
+    """Algorithms 6 to 9: the newest column comes first, so the oldest can be cut off the end."""
+
+    def _prepend(self, column: Tensor, older: Tensor) -> Sweep:
+        """(4.1) to (4.5), for older columns that are triangular above a row of zeros."""
+        sweep = Sweep(column)
+        self.triangle = sweep(torch.cat([column[:, None], older], 1)).triu_()
+        return sweep
+
+    def add(self, v: Tensor, split: Split) -> Rotation:
+        column = pad(split.coordinates, (0, 1), value=split.outside) / split.norm
+        sweep = self._prepend(column, pad(self.triangle, (0, 0, 0, 1)))
+        if self.store.size < self.store.capacity:
+            self.slots = torch.cat([self._store_in_new_row(v, split.norm), self.slots])
+        else:
+            # Step 4, done early: nothing reads the oldest column again.
+            self.slots = self.slots.roll(1)
+            self._overwrite(0, v, split.norm)
+            self.triangle = self.triangle[:-1, :-1].contiguous()
+        return sweep
+
+    def _newest_normal(self) -> Tensor:
+        first = super()._newest_normal().flip(0)[None]
+        normal = torch.linalg.solve_triangular(self.triangle, first, upper=True, left=False)[0]
+        return normal / normal.norm()
+
+    def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
+        normal, coordinates = self._newest_normal(), coordinates / norm
+        if not self._keeps_span(normal, coordinates):
+            return None
+        # Y of (4.18) is two sweeps: one takes the gradient out, one puts the step in.
+        take_out = Sweep(normal, to_last=True)
+        rotated = take_out(torch.cat([coordinates[:, None], self.triangle[:, 1:]], 1))
+        put_in = self._prepend(rotated[:, 0], rotated[:, 1:])
+        self._overwrite(0, step, norm)
+        return lambda columns: put_in(take_out(columns))
+
+    def resize(self, capacity: int) -> None:
+        """Move to a store of another capacity, keeping the newest columns."""
+        keep, rows = min(capacity, self.store.size), self.store.rows
+        self.store = VectorStore(self.space, capacity)
+        torch.index_select(rows, 0, self.slots[:keep], out=self.store.rows[:keep])
+        self.store.size = keep
+        self.slots = torch.arange(keep, device=self.space.device)
+        self.triangle = self.triangle[:keep, :keep].contiguous()

@@ -1,0 +1,104 @@
+"""The default method's basis, which stays orthonormal with any memory."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .saving import Saved
+from .space import Space
+from .store import VectorStore
+
+# A vector is stored as it is while its column of R⁻¹ is shorter than this. QᵀQ − I grows as the
+# square of the limit times the rounding unit, which keeps it near 1e-6 and 1e-10.
+_GROWTH_LIMIT = {torch.float32: 4.0, torch.float64: 1e3}
+
+
+class GuardedBasis(Saved):
+    """Q = GR⁻¹, with R⁻¹ held in `mixing`, well conditioned but not triangular.
+
+    Coordinates are padded with zeros to the width of `mixing`, so that the basis grows in place.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("store", "mixing")
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        self.space = space
+        self.store = VectorStore(space, capacity)
+        self.mixing = space.small(0, 0)
+
+    def set_width(self, width: int) -> None:
+        self.mixing = pad(self.mixing, (0, width - len(self.mixing)) * 2).contiguous()
+
+    def project(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Qᵀv and vᵀv."""
+        products = self.store.inner(v)
+        return products[:-1] @ self.mixing[: self.store.size], products[-1]
+
+    def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
+        return self.store.combine(self.mixing[: self.store.size] @ coordinates, out)
+
+    def extend(self, v: Tensor, t: Tensor, square: Tensor, threshold: float) -> float:
+        """Add the part of v outside the span, unless it is a share below `threshold`.
+
+        `t` and `square` come from `project`, and `t` is updated in place. Returns the share added.
+        """
+        size, row = self.store.size, self.store.next_row()
+        weights = self.mixing[:size] @ t
+        vv, tt, ww = torch.stack([square, t @ t, weights @ weights]).tolist()
+        length, outside = vv, vv - tt
+        if outside + 10 * self.space.eps * (vv + ww) <= threshold**2 * vv:
+            return 0.0
+        if vv + ww > _GROWTH_LIMIT[self.space.dtype] ** 2 * outside:
+            # Store the Gram-Schmidt residual instead, and measure what is left of Q in it.
+            v = torch.sub(v, self.store.combine(weights, row), out=row)
+            correction, square = self.project(v)
+            t += correction
+            weights = self.mixing[:size] @ correction
+            length, inside = torch.stack([square, correction @ correction]).tolist()
+            outside = length - inside
+        if outside <= threshold**2 * vv:
+            return 0.0
+        length, outside = math.sqrt(length), math.sqrt(outside)
+        torch.div(v, length, out=row)
+        torch.div(weights, -outside, out=self.mixing[:size, size])
+        self.mixing[size, size] = length / outside
+        t[size] = outside
+        self.store.size += 1
+        return outside / math.sqrt(vv)
+
+    def drop(self, dropped: Tensor) -> Tensor:
+        """Remove the directions whose coordinates are the orthonormal columns of `dropped`.
+
+        Returns N: the new coordinates are the leading entries of (I − NNᵀ)t. G changes by a
+        reflection too, which keeps R as well conditioned as it was.
+        """
+        size, count = dropped.shape
+        keep, mixing = size - count, self.mixing[:size, :size]
+        row_normals = _reflector(torch.linalg.qr(torch.linalg.solve(mixing.T, dropped)).Q)
+        normals = _reflector(dropped)
+        self._reflect_rows(row_normals, keep)
+        mixing.addmm_(row_normals, row_normals.T @ mixing, alpha=-1)
+        mixing.addmm_(mixing @ normals, normals.T, alpha=-1)
+        mixing[keep:], mixing[:, keep:] = 0, 0
+        return normals
+
+    def _reflect_rows(self, normals: Tensor, keep: int) -> None:
+        self.store.reflect(normals, keep)
+
+
+def transform(matrix: Tensor, a: Tensor, b: Tensor) -> None:
+    """M ← PᵀMP in place, with P = I − abᵀ."""
+    matrix.addmm_(matrix @ a, b.T, alpha=-1)
+    matrix.addmm_(b, a.T @ matrix, alpha=-1)
+
+
+def _reflector(columns: Tensor) -> Tensor:
+    """N such that the reflection I − NNᵀ takes orthonormal `columns` into the last coordinates."""
+    count = columns.shape[1]
+    left, cosines, right = torch.linalg.svd(columns[-count:])
+    normals = columns @ right.T
+    normals[-count:] += left
+    return normals / (1 + cosines).sqrt()

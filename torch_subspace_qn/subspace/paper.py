@@ -1,0 +1,153 @@
+"""Algorithms 2 to 9 of Buhmann and Siegel: one iteration, and a row of parts for each."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .bases import Basis, RingBasis, Rotation, Split, TriangularBasis
+from .broyden import broyden_update
+from .model import Model, Settings
+from .space import Space
+
+_FIRST_CAPACITY = 16
+# Q has lost orthogonality when it changes a length by more than this share. That is a tenth of
+# the paper's C, so (2.31) is about to become meaningless.
+_LENGTH_ERROR = 0.01
+
+
+@dataclass(frozen=True)
+class Parts:
+    basis: type[Basis]
+    threshold: float = 0.1
+    """The paper's C."""
+    stores_steps: bool = False
+    """Step 2a."""
+    running_scale: bool = False
+    """τ follows (2.48); otherwise it stays at (3.2)."""
+    restarts: bool = False
+    """Restart when (2.31) holds, m or more iterations after the last restart."""
+
+    @property
+    def limited(self) -> bool:
+        return self.basis is RingBasis
+
+
+class PaperModel(Model):
+    """H = QĤQᵀ + τ(I − QQᵀ), with Ĥ in `reduced` and t₁ = Qᵀg in `gradient`."""
+
+    saved = ("basis", "reduced", "gradient", "scale", "pairs", "iterations", "newest_is_gradient")
+
+    def __init__(self, space: Space, settings: Settings, parts: Parts) -> None:
+        super().__init__(space, settings)
+        self.parts = parts
+        capacity = settings.memory if parts.limited else _FIRST_CAPACITY
+        self.basis = parts.basis(space, min(capacity, space.n))
+        self._clear(1.0)
+
+    @property
+    def size(self) -> int:
+        return self.basis.store.size
+
+    def configure(self, settings: Settings) -> None:
+        super().configure(settings)
+        capacity = min(settings.memory, self.space.n)
+        if isinstance(self.basis, RingBasis) and capacity != self.basis.store.capacity:
+            self.basis.resize(capacity)
+            self._truncate()
+
+    def _clear(self, scale: float) -> None:
+        self.basis.clear()
+        self.reduced, self.gradient = self.space.small(0, 0), self.space.small(0)
+        self.scale, self.pairs, self.iterations = scale, 0, 0
+        self.newest_is_gradient = False
+        self._step = self.space.small(0)
+
+    def restart(self, gradient: Tensor, scale: float) -> None:
+        self._clear(scale)
+        self.rebase(gradient)
+
+    def direction(self, out: Tensor) -> None:
+        self._step = -(self.reduced @ self.gradient)
+        self._direction = self.basis.expand(self._step, out)
+
+    def update(self, step: float, gradient: Tensor, end_curvature: float) -> bool:
+        self.iterations += 1
+        length = math.sqrt(self.space.dot(self._direction, self._direction))
+        drifted = not abs(float(self._step.norm()) - length) <= _LENGTH_ERROR * length
+        if self.parts.stores_steps and self.newest_is_gradient and not drifted:
+            assert isinstance(self.basis, TriangularBasis)
+            self._rotate(self.basis.swap_newest(self._direction, length, self._step))
+
+        split = self.basis.split(gradient)
+        drifted = drifted or not split.inside <= (1 + _LENGTH_ERROR) * split.norm
+        s = self._step = step * self._step
+        ss, sy, sg = (
+            torch.stack([s, split.coordinates - self.gradient, self.gradient]) @ s
+        ).tolist()
+        overdue = self.parts.restarts and self.iterations >= self.settings.memory
+        if drifted or (overdue and not self._is_new(split)):
+            self.restart(gradient, ss / sy if sy > 0 else self.scale)
+            return True
+
+        sBs = -step * sg
+        if sy > 0:
+            self.pairs += 1
+            if self.pairs == 1:  # (3.2)
+                sBs, self.scale = sy, ss / sy
+                self.reduced = torch.diag(torch.full_like(s, self.scale))
+            elif self.parts.running_scale:  # (2.48)
+                self.scale *= (ss / sy / self.scale) ** (1 / self.pairs)
+        y = self._admit(gradient, split)
+        if sy > 0:
+            self.reduced = broyden_update(self.reduced, self._step, y, sBs, self.settings.psi)
+        self._truncate()
+        return False
+
+    def rebase(self, gradient: Tensor) -> None:
+        self._step = torch.zeros_like(self.gradient)
+        self._admit(gradient, self.basis.split(gradient))
+        self._truncate()
+
+    def apply(self, v: Tensor) -> Tensor:
+        t = self.basis.split(v).coordinates
+        inside = self.basis.expand(self.reduced @ t - self.scale * t, self.space.vector())
+        return inside.add_(v, alpha=self.scale)
+
+    def _is_new(self, split: Split) -> bool:
+        """The opposite of (2.30)."""
+        threshold = max(self.settings.threshold, self.basis.resolution)
+        return self.size < self.space.n and split.outside > threshold * split.norm
+
+    def _admit(self, gradient: Tensor, split: Split) -> Tensor:
+        """Step 3a: move t₁ to the new gradient, and return its change γ̂."""
+        self.newest_is_gradient = self._is_new(split)
+        t = split.coordinates
+        if self.newest_is_gradient:
+            rotation = self.basis.add(gradient, split)
+            t = pad(t, (0, 1), value=split.outside)
+            self.gradient, self._step = pad(self.gradient, (0, 1)), pad(self._step, (0, 1))
+            self.reduced = pad(self.reduced, (0, 1, 0, 1))
+            self.reduced[-1, -1] = self.scale
+            t = self._rotate(rotation, t)[0]
+        change, self.gradient = t - self.gradient, t
+        return change
+
+    def _rotate(self, rotation: Rotation | None, *others: Tensor) -> list[Tensor]:
+        """Follow a change of basis, as in (4.19) to (4.21), with `others` too."""
+        if rotation is None:
+            return list(others)
+        vectors = torch.stack([self.gradient, self._step, *others], 1)
+        rotated = rotation(torch.cat([self.reduced, vectors], 1))
+        size = len(rotated)
+        reduced = rotation(rotated[:, :size].T)
+        self.reduced = (reduced + reduced.T) / 2
+        self.gradient, self._step, *rest = (v.contiguous() for v in rotated[:, size:].T)
+        return rest
+
+    def _truncate(self) -> None:
+        """Step 4: drop what belongs to columns that have left the basis."""
+        self.reduced = self.reduced[: self.size, : self.size].contiguous()
+        self.gradient = self.gradient[: self.size]

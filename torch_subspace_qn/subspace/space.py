@@ -1,0 +1,78 @@
+"""Where a model's vectors live, and how much memory there is for them."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+@dataclass(frozen=True)
+class Space:
+    """Rⁿ, of which this process holds the entries `offset` to `offset + length`."""
+
+    n: int
+    length: int
+    dtype: torch.dtype
+    device: torch.device
+    offset: int = 0
+    total: Callable[[Tensor], Tensor] = lambda partial: partial
+    """Sums a small tensor over the processes that share the space."""
+
+    @property
+    def small_dtype(self) -> torch.dtype:
+        return widest_dtype(self.device)
+
+    @property
+    def eps(self) -> float:
+        return torch.finfo(self.dtype).eps
+
+    def vector(self) -> Tensor:
+        return torch.empty(self.length, dtype=self.dtype, device=self.device)
+
+    def small(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.small_dtype, device=self.device)
+
+    def dot(self, u: Tensor, v: Tensor) -> float:
+        return float(self.total(torch.dot(u, v)))
+
+    def bytes_for(self, vectors: int) -> int:
+        """The size of G with that many vectors, and of up to four small square matrices."""
+        return vectors * (
+            self.length * self.dtype.itemsize + 4 * vectors * self.small_dtype.itemsize
+        )
+
+    def shortage(self, vectors: int) -> MemoryError:
+        return MemoryError(
+            f"A history of {vectors} vectors needs {self.bytes_for(vectors)} bytes "
+            f"({self.bytes_for(vectors) / 2**30:.1f} GiB), more than {self.device} has free. "
+            "Use a smaller history_size, with a limited-memory algorithm such as the default."
+        )
+
+    def require(self, vectors: int) -> None:
+        """Linux grants any allocation and kills the process when it is used, so ask first."""
+        if self.bytes_for(vectors) > _free_bytes(self.device):
+            raise self.shortage(vectors)
+
+
+def _free_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [float("inf")]
+    if device.type == "cpu":
+        with suppress(AttributeError, ValueError):
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        with suppress(OSError, IndexError):
+            available = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
+            limits.append(1024 * int(available.split()[0]))
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

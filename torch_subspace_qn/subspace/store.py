@@ -1,0 +1,113 @@
+"""G, the stored n-vectors. Every pass over them is in this file."""
+
+import torch
+from torch import Tensor
+
+from .saving import Saved, State
+from .space import Space
+
+# On CPU, `bmm` over column tiles runs at the speed of a plain read, and `mv` 1.5 times slower.
+# Widths from 4,096 to 65,536 measured alike; below 2,048 it is slower again.
+_NARROW_TILE, _WIDE_TILE, _PREFERRED_TILES = 2048, 32768, 64
+# Entries of G reflected at a time: few enough to stay in cache between its two products.
+_CACHED_ENTRIES = 1 << 21
+
+
+class VectorStore(Saved):
+    """The first `size` rows of one preallocated matrix. Rows are overwritten, never shifted."""
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        self.space = space
+        self.size = 0
+        self._allocate(capacity)
+
+    def _allocate(self, capacity: int) -> None:
+        space, length = self.space, self.space.length
+        space.require(capacity)
+        try:
+            self.rows = torch.empty(capacity, length, dtype=space.dtype, device=space.device)
+        except RuntimeError as error:
+            raise space.shortage(capacity) from error
+        self.capacity = capacity
+        tiles = max(min(length // _NARROW_TILE, _PREFERRED_TILES), length // _WIDE_TILE) // 2 * 2
+        if space.device.type != "cpu" or tiles == 0:
+            tiles = 1
+        self._tiled, width = tiles > 1, length // tiles
+        split = tiles * width
+        # Views of shape (tiles, capacity, width), each with the columns that it covers.
+        tiled = self.rows[:, :split].view(capacity, tiles, width).transpose(0, 1)
+        self._blocks = [(slice(0, split), tiled)]
+        if split < length:
+            self._blocks.append((slice(split, length), self.rows[None, :, split:]))
+
+    def reserve(self, capacity: int) -> None:
+        if capacity > self.capacity:
+            used = self.rows[: self.size]
+            self._allocate(capacity)
+            self.rows[: self.size] = used
+
+    def next_row(self) -> Tensor:
+        """The row after the last, doubling the capacity if there is none."""
+        if self.size == self.capacity:
+            self.reserve(min(2 * self.capacity, self.space.n))
+        return self.rows[self.size]
+
+    def inner(self, v: Tensor) -> Tensor:
+        """The inner products of v with each row and, last, with itself."""
+        if not self._tiled:
+            products = torch.cat([torch.mv(self.rows[: self.size], v), torch.dot(v, v)[None]])
+            return self.space.total(products.to(self.space.small_dtype))
+        products = self.space.small(self.size + 1)
+        for columns, block in self._blocks:
+            tiles, _, width = block.shape
+            partial = torch.bmm(v[columns].view(tiles, 1, width), block[:, : self.size].mT)
+            products[:-1].add_(partial.sum((0, 1), dtype=products.dtype))
+        products[-1] = torch.dot(v, v)
+        return self.space.total(products)
+
+    def combine(self, weights: Tensor, out: Tensor) -> Tensor:
+        """Write the weighted sum of the rows to `out`."""
+        weights = weights.to(self.space.dtype)
+        if not self._tiled and self.size:
+            return torch.mm(weights[None], self.rows[: self.size], out=out[None])[0]
+        for columns, block in self._blocks:
+            tiles, _, width = block.shape
+            target = out[columns].view(tiles, 1, width)
+            torch.bmm(weights.expand(tiles, 1, -1), block[:, : self.size], out=target)
+        return out
+
+    def reflect(self, normals: Tensor, keep: int) -> None:
+        """Replace the rows by the first `keep` rows of (I − NNᵀ)G."""
+        normals = normals.to(self.space.dtype)
+        entries = max(_CACHED_ENTRIES, self.space.length)
+        for _, block in self._blocks:
+            tiles, _, width = block.shape
+            columns = max(1, entries // self.size)
+            if tiles > 1:
+                pieces = block.split(max(2, columns // width // 2 * 2))
+            else:
+                pieces = block.split(columns, dim=2)
+            for piece in pieces:
+                batch = normals.expand(len(piece), -1, -1)
+                along = torch.bmm(batch.mT, piece[:, : self.size])
+                piece[:, :keep].baddbmm_(batch[:, :keep], along, alpha=-1)
+        self.size = keep
+
+    def gram(self, columns: Tensor, signs: Tensor) -> Tensor:
+        """Σ sign · G[:, j] G[:, j]ᵀ over the given columns j."""
+        gram = self.space.small(self.size, self.size)
+        count = max(1, _CACHED_ENTRIES // 4 // self.size)
+        for some, sign in zip(columns.split(count), signs.split(count), strict=True):
+            picked = self.rows[: self.size].index_select(1, some).to(gram.dtype)
+            gram.addmm_(picked * sign, picked.T)
+        return self.space.total(gram)
+
+    def state_dict(self) -> State:
+        return {"rows": self.rows[: self.size].clone()}
+
+    def load_state_dict(self, state: State, device: torch.device) -> None:
+        rows = state["rows"]
+        self.size = 0
+        self.reserve(len(rows))
+        self.rows[: len(rows)] = rows
+        self.size = len(rows)
