@@ -1,0 +1,107 @@
+"""The full-batch loss and gradient, in the memory of one chunk."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .distributed import Ranks, local_backward
+from .parameters import Parameters
+from .subspace.space import widest_dtype
+
+
+def chunked_closure(
+    model: nn.Module,
+    loader: Iterable[Any],
+    loss_fn: Callable[[Any], Tensor],
+    *,
+    count: Callable[[Any], int] | None = None,
+) -> Callable[[], Tensor]:
+    """A closure for the mean loss over all of `loader`, and over all ranks if the model has many.
+
+    It reads the loader once now, to count the samples. All ranks must call it.
+
+    Args:
+        model: The module as it is trained: plain, wrapped in DDP or FSDP2, or a LightningModule
+            with manual optimization. Its gradients are reduced once per evaluation.
+        loader: Yields the same samples on every pass.
+        loss_fn: The mean loss over one batch.
+        count: The number of samples in a batch. By default, the length of its first tensor.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got a {type(model).__name__}")
+    if isinstance(loader, Iterator):
+        raise TypeError("loader is read at every evaluation, so it cannot be a one-shot iterator")
+    measure = count or _first_length
+    sizes = [measure(batch) for batch in loader]
+
+    trainer = getattr(model, "_trainer", None)
+    wrapper = getattr(model, "_orig_mod", model) if trainer is None else trainer.strategy.model
+    group = wrapper.process_group if isinstance(wrapper, DistributedDataParallel) else None
+    ranks = Ranks(Parameters([{"params": list(model.parameters())}]), group)
+    samples = [row[0] for row in ranks.table(torch.tensor([sum(sizes)], device=ranks.device))]
+    if not all(samples):
+        raise ValueError("loader yields no samples" + " on some rank" * (ranks.size > 1))
+    # DDP and FSDP divide the sum of the ranks' gradients by their number.
+    weight = ranks.size / sum(samples)
+    final_backward: Any = Tensor.backward if trainer is None else model.manual_backward
+
+    @torch.enable_grad()
+    def closure() -> Tensor:
+        model.zero_grad()
+        total = torch.zeros((), dtype=widest_dtype(ranks.device), device=ranks.device)
+        chunks = seen = 0
+        for chunks, batch in enumerate(loader, 1):
+            size, last = measure(batch), chunks == len(sizes)
+            with _reducing(wrapper, last):
+                loss = loss_fn(batch)
+                if not isinstance(loss, Tensor) or loss.numel() != 1:
+                    raise TypeError("loss_fn must return the batch's mean loss as one tensor value")
+                (final_backward if last else local_backward)(loss * (size * weight))
+            total.add_(loss.detach().reshape(()), alpha=size * weight)
+            seen += size
+        if (chunks, seen) != (len(sizes), sum(sizes)):
+            raise RuntimeError(
+                f"loader gave {seen} samples in {chunks} batches, but {sum(sizes)} in {len(sizes)} "
+                "when the closure was built. Build a new closure when the data changes."
+            )
+        return (ranks.total(total) / ranks.size).to(loss.dtype)
+
+    return closure
+
+
+@contextmanager
+def _reducing(wrapper: Any, wanted: bool) -> Iterator[None]:
+    """Hold back the reduction of gradients over ranks, unless it is wanted."""
+    if isinstance(wrapper, DistributedDataParallel):
+        try:
+            with nullcontext() if wanted else wrapper.no_sync():
+                yield
+        except Exception:
+            # Ranks stop at different chunks. One that was ready to reduce would do so at its next
+            # backward pass, alone.
+            wrapper.reducer._reset_state()
+            wrapper.require_forward_param_sync = True
+            raise
+    elif not wanted and hasattr(wrapper, "set_requires_gradient_sync"):
+        wrapper.set_requires_gradient_sync(False)
+        try:
+            yield
+        finally:
+            wrapper.set_requires_gradient_sync(True)
+    else:
+        yield
+
+
+def _first_length(batch: Any) -> int:
+    pending = [batch]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, Tensor) and item.ndim:
+            return len(item)
+        if isinstance(item, Mapping | list | tuple):
+            pending.extend(reversed(list(item.values() if isinstance(item, Mapping) else item)))
+    raise TypeError("A batch holds no tensor to count its samples by: pass count=")

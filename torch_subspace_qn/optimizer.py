@@ -1,0 +1,286 @@
+"""SubspaceBFGS: the torch.optim face of the solver."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, overload
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+from tqdm.auto import tqdm
+
+from . import checkpoint
+from .distributed import lightning_group
+from .engine import Engine
+from .objective import Closure
+from .options import SHARED, Options, checked, read_options
+from .per_parameter import share_out, storable
+from .precision import OwnArithmetic
+from .result import Progress, Result
+from .solver import Observer
+from .subspace.saving import State
+
+PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
+
+
+class SubspaceBFGS(Optimizer):
+    """A subspace quasi-Newton optimizer, and a drop-in for `torch.optim.LBFGS`.
+
+    All parameters of all groups form one problem. The options up to `c2` live in `param_groups`,
+    where an edit takes effect on the next step. docs/reference.md has the details.
+
+    Args:
+        params: Parameters, named parameters or parameter groups.
+        lr: The first trial step of each search, or the fixed step.
+        max_iter: Iterations per `step`.
+        max_eval: An exact cap on closure calls per `step`.
+        tolerance_grad: Stop when no gradient entry is larger. None is a relative test; 0 is off.
+        tolerance_change: Stop when a step changes the loss or the parameters by less. None stops
+            at rounding level.
+        history_size: How many n-vectors to store. None chooses by n.
+        line_search_fn: "strong_wolfe", or None for fixed steps.
+        algorithm: "auto", or one of Buhmann and Siegel's: 2, 3, "3hh", 4, 5, 6, 7, 8, 9.
+        bounds: (lower, upper). Each is None, a number, a tensor, or a list with one per parameter.
+        initial_hessian: A positive diagonal to start from, in the form of one side of `bounds`.
+        maximize: Maximise the closure's value.
+        max_step: A cap on the Euclidean length of each step.
+        psi: The member of the Broyden class, for a numbered algorithm: 0 is BFGS and 1 is DFP.
+        span_threshold: The paper's C. None is the algorithm's own.
+        c1: The sufficient-decrease constant. None is 1e-4, or c2/2 if that is less.
+        c2: The curvature constant.
+        recover_from: Exception types that count as an infinite loss.
+        callback: Gets a `Progress` after each accepted iteration, and returns True to stop.
+        process_group: The ranks that solve this problem together.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int | None = None,
+        line_search_fn: str | None = "strong_wolfe",
+        *,
+        algorithm: int | str = "auto",
+        bounds: tuple[PerParameter, PerParameter] | None = None,
+        initial_hessian: PerParameter = None,
+        maximize: bool = False,
+        max_step: float | None = None,
+        psi: float = 0.0,
+        span_threshold: float | None = None,
+        c1: float | None = None,
+        c2: float = 0.9,
+        recover_from: type[Exception] | Iterable[type[Exception]] = (),
+        callback: Callable[[Progress], Any] | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        arguments = locals()
+        defaults = {n: storable(arguments[n]) for n in (*SHARED, "bounds", "initial_hessian")}
+        for name in SHARED:
+            checked(name, defaults[name])
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, got {callback!r}")
+        if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
+            raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
+        self.callback = callback
+        self._recover_from = _exception_types(recover_from)
+        self._engine = Engine(process_group)
+        self._complete = False
+        super().__init__(params, defaults)
+        if not self._all_parameters():
+            raise ValueError("params is empty: every parameter group has no parameters")
+        share_out(self.defaults, self.param_groups)
+        self._engine.check(self.param_groups)
+        self._complete = True
+        self._counters.update(n_iter=0, func_evals=0)
+
+    @property
+    def result(self) -> Result | None:
+        """How the latest `step` or `minimize` ended; None before the first."""
+        return self._engine.result
+
+    def _all_parameters(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    @property
+    def _counters(self) -> State:
+        counters: State = self.state[self._all_parameters()[0]]
+        return counters
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters to the problem. The curvature starts afresh."""
+        if isinstance(param_group, dict):
+            param_group.update(
+                {k: storable(v) for k, v in param_group.items() if k in self.defaults}
+            )
+            if self._complete:  # a scheduler may have moved the others away from the defaults
+                for name in SHARED:
+                    param_group.setdefault(name, self.param_groups[0][name])
+        super().add_param_group(param_group)
+        if self._complete:
+            try:
+                self._engine.check(self.param_groups)
+            except Exception:
+                self.param_groups.pop()
+                raise
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take up to `max_iter` iterations, and return what the closure's first call returned.
+
+        The closure computes the loss, calls `backward` on it and returns it.
+        """
+        return self._run(closure, read_options(self.param_groups), self.callback)
+
+    def minimize(
+        self,
+        closure: Closure,
+        max_iter: int | None = 10_000,
+        max_eval: int | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """Run to convergence, within these budgets in place of the groups' own.
+
+        `progress` shows a progress bar.
+        """
+        options = replace(
+            read_options(self.param_groups),
+            max_iter=sys.maxsize if max_iter is None else checked("max_iter", max_iter),
+            max_eval=checked("max_eval", max_eval),
+        )
+        if not progress:
+            self._run(closure, options, self.callback)
+        else:
+            with tqdm(total=max_eval or max_iter, unit="eval" if max_eval else "it") as bar:
+
+                def show(now: Progress) -> Any:
+                    bar.set_postfix(loss=now.loss, gradient=now.grad_norm, refresh=False)
+                    bar.update((now.n_evals if max_eval else now.n_iter) - bar.n)
+                    return self.callback and self.callback(now)
+
+                self._run(closure, options, show)
+        assert self.result is not None
+        return self.result
+
+    @torch.no_grad()
+    def _run(self, closure: Closure | None, options: Options, observer: Observer | None) -> Any:
+        if not callable(closure):
+            raise TypeError(
+                "SubspaceBFGS needs a closure that computes the loss, calls backward() and returns "
+                f"the loss, got closure={closure!r}. A GradScaler (fp16, or Lightning's "
+                "precision='16-mixed') calls step() without one: use bf16 or float32 instead."
+            )
+        engine, counters = self._engine, self._counters
+        engine.process_group = engine.process_group or lightning_group(closure)
+        with self._own_arithmetic() as own:
+            solver = engine.prepare(self.param_groups, options)
+            objective = solver.objective
+            objective.closure = partial(own.call, closure)
+            objective.recover_from = self._recover_from
+            try:
+                engine.result = solver.run(options, observer and partial(own.call, observer))
+                # DeepXDE stops at a step that adds exactly 1, and never if steps add nothing.
+                if counters.get("func_evals") and not solver.attempts:
+                    solver.attempts = 1
+                return solver.first_loss
+            finally:
+                if solver.first_loss is not None:
+                    counters["n_iter"] = counters.get("n_iter", 0) + solver.attempts
+                    counters["func_evals"] = counters.get("func_evals", 0) + objective.n_evals
+                # Let go of the user's data and graphs.
+                solver.first_loss = objective.returned = None
+                del objective.closure
+
+    def _own_arithmetic(self) -> OwnArithmetic:
+        parameters = self._all_parameters()
+        return OwnArithmetic(next((p for p in parameters if p.requires_grad), parameters[0]).device)
+
+    @overload
+    def inverse_hessian_product(self, v: Tensor) -> Tensor: ...
+    @overload
+    def inverse_hessian_product(self, v: Sequence[Tensor]) -> list[Tensor]: ...
+    @torch.no_grad()
+    def inverse_hessian_product(self, v: Tensor | Sequence[Tensor]) -> Tensor | list[Tensor]:
+        """Apply the current approximation of the inverse Hessian, without forming it.
+
+        `v` is a flat vector over the trainable parameters, or a list with a tensor for each, and
+        the result has the same form. With several ranks, all must call this.
+        """
+        with self._own_arithmetic():
+            solver = self._engine.prepare(self.param_groups, read_options(self.param_groups))
+            parameters = solver.objective.parameters
+            product = solver.curvature.apply(parameters.vector_from(v))
+        return product if isinstance(v, Tensor) else parameters.unflatten(product)
+
+    def consolidate_state_dict(self) -> None:
+        """Make rank 0's next `state_dict` hold every rank's share. All ranks must call this."""
+        self._engine.consolidate(self.param_groups)
+
+    def state_dict(self) -> State:
+        """A copy of the whole state, or with several ranks of this one's. Never communicates."""
+
+        def add_state(_: Optimizer, packed: State) -> None:
+            shards = self._engine.shards(self.param_groups)
+            packed["state"] = checkpoint.pack(self.param_groups, self._counters, shards)
+
+        with self.register_state_dict_post_hook(add_state, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: State) -> None:
+        """Resume from a `state_dict`. If it does not fit, raise and change nothing."""
+        # The base class would cast our tensors and garble our strings, so it gets just the groups.
+        loaded: State = {}
+
+        def take_state(_: Optimizer, incoming: State) -> State:
+            groups = self.param_groups
+            loaded["counters"], shards = checkpoint.unpack(incoming, groups)
+            pairs = zip(incoming["param_groups"], groups, strict=True)
+            self._engine.check([{**saved, "params": group["params"]} for saved, group in pairs])
+            loaded["shards"] = self._engine.relevant(shards, groups)
+            return {"state": {}, "param_groups": incoming["param_groups"]}
+
+        def install_state(_: Optimizer) -> None:
+            self._counters.update(loaded["counters"])
+            self._engine.reset(loaded["shards"])
+
+        with (
+            self.register_load_state_dict_pre_hook(take_state),
+            self.register_load_state_dict_post_hook(install_state, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> State:
+        engine = self._engine
+        on_world = engine.process_group is not None
+        if on_world and engine.process_group is not dist.group.WORLD:
+            raise TypeError(
+                "An optimizer on a subgroup of ranks cannot be copied: use state_dict()"
+            )
+        return {
+            **super().__getstate__(),
+            "callback": self.callback,
+            "_recover_from": self._recover_from,
+            "_complete": True,
+            "_engine": (on_world, engine.shards(self.param_groups), engine.result),
+        }
+
+    def __setstate__(self, state: State) -> None:
+        if "_engine" in state:  # the base class also comes here from load_state_dict
+            on_world, shards, result = state["_engine"]
+            engine = Engine(dist.group.WORLD if on_world else None)
+            engine.reset(shards)
+            engine.result = result
+            state = {**state, "_engine": engine}
+        super().__setstate__(state)
+
+
+def _exception_types(value: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(value) if isinstance(value, Iterable) else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"recover_from must list subclasses of Exception, got {value!r}")
+    return kinds
