@@ -1,0 +1,191 @@
+"""Callbacks for a Trainer from `lightning.pytorch` or from `pytorch_lightning`.
+
+SubspaceBFGS needs neither callback to run in Lightning.
+"""
+
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from .optimizer import SubspaceBFGS
+from .result import Result, Status
+from .subspace.space import widest_dtype
+
+__all__ = ["SubspaceHandover", "SubspaceMonitor"]
+
+_PACKAGES = [
+    import_module(name)
+    for name in ("lightning.pytorch", "pytorch_lightning")
+    if find_spec(name.partition(".")[0]) and find_spec(name)
+]
+if not _PACKAGES:
+    raise ImportError("torch_subspace_qn.lightning needs Lightning: pip install lightning")
+
+if TYPE_CHECKING:
+    _Callback = object
+else:
+    # Each Trainer accepts only its own package's callbacks, so ours descend from both.
+    _Callback = type("_Callback", tuple(package.Callback for package in _PACKAGES), {})
+
+
+def _find_optimizer(trainer: Any) -> SubspaceBFGS | None:
+    return next((o for o in trainer.optimizers if isinstance(o, SubspaceBFGS)), None)
+
+
+def _refuse_what_breaks_a_search(trainer: Any) -> None:
+    if trainer.gradient_clip_val:
+        raise ValueError(
+            "Gradient clipping makes the gradient disagree with the loss, which breaks the line "
+            "search. Remove gradient_clip_val; SubspaceBFGS(max_step=...) limits steps instead."
+        )
+    scheduled = any(type(c).__name__ == "GradientAccumulationScheduler" for c in trainer.callbacks)
+    if trainer.accumulate_grad_batches != 1 or scheduled:
+        raise ValueError(
+            "With accumulate_grad_batches, the line search would evaluate only the last batch. "
+            "Set it to 1, and use torch_subspace_qn.chunked_closure for data in chunks."
+        )
+    if getattr(trainer.precision_plugin, "scaler", None) is not None:
+        raise ValueError(
+            "fp16 with a GradScaler (precision='16-mixed') calls step() without a closure, which "
+            "the line search needs. Use precision='bf16-mixed' or '32-true'."
+        )
+
+
+class SubspaceMonitor(_Callback):
+    """Logs the accepted point after each step, and stops the Trainer at convergence.
+
+    The keys are subspace_loss, subspace_grad_norm, subspace_step_length, subspace_size, and the
+    running totals subspace_evaluations and subspace_restarts. Before a hand-over it logs just
+    subspace_loss, as the loss of the training step.
+
+    Args:
+        stop: Whether to stop the Trainer when SubspaceBFGS can do no more. Turn it off if the
+            objective changes between steps.
+    """
+
+    def __init__(self, stop: bool = True) -> None:
+        self.stop = stop
+        self._totals = {"evaluations": 0, "restarts": 0}
+        self._logged: Result | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self._totals)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._totals = dict(state_dict)
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        coming = any(isinstance(callback, SubspaceHandover) for callback in trainer.callbacks)
+        if not (_find_optimizer(trainer) or coming):
+            raise ValueError(
+                "SubspaceMonitor has nothing to watch: return a SubspaceBFGS from "
+                "configure_optimizers, or add a SubspaceHandover"
+            )
+        _refuse_what_breaks_a_search(trainer)
+
+    def on_train_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        optimizer = _find_optimizer(trainer)
+        if optimizer is None:
+            loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+            if loss is not None:
+                self._log(pl_module, loss=float(trainer.strategy.reduce(loss.detach().clone())))
+            return
+        result = optimizer.result
+        if result is None or result is self._logged:
+            return
+        self._logged = result
+        self._totals["evaluations"] += result.n_evals
+        self._totals["restarts"] += result.n_restarts
+        self._log(
+            pl_module,
+            loss=result.loss,
+            grad_norm=result.grad_norm,
+            step_length=result.step_length,
+            size=result.subspace_size,
+            **self._totals,
+        )
+        # Every rank has the same result, so all stop together.
+        stuck = result.status is Status.SEARCH_FAILED and result.n_iter == 0
+        if self.stop and (stuck or result.status in _FINAL):
+            trainer.should_stop = True
+            pl_module.print(f"SubspaceBFGS has stopped: {result.message}")
+
+    @staticmethod
+    def _log(pl_module: Any, **values: float) -> None:
+        dtype, device = widest_dtype(pl_module.device), pl_module.device
+        for name, value in values.items():
+            number = torch.tensor(value, dtype=dtype, device=device)
+            pl_module.log(f"subspace_{name}", number, prog_bar=name == "loss", batch_size=1)
+
+
+_FINAL = (Status.CONVERGED, Status.PRECISION, Status.UNBOUNDED, Status.CALLBACK)
+
+
+class SubspaceHandover(_Callback):
+    """Replaces the module's optimizer, such as Adam, by SubspaceBFGS on the same parameters.
+
+    The first optimizer's schedulers end with it.
+
+    Args:
+        epoch: The first epoch that SubspaceBFGS trains.
+        scheduler: Makes a scheduler for the new optimizer, to be stepped every epoch.
+        **options: For SubspaceBFGS.
+    """
+
+    def __init__(
+        self,
+        epoch: int,
+        scheduler: Callable[[SubspaceBFGS], LRScheduler] | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(epoch, int) or epoch < 0:
+            raise ValueError(f"epoch must be an integer, 0 or more, got {epoch!r}")
+        self.epoch, self.scheduler, self.options = epoch, scheduler, options
+        self._switched = self._resuming_switched = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"switched": self._switched}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._resuming_switched = state_dict["switched"]
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._resuming_switched = False
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        if len(trainer.optimizers) != 1:
+            raise ValueError(f"SubspaceHandover needs one optimizer, got {len(trainer.optimizers)}")
+        _refuse_what_breaks_a_search(trainer)
+        self._switched = False
+        if self._resuming_switched:  # Lightning is about to load a SubspaceBFGS state
+            self._switch(trainer)
+        else:
+            self._successor(trainer)  # bad options should fail now, not many epochs on
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if not self._switched and trainer.current_epoch >= self.epoch:
+            self._switch(trainer)
+
+    def _successor(self, trainer: Any) -> SubspaceBFGS:
+        groups = trainer.optimizers[0].param_groups
+        options = {"maximize": groups[0].get("maximize", False), **self.options}
+        return SubspaceBFGS([p for group in groups for p in group["params"]], **options)
+
+    def _switch(self, trainer: Any) -> None:
+        optimizer, configs = self._successor(trainer), []
+        if self.scheduler:
+            package = next(p for p in _PACKAGES if isinstance(trainer, p.Trainer))
+            config = import_module(f"{package.__name__}.utilities.types").LRSchedulerConfig
+            scheduler = self.scheduler(optimizer)
+            plateau = isinstance(scheduler, ReduceLROnPlateau)
+            monitor = "subspace_loss" if plateau else None
+            configs.append(config(scheduler, reduce_on_plateau=plateau, monitor=monitor))
+        trainer.strategy.optimizers = [optimizer]
+        trainer.strategy.lr_scheduler_configs = configs
+        self._switched = True
