@@ -1,0 +1,76 @@
+"""Libraries written for torch.optim.LBFGS, with the class swapped."""
+
+import math
+
+import pytest
+import torch
+
+from torch_subspace_qn import SubspaceBFGS
+
+from .processes import python
+
+# In its own process, since importing DeepXDE changes torch's defaults.
+DEEPXDE = """
+import os, sys
+os.environ["DDE_BACKEND"] = "pytorch"
+import deepxde as dde, numpy as np, torch
+from torch_subspace_qn import SubspaceBFGS
+
+torch.optim.LBFGS = SubspaceBFGS
+for dtype, gtol in (("float32", 1e-8), ("float64", 1e-5)):
+    dde.config.set_default_float(dtype)
+    dde.config.set_random_seed(0)
+    dde.optimizers.set_LBFGS_options(gtol=gtol)
+    line = dde.geometry.Interval(-1, 1)
+    data = dde.data.PDE(
+        line,
+        lambda x, u: dde.grad.hessian(u, x) + np.pi**2 * torch.sin(np.pi * x),
+        dde.icbc.DirichletBC(line, lambda x: 0, lambda _, on_boundary: on_boundary),
+        num_domain=32,
+        num_boundary=2,
+    )
+    model = dde.Model(data, dde.nn.FNN([1, 12, 12, 1], "tanh", "Glorot uniform"))
+    model.compile("L-BFGS")
+    model.train(verbose=0)
+    x = np.linspace(-1, 1, 101)[:, None]
+    error = np.abs(model.predict(x) - np.sin(np.pi * x)).max()
+    print("outcome", model.train_state.step, error)
+"""
+
+
+def test_deepxde_ends_by_itself_with_a_good_solution(tmp_path):
+    lines = python("-c", DEEPXDE, cwd=tmp_path).splitlines()
+    outcomes = [line.split()[1:] for line in lines if line.startswith("outcome")]
+    assert len(outcomes) == 2
+    for iterations, error in outcomes:
+        assert int(iterations) < 5000  # its own limit is 15,000
+        assert float(error) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_gpytorch_fits_an_exact_gp():
+    import gpytorch
+
+    x = torch.linspace(0, 1, 200)
+    truth = (2 * math.pi * x).sin()
+    y = truth + 0.1 * torch.randn(200)
+
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self):
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+
+        def forward(self, at):
+            return gpytorch.distributions.MultivariateNormal(torch.zeros(len(at)), self.kernel(at))
+
+    model = Model()
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+
+    def closure():
+        loss = -likelihood(model(x), y)
+        loss.backward()
+        return loss
+
+    assert SubspaceBFGS(model.parameters()).minimize(closure).converged
+    assert model.likelihood.noise.sqrt().item() == pytest.approx(0.1, rel=0.15)
+    assert (model.eval()(x[5::7]).mean - truth[5::7]).abs().max() < 0.08
