@@ -26,8 +26,14 @@ from .problems import (
 seeds, algorithms = st.integers(0, 1000), st.sampled_from(ALGORITHMS)
 
 
-@given(st.lists(st.sampled_from([0.0, 1e-200, 1e-9, -0.3, 1.0, 7.0]), min_size=1).filter(any))
-def test_a_sweep_is_a_rotation_of_hessenberg_form_onto_an_axis(entries):
+@pytest.mark.parametrize("repeats", [1, 65])
+@given(
+    st.lists(st.sampled_from([0.0, 1e-200, 1e-9, -0.3, 1.0, 7.0]), min_size=1, max_size=8).filter(
+        any
+    )
+)
+def test_a_sweep_is_a_rotation_of_hessenberg_form_onto_an_axis(repeats, entries):
+    entries = entries * repeats
     v, identity = torch.tensor(entries, dtype=F64), torch.eye(len(entries), dtype=F64)
     rotation, unit = Sweep(v)(identity), v / v.abs().max()
     assert_close(rotation @ rotation.T, identity)

@@ -13,7 +13,7 @@ from .subspace.saving import Saved
 
 # Gradients reach the model divided by a power of two if they start beyond 2^±first, and it
 # restarts with a new divisor if they pass 2^±second. So no square overflows or underflows.
-_EXPONENTS = {torch.float32: (20, 50), torch.float64: (100, 300)}
+_EXPONENTS = {torch.float32: (24, 50), torch.float64: (100, 300)}
 
 
 class Curvature(Saved):
@@ -33,6 +33,7 @@ class Curvature(Saved):
         """Whether a restart here would change nothing."""
         space, ranks = model.space, objective.ranks
         self._share = slice(space.offset, space.offset + space.length)
+        self._divided: Tensor | None = None
         # Ranks exchange pieces of equal length.
         pieces = ranks.size if ranks.replicated else 1
         self._piece = torch.zeros(
@@ -48,7 +49,11 @@ class Curvature(Saved):
 
     def _inward(self, gradient: Tensor) -> Tensor:
         gradient = self._ours(self._scaled(gradient))
-        return gradient if self.unit == 1 else gradient / self.unit
+        if self.unit == 1:
+            return gradient
+        if self._divided is None:
+            self._divided = torch.empty_like(gradient)
+        return torch.div(gradient, self.unit, out=self._divided)
 
     def _gradient(self, point: Point) -> Tensor:
         return self._inward(self.objective.projected(point))

@@ -22,10 +22,10 @@ _LOSS_ULPS = 8
 
 def peak(v: Tensor) -> Tensor:
     """‖v‖∞. On CPU, torch's own norm is 10 times slower than this for long vectors."""
-    if len(v) > 2048:
+    if v.numel() > 2048:
         low, high = torch.aminmax(v)
         return torch.maximum(high, low.neg_())
-    return torch.linalg.vector_norm(v, math.inf) if len(v) else v.new_zeros(())
+    return torch.linalg.vector_norm(v, math.inf) if v.numel() else v.new_zeros(())
 
 
 @dataclass

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .default import DefaultModel
-from .guarded_basis import GuardedBasis, transform
+from .guarded_basis import GuardedBasis, reflect_symmetric
 from .rules import GRADIENT, S, Y
 from .space import Space
 
@@ -49,7 +49,7 @@ class MaskedBasis(GuardedBasis):
     def _reflect_rows(self, normals: Tensor, keep: int) -> None:
         super()._reflect_rows(normals, keep)
         overlap = self.overlap[: len(normals), : len(normals)]
-        transform(overlap, normals, normals)
+        reflect_symmetric(overlap, normals)
         overlap[keep:], overlap[:, keep:] = 0, 0
 
 

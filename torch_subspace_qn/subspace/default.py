@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .guarded_basis import GuardedBasis, transform
+from .guarded_basis import GuardedBasis, reflect_symmetric
 from .model import Model, Settings
 from .rules import GRADIENT, K_LAST_Y, L_Y, LAST_S, LAST_Y, SPAN, Change, Rules, S, Y, next_scale
 from .space import Space
@@ -19,10 +19,10 @@ _SYMMETRIZE_EVERY = 32
 def _block_size(capacity: int) -> int:
     """How many directions to forget at once.
 
-    A fifth ends networks on a loss 25% higher than a tenth does. Below 4, forgetting takes as long
-    as the rest of an iteration.
+    A fifth ends networks on a loss 25% higher than a tenth does. But each block costs two slow
+    passes over G, which with fewer than 8 take as long as the rest of an iteration.
     """
-    return max(capacity // 10, min(4, capacity // 5), 1)
+    return max(capacity // 10, min(8, capacity // 4), 1)
 
 
 class DefaultModel(Model):
@@ -99,7 +99,7 @@ class DefaultModel(Model):
 
     def _times(self, t: Tensor) -> Tensor:
         """Ĥt."""
-        learned, unlearned = torch.mv(self.parts.flatten(0, 1), t).view(2, -1)
+        learned, unlearned = torch.bmm(t.expand(2, 1, -1), self.parts)[:, 0]
         return learned.add(unlearned, alpha=self.scale)
 
     def direction(self, out: Tensor) -> None:
@@ -175,13 +175,15 @@ class DefaultModel(Model):
         dropped = torch.ormqr(*torch.geqrf(wanted.T), identity[:, keep:])
 
         parts = self.parts[:, :size, :size]
-        learned, unlearned = parts @ dropped
-        images = learned.add_(unlearned, alpha=self.scale)
-        conjugate = torch.linalg.solve_ex(dropped.T @ images, images, left=False).result
         normals = self.basis.drop(dropped)
         for matrix in parts:
-            transform(matrix, dropped, conjugate)
-            transform(matrix, normals, normals)
+            reflect_symmetric(matrix, normals)
+        # The dropped directions D are now last. P = Y − D(DᵀĤD)⁻¹DᵀĤY goes on both sides.
+        last = torch.add(parts[0, keep:], parts[1, keep:], alpha=self.scale)
+        shift = torch.linalg.solve_ex(last[:, keep:], last[:, :keep]).result
+        half = parts[:, keep:, :keep] - parts[:, keep:, keep:] @ shift / 2
+        for matrix, rows in zip(parts[:, :keep, :keep], half, strict=True):
+            matrix.addmm_(torch.cat([shift, rows]).T, torch.cat([rows, shift]), alpha=-1)
         parts[:, keep:], parts[:, :, keep:] = 0, 0
         for rows in (self.work[:, :size], self.steps[:, :size]):
             rows.addmm_(rows @ normals, normals.T, alpha=-1)

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# Up to this size, forming X once and multiplying by it is faster, since it takes fewer torch calls.
+_FORM_UP_TO = 64
+
 
 class Sweep:
     """The product X of rotations (4.4) with Xv = ‖v‖e₁, or ‖v‖eₗ if `to_last`.
@@ -21,8 +24,15 @@ class Sweep:
         self._rotated = norms > 0
         self._norms = norms = norms.where(self._rotated, 1.0)
         self._sine, self._cosine = norms[1:] / norms[:-1], v[:-1] / norms[:-1]
+        small = len(v) <= _FORM_UP_TO
+        self._formed = (
+            self._apply(torch.eye(len(v), dtype=v.dtype, device=v.device)) if small else None
+        )
 
     def __call__(self, matrix: Tensor) -> Tensor:
+        return self._apply(matrix) if self._formed is None else self._formed @ matrix
+
+    def _apply(self, matrix: Tensor) -> Tensor:
         rows = matrix.flip(0) if self._to_last else matrix
         carried = _suffix_sums(self._v * rows) / self._norms
         left_behind = self._sine * rows[:-1] - self._cosine * carried[1:]

@@ -89,10 +89,11 @@ class GuardedBasis(Saved):
         self.store.reflect(normals, keep)
 
 
-def transform(matrix: Tensor, a: Tensor, b: Tensor) -> None:
-    """M ← PᵀMP in place, with P = I − abᵀ."""
-    matrix.addmm_(matrix @ a, b.T, alpha=-1)
-    matrix.addmm_(b, a.T @ matrix, alpha=-1)
+def reflect_symmetric(matrix: Tensor, normals: Tensor) -> None:
+    """M ← UMU in place, with U = I − NNᵀ."""
+    images = normals.T @ matrix
+    half = images - (images @ normals) @ normals.T / 2
+    matrix.addmm_(torch.cat([normals, half.T], 1), torch.cat([half, normals.T]), alpha=-1)
 
 
 def _reflector(columns: Tensor) -> Tensor:
