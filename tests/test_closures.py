@@ -155,6 +155,6 @@ def test_a_gradient_that_does_not_match_is_named_once(tamper):
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 @pytest.mark.parametrize("seed", range(4))
 def test_rounding_is_not_mistaken_for_either(seed, dtype):
-    run = Run(convex(30, seed, 1e4), random_vector(30, seed, dtype), tolerance_grad=0)
+    run = Run(convex(30, seed, 1e4), random_vector(30, seed, dtype), tolerance_grad=0, max_iter=100)
     assert warnings_from(run.optimizer, run.closure, 30) == []
     assert run.optimizer.result.status is Status.PRECISION

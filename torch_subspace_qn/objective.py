@@ -147,6 +147,12 @@ class Objective:
         """Move to the latest trial. Until the next evaluation, `trial` is the point just left."""
         self.here, self.trial, self._away = self.trial, self.here, False
 
+    def last_move(self) -> tuple[float, float]:
+        """‖s‖∞ and ‖s‖₂ of the step just accepted."""
+        s = self.here.x - self.trial.x
+        square, largest = self.ranks.measure([torch.dot(s, s)], [peak(s)])
+        return largest, math.sqrt(square)
+
     def restore(self) -> None:
         if self._away:
             here = self.here

@@ -124,19 +124,16 @@ class Solver(Saved):
         self.attempts = self._n_iter + 1
 
         # Step 1: the direction.
-        fixed_steps = self.options.line_search_fn is None
-        if not curvature.ready:
-            curvature.restart(here, fixed_steps)
-            self.unfinished, self.retrying = [], False
-        if self.retrying:
-            direction = curvature.restart_direction(here, fixed_steps)
-        else:
-            direction = curvature.direction(here)
+        direction = self._direction()
         slope, square, reach = objective.ranks.measure(
             [torch.dot(here.g, direction), torch.dot(direction, direction)], [peak(direction)]
         )
         if not (-math.inf < slope < 0 and reach < math.inf):
-            return self._after_failure(None)
+            if curvature.fresh:
+                return self._end(self.judge.dead_end(here))
+            curvature.ready = False  # rounding has cost H its definiteness
+            self._n_restarts += 1
+            return None
         length = math.sqrt(square) if 0 < square < math.inf else reach
 
         # Step 2: the step.
@@ -144,35 +141,37 @@ class Solver(Saved):
         step = self._search(search, direction)
         if step is None:
             return self._after_failure(search) if search.step is None else None
+        old, new = objective.trial, objective.here
+        last, drop = Trial(step, new.loss, new.slope), old.loss - new.loss
 
         # Step 3: the update.
-        old, new = objective.trial, objective.here
         if self.retrying:
-            curvature.restart(old, fixed_steps)
+            curvature.restart(old, self._fixed_steps)
             curvature.direction(old)
-        last = Trial(step, new.loss, new.slope)
         ratio = 1.0 if new.edited else end_curvature(search.origin, last, old.slack)
         self._n_restarts += curvature.update(step, old, new, ratio) + self.retrying
         self._n_iter += 1
         self.retrying, self.ended = False, None
+
         move, self._step_length = step * reach, step * length
         if objective.box or new.edited:
-            s = new.x - old.x
-            square, move = objective.ranks.measure([torch.dot(s, s)], [peak(s)])
-            self._step_length = math.sqrt(square)
-        self.judge.record(new, move, old.loss - new.loss)
-        drop = old.loss - new.loss
-        if search.step is None and not search.succeeded and (stop := self.judge.runaway(new)):
-            self._end(stop)
-        suspect = not fixed_steps and diagnosis.outruns_slopes(search, last)
-        self.suspicion = self.suspicion + 1 if suspect else 0
-        if (
-            self.suspicion >= diagnosis.SUSPICIOUS_STEPS
-            and not self.warned
-            and self._can_evaluate()
-        ):
-            self._warn(self._noise() or diagnosis.describe_mismatch(slope, -drop / step))
+            move, self._step_length = objective.last_move()
+        self.judge.record(new, move, drop)
+        self._look_for_trouble(search, last)
         return self._observe() or self.judge.small_change(drop, self.options)
+
+    @property
+    def _fixed_steps(self) -> bool:
+        return self.options.line_search_fn is None
+
+    def _direction(self) -> Tensor:
+        curvature, here = self.curvature, self.objective.here
+        if not curvature.ready:
+            curvature.restart(here, self._fixed_steps)
+            self.unfinished, self.retrying = [], False
+        if self.retrying:
+            return curvature.restart_direction(here, self._fixed_steps)
+        return curvature.direction(here)
 
     def _new_search(self, slope: float, length: float, reach: float) -> WolfeSearch:
         options, here = self.options, self.objective.here
@@ -180,7 +179,7 @@ class Solver(Saved):
         if options.max_step is not None:
             longest = min(longest, options.max_step / length)
         origin, first = Trial(0.0, here.loss, slope), options.lr * self.next_step
-        kind = FixedStep if options.line_search_fn is None else WolfeSearch
+        kind = FixedStep if self._fixed_steps else WolfeSearch
         if kind is WolfeSearch and not self.retrying and self.next_step == 1:
             first *= self.curvature.first_trial(slope)
         search = kind(origin, first, longest, options.decrease, options.c2, here.slack)
@@ -230,14 +229,27 @@ class Solver(Saved):
             self.next_step = search.step / self.options.lr
         return None
 
-    def _after_failure(self, search: WolfeSearch | None) -> Stop | None:
+    def _look_for_trouble(self, search: WolfeSearch, last: Trial) -> None:
+        """An accepted step can still show that the loss is unbounded, or its gradient wrong."""
+        gave_up = search.step is None and not search.succeeded
+        if gave_up and (stop := self.judge.runaway(self.objective.here)):
+            self._end(stop)
+        suspect = not self._fixed_steps and diagnosis.outruns_slopes(search, last)
+        self.suspicion = self.suspicion + 1 if suspect else 0
+        if (
+            self.suspicion >= diagnosis.SUSPICIOUS_STEPS
+            and not self.warned
+            and self._can_evaluate()
+        ):
+            rate = (last.loss - search.origin.loss) / last.step
+            self._warn(self._noise() or diagnosis.describe_mismatch(search.origin.slope, rate))
+
+    def _after_failure(self, search: WolfeSearch) -> Stop | None:
         """Try steepest descent, and if that has failed too, find out why."""
         here = self.objective.here
         if not (self.retrying or self.curvature.fresh):
             self.retrying = True
             return None
-        if search is None:
-            return self._end(self.judge.dead_end(here))
         if not self._can_evaluate():  # the check for noise is left to the next run
             self.unfinished = [(t.step, t.loss, t.slope) for t in search.trials]
             return None

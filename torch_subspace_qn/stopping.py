@@ -52,7 +52,7 @@ class Judge(Saved):
     def record(self, point: Point, move: float, drop: float) -> None:
         self.iterations += 1
         self.last_move, self.travelled = move, self.travelled + move
-        self.idle = self.idle + 1 if abs(drop) <= point.slack else 0
+        self.idle += abs(drop) <= point.slack
         if point.loss < self.lowest_loss - point.slack:
             self.lowest_loss, self.idle = point.loss, 0
         if point.grad_norm < 0.9 * self.lowest_gradient:
@@ -77,9 +77,9 @@ class Judge(Saved):
         if tolerance is None and settled and fall <= max(eps, 1e-12):
             return Stop(Status.CONVERGED, f"The gradient has fallen to {fall:.1e} of the first.")
         # Gradients fall unevenly, and the more so the longer a problem has taken.
-        patience = 10 + self.iterations // 5
+        patience = 10 + (self.iterations - self.idle) // 5
         if options.tolerance_grad is not None or options.tolerance_change is not None:
-            patience *= 5
+            patience *= 3
         if self.idle >= patience or point.grad_norm < torch.finfo(point.g.dtype).tiny:
             return self.dead_end(point)
         return None

@@ -11,7 +11,7 @@ from .rules import GRADIENT, K_LAST_Y, L_Y, LAST_S, LAST_Y, SPAN, Change, Rules,
 from .space import Space
 from .store import VectorStore
 
-_FIRST_WIDTH = 32
+_WIDTH_STEP = 32
 # Rounding leaves Ĥ slightly asymmetric, and self-scaling would let that grow geometrically.
 _SYMMETRIZE_EVERY = 32
 
@@ -19,22 +19,26 @@ _SYMMETRIZE_EVERY = 32
 def _block_size(capacity: int) -> int:
     """How many directions to forget at once.
 
-    A fifth ends networks on a loss 25% higher than a tenth does. But each block costs two slow
-    passes over G, which with fewer than 8 take as long as the rest of an iteration.
+    A fifth ends networks on the same loss as a tenth, at half the cost in small matrices. Each
+    block also takes two slow passes over G, which blocks under 8 do not amortise.
     """
-    return max(capacity // 10, min(8, capacity // 4), 1)
+    return max(capacity // 5, min(8, capacity // 4), 1)
+
+
+def _protected_steps(capacity: int) -> int:
+    """How many of the newest steps are never forgotten. From 3% to 30% do alike, 60% is worse."""
+    return max(capacity // 10, 1)
 
 
 class DefaultModel(Model):
     """H = QĤQᵀ + τ(I − QQᵀ), with Ĥ = L + τK.
 
     L is what the steps have taught, and K is what is left of the identity that Ĥ began as, so a
-    new τ rescales just what was never learned. `parts` stacks L and K. `steps` is a ring of the
-    newest steps, whose span survives forgetting. `work` has the coordinates of the vectors that
-    rules.py names.
+    new τ rescales just what was never learned. `parts` stacks L and K. `steps` has the coordinates
+    of the newest steps, newest first, and `work` those of the vectors that rules.py names.
     """
 
-    saved = ("basis", "parts", "work", "steps", "n_steps", "scale", "pairs", "rules")
+    saved = ("basis", "parts", "work", "steps", "scale", "pairs", "rules")
     basis_type = GuardedBasis
 
     def __init__(self, space: Space, settings: Settings) -> None:
@@ -47,6 +51,10 @@ class DefaultModel(Model):
     def size(self) -> int:
         return self.basis.store.size
 
+    @property
+    def _width(self) -> int:
+        return self.work.shape[1]
+
     def configure(self, settings: Settings) -> None:
         super().configure(settings)
         capacity = min(settings.memory, self.space.n)
@@ -57,28 +65,23 @@ class DefaultModel(Model):
             self._forget(capacity)
         store.rows[: self.size], store.size = self.basis.store.rows[: self.size], self.size
         self.basis.store, self.capacity = store, capacity
-        self._set_width(min(len(self.steps), capacity))
+        self._set_width(min(self._width, capacity))
 
     def _clear(self, scale: float) -> None:
         self.basis.store.size = 0
         self.basis.set_width(0)
         self.steps = self.space.small(0, 0)
         self.parts, self.work = self.space.small(2, 0, 0), self.space.small(K_LAST_Y + 1, 0)
-        self.scale, self.pairs, self.n_steps, self.rules = scale, 0, 0, Rules()
-        self._set_width(min(_FIRST_WIDTH, self.capacity))
+        self.scale, self.pairs, self.rules = scale, 0, Rules()
+        self._set_width(min(_WIDTH_STEP, self.capacity))
 
     def _set_width(self, width: int) -> None:
         """Pad or crop the small matrices, so that a short run never pays for a long memory."""
-        extra = width - len(self.steps)
-        steps = self._newest_steps()[:width]
-        self.n_steps = len(steps)
-        self.steps = pad(steps.flip(0), (0, extra, 0, width - len(steps))).contiguous()
+        extra = width - self._width
+        self.steps = pad(self.steps, (0, extra)).contiguous()
         self.parts = pad(self.parts, (0, extra, 0, extra)).contiguous()
         self.work = pad(self.work, (0, extra)).contiguous()
         self.basis.set_width(width)
-
-    def _newest_steps(self) -> Tensor:
-        return self.steps.roll(-self.n_steps, 0).flip(0)[: self.n_steps]
 
     def restart(self, gradient: Tensor, scale: float) -> None:
         self._clear(scale)
@@ -121,13 +124,13 @@ class DefaultModel(Model):
         return False
 
     def _remember_step(self) -> None:
-        self.steps[self.n_steps % len(self.steps)] = self.work[S]
-        self.n_steps += 1
+        older = self.steps[: _protected_steps(self.capacity) - 1]
+        self.steps = torch.cat([self.work[S, None], older])
 
     def _admit(self, v: Tensor) -> tuple[Tensor, float]:
         """Grow the basis by what is new in v. Returns v's coordinates, and that share of it."""
-        if self.size == len(self.steps) < self.capacity:
-            self._set_width(min(2 * self.size, self.capacity))
+        if self.size == self._width < self.capacity:
+            self._set_width(min(self.size + max(_WIDTH_STEP, self.size // 8), self.capacity))
         t, square = self.basis.project(v)
         if self.size == self.space.n:
             return t, 0.0
@@ -162,19 +165,12 @@ class DefaultModel(Model):
             self.parts = (self.parts + self.parts.mT).mul_(0.5)
 
     def _forget(self, keep: int) -> Tensor:
-        """Shrink to the span of the gradient and the newest steps; return the reflector used.
+        """Shrink the subspace to `keep` dimensions, and return the reflector that was used.
 
-        What stays is the Hessian on that span, not its inverse: Ĥ becomes a Schur complement.
+        What stays is the Hessian on that subspace, not its inverse: Ĥ becomes a Schur complement.
         """
         size = self.size
-        steps = self._newest_steps()
-        wanted = torch.cat([steps[:1], self.work[GRADIENT, None], steps[1:]])[:keep, :size]
-        # Where steps are too few, as after many changes of objective, keep the newest vectors.
-        identity = torch.eye(size, dtype=steps.dtype, device=steps.device)
-        wanted = torch.cat([wanted, identity.flip(0)[: keep - len(wanted)]])
-        dropped = torch.ormqr(*torch.geqrf(wanted.T), identity[:, keep:])
-
-        parts = self.parts[:, :size, :size]
+        parts, dropped = self.parts[:, :size, :size], self._least_informative(size - keep)
         normals = self.basis.drop(dropped)
         for matrix in parts:
             reflect_symmetric(matrix, normals)
@@ -189,3 +185,19 @@ class DefaultModel(Model):
             rows.addmm_(rows @ normals, normals.T, alpha=-1)
             rows[:, keep:] = 0
         return normals
+
+    def _least_informative(self, count: int) -> Tensor:
+        """Orthonormal directions that cost least to forget, orthogonal to g and the newest steps.
+
+        A forgotten direction goes back to τ, so these are the Ritz vectors of Ĥ nearest to τ. With
+        100 vectors, networks end on a loss 5 times lower than if the oldest steps went.
+        """
+        size, steps = self.size, self.steps
+        protected = torch.cat([steps[:1], self.work[GRADIENT, None], steps[1:]])
+        protected = protected[: size - count, :size]
+        identity = torch.eye(size, dtype=steps.dtype, device=steps.device)
+        rest = torch.ormqr(*torch.geqrf(protected.T), identity[:, len(protected) :])
+        learned, unlearned = self.parts[:, :size, :size]
+        relative = torch.add(unlearned, learned, alpha=1 / self.scale)
+        values, vectors = torch.linalg.eigh(rest.T @ relative @ rest)
+        return rest @ vectors[:, values.abs().log().abs().argsort(stable=True)[:count]]

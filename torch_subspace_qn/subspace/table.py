@@ -41,8 +41,8 @@ def default_memory(algorithm: Algorithm, n: int, bounded: bool) -> int:
     """
     if algorithm != "auto":
         return _PAPER_MEMORY
-    affordable = round(320 * (4000 / max(n, 1)) ** 0.47)
-    return max(24, min(affordable, 100 if bounded else 320))
+    affordable = round(288 * (4500 / max(n, 1)) ** 0.46)
+    return max(24, min(affordable, 100 if bounded else 288))
 
 
 def make_model(algorithm: Algorithm, space: Space, settings: Settings, bounded: bool) -> Model:
