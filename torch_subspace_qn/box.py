@@ -1,6 +1,7 @@
 """Lower and upper bounds on a flat vector."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -8,26 +9,43 @@ from torch import Tensor
 
 
 class Box(NamedTuple):
-    lower: Tensor
-    upper: Tensor
+    """A side that bounds nothing is None, which saves its passes. At least one is a tensor."""
 
-    def clamp(self, x: Tensor, out: Tensor) -> Tensor:
+    lower: Tensor | None
+    upper: Tensor | None
+
+    def clamp(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         return torch.clamp(x, self.lower, self.upper, out=out)
+
+    def touching(self, x: Tensor) -> Tensor:
+        return reduce(torch.logical_or, (x == side for side in self if side is not None))
+
+    def _pushed(self, x: Tensor, push: Tensor, down: bool) -> Tensor:
+        """Where x is on a bound, and a move by `push` (its negative if `down`) stays there."""
+        tests = (torch.ge, torch.le) if down else (torch.le, torch.ge)
+        masks = (
+            (x == side).logical_and_(test(push, 0))
+            for side, test in zip(self, tests, strict=True)
+            if side is not None
+        )
+        return reduce(torch.logical_or, masks)
 
     def active(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Where a bound stops the way downhill."""
-        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+        return self._pushed(x, gradient, down=True)
 
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
         """The direction, less the entries that would leave the box at once."""
-        return direction.masked_fill(
-            torch.where(direction < 0, x <= self.lower, x >= self.upper), 0
-        )
+        return torch.where(self._pushed(x, direction, down=False), 0, direction)
+
+    def within(self, outer: "Box") -> "Box":
+        return Box(*(side if side is None else outer.clamp(side) for side in self))
 
 
 def walled(box: Box | None, x: Tensor, direction: Tensor, stuck: Tensor) -> Box:
     """The box with a wall at x for each variable that is stuck when it follows the direction."""
+    lower, upper = box or (None, None)
     return Box(
-        torch.where(stuck & (direction < 0), x, box.lower if box else -math.inf),
-        torch.where(stuck & (direction > 0), x, box.upper if box else math.inf),
+        torch.where(stuck & (direction < 0), x, -math.inf if lower is None else lower),
+        torch.where(stuck & (direction > 0), x, math.inf if upper is None else upper),
     )

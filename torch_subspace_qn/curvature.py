@@ -101,10 +101,13 @@ class Curvature(Saved):
         self.fresh = False
         if self.ready and self.model.pairs and self.in_range(point):
             self.ready = False
-            self.model.rebase(self._gradient(point))
+            self._rebase(point)
             self.ready = True
         else:
             self.ready = False
+
+    def _rebase(self, point: Point) -> None:
+        self.model.rebase(self._gradient(point))
 
     def direction(self, point: Point) -> Tensor:
         self._find_direction(point, self._piece[: self.model.space.length])
@@ -157,15 +160,17 @@ class BoundedCurvature(Curvature):
         self.unconstrained = True
         super()._restart(gradient, scale)
 
+    def _rebase(self, point: Point) -> None:
+        self.unconstrained = False
+        self.model.break_chain()
+
     def _find_direction(self, point: Point, out: Tensor) -> None:
-        box, model = self.objective.box, self.model
-        assert box is not None
+        objective, model = self.objective, self.model
         self.ready = False
-        active = box.active(point.x, point.g)
-        model.basis.activate(self._ours(active))
+        model.basis.activate(self._ours(objective.active(point)))
         if model.basis.n_active:
             self.unconstrained = False
-            model.face_direction(self._inward(point.g.masked_fill(active, 0)), out)
+            model.face_direction(self._gradient(point), out)
         else:
             if not self.unconstrained:
                 model.rebase(self._inward(point.g))
@@ -177,8 +182,10 @@ class BoundedCurvature(Curvature):
         box, ranks = self.objective.box, self.objective.ranks
         assert box is not None
         s = new.x - old.x
+        if new.edited:
+            s.masked_fill_(self.objective.active(old), 0)
         moved = s != 0
-        on_bound = (new.x <= box.lower) | (new.x >= box.upper)
+        on_bound = box.touching(new.x)
         if self.unconstrained and not new.edited and not ranks.anywhere(on_bound):
             return super()._learn(step, old, new, end_curvature)
         self.unconstrained = False

@@ -44,6 +44,8 @@ class Point:
     edited: bool = False
     """Whether the closure moved the parameters away from where they were put."""
     has_gradient: list[bool] | None = None
+    active: Tensor | None = None
+    """Where the box stops the way downhill, once that has been worked out."""
 
     @property
     def x(self) -> Tensor:
@@ -90,8 +92,8 @@ class Objective:
             here.has_gradient = None
             here.x.copy_(trial.x)
             self.walls = None
-        if self.bounds:
-            self.bounds.clamp(trial.x, out=trial.x)
+        if self.box:
+            self.box.clamp(trial.x, out=trial.x)
         self._evaluate(None, write=self.bounds is not None)
         if not (math.isfinite(trial.loss) and math.isfinite(trial.slope)):
             problem = (
@@ -169,6 +171,7 @@ class Objective:
         if not self.ranks.anywhere(stuck):
             return False
         self.walls = walled(self.box, x, direction, stuck)
+        self.here.active = self.trial.active = None
         self.here.grad_norm, self.trial.grad_norm = self.ranks.measure(
             [], [peak(self.projected(point)) for point in (self.here, self.trial)]
         )
@@ -179,13 +182,18 @@ class Objective:
         if self.walls:
             self.walls = self.here.has_gradient = None
 
+    def active(self, point: Point) -> Tensor:
+        if point.active is None:
+            assert self.box is not None
+            point.active = self.box.active(point.x, point.g)
+        return point.active
+
     def projected(self, point: Point) -> Tensor:
-        box = self.box
-        return point.g.masked_fill(box.active(point.x, point.g), 0) if box else point.g
+        return torch.where(self.active(point), 0, point.g) if self.box else point.g
 
     def _evaluate(self, direction: Tensor | None, write: bool = True) -> None:
         parameters, trial, ranks = self.parameters, self.trial, self.ranks
-        self._away = True
+        self._away, trial.active = True, None
         if write:
             parameters.write(trial.position)
         loss = self._call_closure()
@@ -202,6 +210,7 @@ class Objective:
         if trial.edited:
             asked = Flat(trial.x.clone(), parameters.shapes)
             parameters.read(trial.position, asked)
+            trial.active = None
         if math.isfinite(loss_value) and not any(trial.has_gradient) and not ranks.replicated:
             raise RuntimeError(
                 "The closure gave no parameter a gradient. It must call loss.backward(), on a "
@@ -247,7 +256,7 @@ class Objective:
         present = self.trial.has_gradient or []
         if any(row[1:3] + row[6:7] != table[0][1:3] + table[0][6:7] for row in table):
             self.ranks.total(self.trial.g).div_(self.ranks.size)
-            self.trial.has_gradient = [True] * len(present)
+            self.trial.has_gradient, self.trial.active = [True] * len(present), None
             self.parameters.write_gradients(self.trial.gradient, [True] * len(present), self.sign)
             return self.ranks.table(torch.stack(scalars()))[0]
         if not any(present) and table[0][2] == 0:

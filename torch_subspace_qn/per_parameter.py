@@ -99,7 +99,9 @@ def read_box(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Box |
         raise ValueError(
             "bounds are crossed: each needs lower <= upper, with a finite value between"
         )
-    return Box(lower, upper)
+    if not bool((upper < math.inf).any()):
+        return Box(lower, None)
+    return Box(lower if bool((lower > -math.inf).any()) else None, upper)
 
 
 def read_scaling(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Tensor | None:

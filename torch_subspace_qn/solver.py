@@ -62,7 +62,7 @@ class Solver(Saved):
         objective.parameters, self.judge.limits = parameters, parameters.limits
         objective.bounds, objective.sign = box, -1.0 if options.maximize else 1.0
         if box and objective.walls:
-            objective.walls = Box(*(side.clamp(*box) for side in objective.walls))
+            objective.walls = objective.walls.within(box)
         old = curvature.scaling
         if (old is None) != (scaling is None) or (
             old is not None and scaling is not None and objective.ranks.anywhere(old != scaling)

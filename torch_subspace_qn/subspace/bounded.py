@@ -11,7 +11,10 @@ from .space import Space
 
 
 class MaskedBasis(GuardedBasis):
-    """Also keeps `overlap`, the Gram matrix of G over the variables where `active` is set."""
+    """Also keeps `overlap`, the Gram matrix of G over the variables where `active` is set.
+
+    Vectors that are added must be zero there.
+    """
 
     saved = (*GuardedBasis.saved, "overlap", "active", "n_active")
 
@@ -23,6 +26,8 @@ class MaskedBasis(GuardedBasis):
 
     def set_width(self, width: int) -> None:
         super().set_width(width)
+        if width == 0:  # a restart
+            self.active, self.n_active = torch.zeros_like(self.active), 0
         self.overlap = pad(self.overlap, (0, width - len(self.overlap)) * 2).contiguous()
 
     def activate(self, active: Tensor) -> None:
@@ -38,9 +43,14 @@ class MaskedBasis(GuardedBasis):
             self.overlap[:size, :size] += self.store.gram(columns, 2 * active[columns] - 1)
         self.active = active
 
+    def _residual(self, v: Tensor, weights: Tensor, out: Tensor) -> Tensor:
+        self._stored_residual = True
+        return super()._residual(v, weights, out)
+
     def extend(self, v: Tensor, t: Tensor, square: Tensor, threshold: float) -> float:
+        self._stored_residual = False
         new_share = super().extend(v, t, square, threshold)
-        if new_share and self.n_active:
+        if new_share and self.n_active and self._stored_residual:
             size = self.store.size
             products = self.store.inner(self.store.rows[size - 1] * self.active)[:-1]
             self.overlap[size - 1, :size], self.overlap[:size, size - 1] = products, products

@@ -88,11 +88,11 @@ class DefaultModel(Model):
         self.rebase(gradient)
 
     def rebase(self, gradient: Tensor) -> None:
-        self._break_chain()
+        self.break_chain()
         t = self._admit(gradient)[0]
         self.work[GRADIENT] = t
 
-    def _break_chain(self) -> None:
+    def break_chain(self) -> None:
         """Have the next update ignore the last pair."""
         self.work[Y:] = 0
         self.rules.carry = 0.0
@@ -150,7 +150,7 @@ class DefaultModel(Model):
         torch.bmm(work[Y : LAST_Y + 1].expand(2, 2, -1), self.parts, out=work[L_Y:].view(2, 2, -1))
         gram = np.array((work @ work[: LAST_Y + 1].T).tolist())
         if not (gram[S, Y] > 0 and gram[Y, Y] > 0):
-            self._break_chain()
+            self.break_chain()
             return
         self.pairs += 1
         self.scale = next_scale(self.scale, gram, first=self.pairs == 1)

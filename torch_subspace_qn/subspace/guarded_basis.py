@@ -53,7 +53,7 @@ class GuardedBasis(Saved):
             return 0.0
         if vv + ww > _GROWTH_LIMIT[self.space.dtype] ** 2 * outside:
             # Store the Gram-Schmidt residual instead, and measure what is left of Q in it.
-            v = torch.sub(v, self.store.combine(weights, row), out=row)
+            v = self._residual(v, weights, row)
             correction, square = self.project(v)
             t += correction
             weights = self.mixing[:size] @ correction
@@ -68,6 +68,9 @@ class GuardedBasis(Saved):
         t[size] = outside
         self.store.size += 1
         return outside / math.sqrt(vv)
+
+    def _residual(self, v: Tensor, weights: Tensor, out: Tensor) -> Tensor:
+        return torch.sub(v, self.store.combine(weights, out), out=out)
 
     def drop(self, dropped: Tensor) -> Tensor:
         """Remove the directions whose coordinates are the orthonormal columns of `dropped`.
