@@ -71,6 +71,18 @@ def test_a_closure_that_clamps_finds_the_constrained_minimum(algorithm):
     assert_close(run.point, bounded.point, rtol=0, atol=1e-6)
 
 
+def test_a_closure_that_clamps_after_backward_is_evaluated_again():
+    run = Run(lambda x: (x - 2).square().sum() + x.prod(), torch.full((3,), -1.0, dtype=F64))
+
+    def closure():
+        loss = run.closure()
+        run.x.data.clamp_(0, 1)
+        return loss
+
+    result = run.optimizer.minimize(closure)
+    assert (result.converged, result.loss, run.point.tolist()) == (True, 4, [1, 1, 1])
+
+
 def test_a_clamp_that_is_lifted_does_not_linger():
     run = Run(lambda x: (x.data.clamp_(max=ceiling), (x - 2).square().sum())[1], torch.zeros(3))
     for ceiling in (1.0, 1.5):

@@ -57,6 +57,18 @@ def test_a_steep_start_does_not_pass_for_convergence(dtype):
     assert run.point.abs().max() < 1e-3
 
 
+@both_dtypes
+def test_a_start_next_to_a_saddle_does_not_pass_for_unbounded(dtype):
+    result = Run(lambda x: (x**4 - x**2).sum(), torch.full((2,), 1e-20, dtype=dtype)).minimize()
+    assert (result.converged, result.loss) == (True, pytest.approx(-0.5))
+
+
+def test_a_kink_at_zero_is_not_chased_into_underflow():
+    result = Run(lambda x: x.abs().sum(), random_vector(5)).minimize()
+    assert result.loss < 1e-20
+    assert result.n_evals < 1000
+
+
 def test_a_large_constant_in_the_loss_does_not_stop_the_run():
     run = Run(lambda x: 1e9 + convex(10)(x), random_vector(10))
     assert run.minimize().grad_norm < 1e-8

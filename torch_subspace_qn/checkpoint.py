@@ -33,6 +33,7 @@ def save_solver(solver: Solver, identity: list[Any]) -> State:
         "x": here.x.clone(),
         "g": here.g.clone(),
         "point": {name: copied(getattr(here, name)) for name in _POINT},
+        "edits_come_last": solver.objective.edits_come_last,
         "walls": None if walls is None else copied(list(walls)),
     }
 
@@ -44,6 +45,7 @@ def load_solver(solver: Solver, state: State) -> None:
     objective.here.g.copy_(state["g"])
     for name in _POINT:
         setattr(objective.here, name, copied(state["point"][name]))
+    objective.edits_come_last = state["edits_come_last"]
     if state["walls"] is not None:
         objective.walls = Box(*copied(state["walls"], device))
 

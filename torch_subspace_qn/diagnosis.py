@@ -14,7 +14,8 @@ _NOT_FINITE = (
 )
 KINK = (
     "The gradient is still large, but no step lowers the loss: it has a kink here (ReLU, abs, "
-    "max) or too few digits. This may be the minimum. To go on, smooth the loss or widen the dtype."
+    "max), or is not finite just beyond, or has too few digits. This may be the minimum. To go on, "
+    "smooth the loss, pass bounds= or widen the dtype."
 )
 # Changes of the loss count as evidence from this many rounding errors on.
 SIGNIFICANT = 100

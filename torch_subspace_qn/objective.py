@@ -62,6 +62,7 @@ class Objective:
     closure: Closure
     recover_from: tuple[type[BaseException], ...] = ()
     sign = 1.0
+    max_eval: int | None = None
 
     def __init__(self, parameters: Parameters, ranks: Ranks) -> None:
         self.parameters, self.ranks = parameters, ranks
@@ -71,6 +72,8 @@ class Objective:
         self.bounds: Box | None = None
         self.walls: Box | None = None
         """The bounds, tightened where the closure was seen to clamp."""
+        self.edits_come_last: bool | None = None
+        """Whether the closure edits the parameters after computing the loss, once that is known."""
         self.n_evals = 0
         self.returned: Any = None
         self._sharded_modules = ShardedModules()
@@ -80,6 +83,10 @@ class Objective:
     @property
     def box(self) -> Box | None:
         return self.walls or self.bounds
+
+    @property
+    def can_evaluate(self) -> bool:
+        return self.max_eval is None or self.n_evals < self.max_eval
 
     def begin(self) -> bool:
         """Evaluate at the parameters as the user left them. True if anything has changed."""
@@ -192,6 +199,16 @@ class Objective:
         return torch.where(self.active(point), 0, point.g) if self.box else point.g
 
     def _evaluate(self, direction: Tensor | None, write: bool = True) -> None:
+        trial = self.trial
+        self._evaluate_once(direction, write)
+        unsure = self.edits_come_last is not False and math.isfinite(trial.loss)
+        if trial.edited and unsure and self.can_evaluate:
+            before = trial.loss
+            self._evaluate_once(direction, write=False)
+            trial.edited = True
+            self.edits_come_last = self.edits_come_last or abs(trial.loss - before) > trial.slack
+
+    def _evaluate_once(self, direction: Tensor | None, write: bool) -> None:
         parameters, trial, ranks = self.parameters, self.trial, self.ranks
         self._away, trial.active = True, None
         if write:

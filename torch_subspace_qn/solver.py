@@ -73,7 +73,7 @@ class Solver(Saved):
 
     def run(self, options: Options, observer: Observer | None) -> Result:
         objective = self.objective
-        self.options, self._observer = options, observer
+        self.options, self._observer, objective.max_eval = options, observer, options.max_eval
         self.attempts = self._n_iter = self._n_restarts = objective.n_evals = 0
         self._step_length, self.first_loss = 0.0, None
         try:
@@ -106,14 +106,11 @@ class Solver(Saved):
             )
         if options.lr == 0:
             return Stop(Status.MAX_ITER, "No step is taken while lr is 0.")
-        if not self._can_evaluate():
+        if not self.objective.can_evaluate:
             return Stop(
                 Status.MAX_EVAL, f"Reached max_eval={options.max_eval}. Go on, or raise it."
             )
         return None
-
-    def _can_evaluate(self) -> bool:
-        return self.options.max_eval is None or self.objective.n_evals < self.options.max_eval
 
     def _search_options(self) -> str:
         options = self.options
@@ -193,7 +190,7 @@ class Solver(Saved):
     def _search(self, search: WolfeSearch, direction: Tensor) -> float | None:
         """Search as far as the budget allows. Accept a point and return its step, if any."""
         objective = self.objective
-        while search.step is not None and self._can_evaluate():
+        while search.step is not None and self.objective.can_evaluate:
             step = search.step
             point = objective.probe(step, direction)
             trial = Trial(step, point.loss, point.slope)
@@ -239,7 +236,7 @@ class Solver(Saved):
         if (
             self.suspicion >= diagnosis.SUSPICIOUS_STEPS
             and not self.warned
-            and self._can_evaluate()
+            and self.objective.can_evaluate
         ):
             rate = (last.loss - search.origin.loss) / last.step
             self._warn(self._noise() or diagnosis.describe_mismatch(search.origin.slope, rate))
@@ -250,7 +247,7 @@ class Solver(Saved):
         if not (self.retrying or self.curvature.fresh):
             self.retrying = True
             return None
-        if not self._can_evaluate():  # the check for noise is left to the next run
+        if not self.objective.can_evaluate:  # the check for noise is left to the next run
             self.unfinished = [(t.step, t.loss, t.slope) for t in search.trials]
             return None
         if fault := self._noise() or diagnosis.mismatch(search):

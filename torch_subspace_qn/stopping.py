@@ -80,7 +80,9 @@ class Judge(Saved):
         patience = 10 + (self.iterations - self.idle) // 5
         if options.tolerance_grad is not None or options.tolerance_change is not None:
             patience *= 3
-        if self.idle >= patience or point.grad_norm < torch.finfo(point.g.dtype).tiny:
+        # At a kink at 0, steps could shrink for ever without reaching rounding level.
+        cornered = self.last_move <= eps**2 * self.travelled and self._is_steep(point)
+        if self.idle >= patience or cornered or point.grad_norm < torch.finfo(point.g.dtype).tiny:
             return self.dead_end(point)
         return None
 
@@ -95,7 +97,10 @@ class Judge(Saved):
         )
 
     def _is_steep(self, point: Point) -> bool:
-        return point.grad_norm > _LARGE_GRADIENT * self.start_gradient
+        """Large beside the first gradient and, as that may have been at a saddle, the descent."""
+        mean_slope = (self.start_loss - point.loss) / self.travelled if self.travelled else 0.0
+        flat = (1e-5 if self.limits.bits == 64 else 1e-3) * mean_slope
+        return point.grad_norm > max(_LARGE_GRADIENT * self.start_gradient, flat)
 
     def runaway(self, point: Point) -> Stop | None:
         """For a search that could go no further: whether the loss was in free fall."""
@@ -110,7 +115,7 @@ class Judge(Saved):
             return stop
         if self._is_steep(point) and self.travelled > 10 * math.sqrt(self.limits.eps) * point.size:
             return Stop(Status.SEARCH_FAILED, KINK)
-        advice = " For more digits, use float64." if self.limits.bits < 64 else ""
+        advice = " For more digits, use float64 without autocast." if self.limits.bits < 64 else ""
         return Stop(
             Status.PRECISION,
             f"Neither loss nor gradient can be lowered further in {self.limits.dtype}.{advice}",

@@ -156,7 +156,8 @@ class DefaultModel(Model):
         self.scale = next_scale(self.scale, gram, first=self.pairs == 1)
         self.rules.note_gradient(new_share)
         change = Change(gram, self.scale)
-        theta = self.rules.update(gram, change, step, end_curvature, self.size, self.space.n)
+        with np.errstate(all="ignore"):  # an overflow shows in the next direction, and restarts
+            theta = self.rules.update(gram, change, step, end_curvature, self.size, self.space.n)
         span, weights = work[SPAN], work.new_tensor(change.weights)
         self.parts.baddbmm_(span.T.expand(2, -1, -1), weights @ span, beta=change.factor)
         for new, last in ((work[S], work[LAST_S]), (work[Y], work[LAST_Y])):

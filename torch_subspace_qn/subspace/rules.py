@@ -62,7 +62,7 @@ class Rules(Saved):
         a quarter of the evaluations per iteration on networks; lengthening steps in the same way
         costs 5% more on CUTEst. The second factor anticipates the correction in `update`.
         """
-        along = min(self.carry / gHg, 1.0)
+        along = self.carry / gHg if self.carry < gHg else 1.0
         return math.exp(min(self.log_step, 0.0)) / (1 + (self.end_curvature - 1) * along)
 
     def update(
@@ -91,7 +91,7 @@ class Rules(Saved):
             )
             if sBs > 0:
                 self.log_step += _MEAN_WEIGHT * (
-                    min(max(math.log(sBs / sy), -2), 2) - self.log_step
+                    min(max(math.log(sBs) - math.log(sy), -2), 2) - self.log_step
                 )
             if skew < _CONJUGATE_SKEW:
                 theta = s_last_y / last_sy
