@@ -58,6 +58,18 @@ def test_a_resume_is_exact_with_tiles_and_a_growing_or_wrapped_memory(history_si
     assert torch.equal(resumed.point, original.point)
 
 
+@pytest.mark.parametrize("history_size", [3, 9])
+@pytest.mark.parametrize("name", ["auto", "9", "bounded"])
+def test_history_size_can_be_edited_right_after_loading(name, history_size):
+    original = start(name)
+    resumed = Run(rosenbrock, original.point)
+    resumed.optimizer.load_state_dict(original.optimizer.state_dict())
+    for run in (original, resumed):
+        run.optimizer.param_groups[0]["history_size"] = history_size
+        run.step(3)
+    assert_close(resumed.point, original.point)
+
+
 def test_one_state_can_be_loaded_again_and_again():
     run = start("auto")
     state, point, ends = run.optimizer.state_dict(), run.point, []

@@ -34,7 +34,7 @@ def test_host_reads_and_calls_do_not_grow_with_the_history(algorithm):
         with CallCounter() as counter:
             run.step()
         counts.append(counter)
-        assert counter.host_reads <= 60 * 13
+        assert counter.host_reads <= 60 * 10
     assert counts[1].calls < 1.2 * counts[0].calls
 
 

@@ -80,7 +80,7 @@ class ExplicitBasis(Basis):
 class HouseholderBasis(Basis):
     """Algorithm 3HH: Q is the first ℓ columns of I − VWVᵀ, a product of ℓ reflectors."""
 
-    saved = ("store", "factor")
+    saved = ("store", "factor", "signs")
 
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
@@ -89,6 +89,8 @@ class HouseholderBasis(Basis):
     def clear(self) -> None:
         super().clear()
         self.factor = self.space.small(0, 0)
+        self.signs = self.space.small(0)
+        """Reflectors that avoid cancellation give each column of Q only up to its sign."""
 
     def _head(self, count: int) -> tuple[slice, slice]:
         """Our part of the first `count` entries: as indices into them, and into our vectors."""
@@ -105,13 +107,13 @@ class HouseholderBasis(Basis):
         self._tail[self._head(size)[1]] = 0
         head[-1] = torch.dot(self._tail, self._tail)
         head = self.space.total(head)
-        t = head[:size]
+        t = head[:size] * self.signs
         self._pivot, outside, norm, inside = torch.stack(
             [head[size], head[-1].sqrt(), products[-1].sqrt(), t.norm()]
         ).tolist()
         return Split(t, norm, inside, outside)
 
-    def add(self, v: Tensor, split: Split) -> Rotation:
+    def add(self, v: Tensor, split: Split) -> None:
         size, normal = self.store.size, self._tail.div_(split.outside)
         sign = math.copysign(1.0, self._pivot)
         if 0 <= size - self.space.offset < self.space.length:
@@ -123,11 +125,11 @@ class HouseholderBasis(Basis):
         column = self.factor @ products[:-1] * -weight
         self.factor = pad(self.factor, (0, 1, 0, 1))
         self.factor[:-1, -1], self.factor[-1, -1] = column, weight
-        # The reflector that avoids cancellation gives the new column −sign · η/‖η‖.
-        return lambda columns: torch.cat([columns[:-1], -sign * columns[-1:]])
+        self.signs = pad(self.signs, (0, 1), value=-sign)
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
         everyone, ours = self._head(self.store.size)
+        coordinates = coordinates * self.signs
         top = self.store.rows[: self.store.size, ours].to(coordinates.dtype)
         products = self.space.total(top @ coordinates[everyone])
         self.store.combine(-(self.factor @ products), out)
@@ -136,9 +138,9 @@ class HouseholderBasis(Basis):
 
 
 class TriangularBasis(Basis):
-    """Algorithms 3 to 5: Q = GR⁻¹ is never formed. Column j of G is row `slots[j]` of the store."""
+    """Algorithms 3 to 5: Q = GR⁻¹ is never formed. G's columns have unit length."""
 
-    saved = ("store", "triangle", "slots")
+    saved = ("store", "triangle", "newest")
 
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
@@ -151,31 +153,35 @@ class TriangularBasis(Basis):
     def clear(self) -> None:
         super().clear()
         self.triangle = self.space.small(0, 0)
-        self.slots = torch.zeros(0, dtype=torch.long, device=self.space.device)
+        self.newest = -1
+        """The row of the store that holds the newest column."""
+
+    def _reordered(self, entries: Tensor) -> Tensor:
+        """From the order of the store's rows to that of G's columns, or back."""
+        return entries
 
     def split(self, v: Tensor) -> Split:
         products = self.store.inner(v)
         t = torch.linalg.solve_triangular(
-            self.triangle, products[self.slots][None], upper=True, left=False
+            self.triangle, self._reordered(products[:-1])[None], upper=True, left=False
         )[0]
         norm, inside = torch.stack([products[-1], t @ t]).tolist()
         return Split(t, math.sqrt(norm), math.sqrt(inside), math.sqrt(max(0.0, norm - inside)))
 
-    def _store_in_new_row(self, v: Tensor, norm: float) -> Tensor:
+    def _store_in_new_row(self, v: Tensor, norm: float) -> None:
         torch.div(v, norm, out=self.store.next_row())
+        self.newest = self.store.size
         self.store.size += 1
-        return self.slots.new_full((1,), self.store.size - 1)
 
     def add(self, v: Tensor, split: Split) -> Rotation | None:
-        self.slots = torch.cat([self.slots, self._store_in_new_row(v, split.norm)])
+        self._store_in_new_row(v, split.norm)
         self.triangle = pad(self.triangle, (0, 1, 0, 1))
         self.triangle[:, -1] = pad(split.coordinates, (0, 1), value=split.outside) / split.norm
         return None
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
         weights = torch.linalg.solve_triangular(self.triangle, coordinates[:, None], upper=True)
-        by_row = torch.empty_like(coordinates).index_copy_(0, self.slots, weights[:, 0])
-        return self.store.combine(by_row, out)
+        return self.store.combine(self._reordered(weights[:, 0]), out)
 
     def _newest_normal(self) -> Tensor:
         """The coordinates of the unit vector orthogonal to every column of G but the newest."""
@@ -185,19 +191,22 @@ class TriangularBasis(Basis):
         # A step with a share c along the normal makes R about 1/c times worse conditioned.
         return abs(float(normal @ coordinates)) > self.space.eps ** (1 / 3)
 
-    def _overwrite(self, column: int, v: Tensor, norm: float) -> None:
-        torch.div(v, norm, out=self.store.rows[int(self.slots[column])])
+    def _overwrite_newest(self, v: Tensor, norm: float) -> None:
+        torch.div(v, norm, out=self.store.rows[self.newest])
 
     def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
         """Step 2a: store the step in place of the newest gradient, if that keeps the span."""
         if self._keeps_span(self._newest_normal(), coordinates / norm):
-            self._overwrite(-1, step, norm)
+            self._overwrite_newest(step, norm)
             self.triangle[:, -1] = coordinates / norm
         return None
 
 
 class RingBasis(TriangularBasis):
     """Algorithms 6 to 9: the newest column comes first, so the oldest can be cut off the end."""
+
+    def _reordered(self, entries: Tensor) -> Tensor:
+        return entries.flip(0).roll(self.newest + 1)
 
     def _prepend(self, column: Tensor, older: Tensor) -> Sweep:
         """(4.1) to (4.5), for older columns that are triangular above a row of zeros."""
@@ -207,13 +216,16 @@ class RingBasis(TriangularBasis):
 
     def add(self, v: Tensor, split: Split) -> Rotation:
         column = pad(split.coordinates, (0, 1), value=split.outside) / split.norm
+        room = self.store.size < self.store.capacity
+        if room and self.newest != self.store.size - 1:  # it wrapped round in a smaller store
+            self.resize(self.store.capacity)
         sweep = self._prepend(column, pad(self.triangle, (0, 0, 0, 1)))
-        if self.store.size < self.store.capacity:
-            self.slots = torch.cat([self._store_in_new_row(v, split.norm), self.slots])
+        if room:
+            self._store_in_new_row(v, split.norm)
         else:
             # Step 4, done early: nothing reads the oldest column again.
-            self.slots = self.slots.roll(1)
-            self._overwrite(0, v, split.norm)
+            self.newest = (self.newest + 1) % self.store.size
+            self._overwrite_newest(v, split.norm)
             self.triangle = self.triangle[:-1, :-1].contiguous()
         return sweep
 
@@ -230,14 +242,14 @@ class RingBasis(TriangularBasis):
         take_out = Sweep(normal, to_last=True)
         rotated = take_out(torch.cat([coordinates[:, None], self.triangle[:, 1:]], 1))
         put_in = self._prepend(rotated[:, 0], rotated[:, 1:])
-        self._overwrite(0, step, norm)
+        self._overwrite_newest(step, norm)
         return lambda columns: put_in(take_out(columns))
 
     def resize(self, capacity: int) -> None:
         """Move to a store of another capacity, keeping the newest columns."""
         keep, rows = min(capacity, self.store.size), self.store.rows
+        columns = self._reordered(torch.arange(self.store.size, device=self.space.device))
         self.store = VectorStore(self.space, capacity)
-        torch.index_select(rows, 0, self.slots[:keep], out=self.store.rows[:keep])
-        self.store.size = keep
-        self.slots = torch.arange(keep, device=self.space.device)
+        torch.index_select(rows, 0, columns[:keep].flip(0), out=self.store.rows[:keep])
+        self.store.size, self.newest = keep, keep - 1
         self.triangle = self.triangle[:keep, :keep].contiguous()

@@ -9,19 +9,17 @@ from torch import Tensor
 _LEAST_DETERMINANT = 1e-6
 
 
-def broyden_update(inverse: Tensor, s: Tensor, y: Tensor, sBs: float, psi: float) -> Tensor:
-    """(1.3) for sᵀy > 0. A ψ that would lose positive definiteness gives way to BFGS."""
+def broyden_update(inverse: Tensor, s: Tensor, y: Tensor, sBs: float, psi: float) -> None:
+    """(1.3) in place, for sᵀy > 0. A ψ that would lose positive definiteness gives way to BFGS."""
     Hy = inverse @ y
     sy, yHy = torch.stack([s @ y, Hy @ y]).tolist()
     if psi > 1 and 1 - psi * (1 - (sy / sBs) * (sy / yHy)) < _LEAST_DETERMINANT:
         psi = 0.0
     half = (0.5 * (1 + yHy / sy) * s - Hy) / sy
-    change = torch.outer(half, s)
-    updated = inverse + (change + change.T)
+    inverse.addmm_(torch.stack([half, s], 1), torch.stack([s, half]))
     if psi:
         v = Hy / yHy - s / sy
-        updated.sub_(torch.outer(v, v), alpha=psi * yHy)
-    return updated
+        inverse.addr_(v, v, alpha=-psi * yHy)
 
 
 def self_scaling(b: float, h: float, n: int) -> tuple[float, float]:

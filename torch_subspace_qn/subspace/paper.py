@@ -1,6 +1,5 @@
 """Algorithms 2 to 9 of Buhmann and Siegel: one iteration, and a row of parts for each."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -75,8 +74,9 @@ class PaperModel(Model):
 
     def update(self, step: float, gradient: Tensor, end_curvature: float) -> bool:
         self.iterations += 1
-        length = math.sqrt(self.space.dot(self._direction, self._direction))
-        drifted = not abs(float(self._step.norm()) - length) <= _LENGTH_ERROR * length
+        square = self.space.total(torch.dot(self._direction, self._direction))
+        length, expected = torch.stack([square.sqrt(), self._step.norm()]).tolist()
+        drifted = not abs(expected - length) <= _LENGTH_ERROR * length
         if self.parts.stores_steps and self.newest_is_gradient and not drifted:
             assert isinstance(self.basis, TriangularBasis)
             self._rotate(self.basis.swap_newest(self._direction, length, self._step))
@@ -102,7 +102,7 @@ class PaperModel(Model):
                 self.scale *= (ss / sy / self.scale) ** (1 / self.pairs)
         y = self._admit(gradient, split)
         if sy > 0:
-            self.reduced = broyden_update(self.reduced, self._step, y, sBs, self.settings.psi)
+            broyden_update(self.reduced, self._step, y, sBs, self.settings.psi)
         self._truncate()
         return False
 
