@@ -18,7 +18,7 @@ from .task import Task
 
 Closure = Callable[[], Tensor]
 Method = Callable[[Task, Closure], object]
-"""Runs until the closure raises or it gives up."""
+"""Runs until the closure raises or it gives up. Ours and torch's also have `state()`."""
 
 ENDLESS = 10**9
 
@@ -97,8 +97,9 @@ def run(
 def subspace(kind: type[SubspaceBFGS] = SubspaceBFGS, **options) -> Method:
     def method(task: Task, closure: Closure) -> None:
         bounds = task.bounds and tuple(side.view_as(task.parameters[0]) for side in task.bounds)
-        method.optimizer = kind(task.parameters, bounds=bounds, **options)
-        method.optimizer.minimize(closure, max_iter=None)
+        optimizer = kind(task.parameters, bounds=bounds, **options)
+        method.state = optimizer.state_dict
+        optimizer.minimize(closure, max_iter=None)
 
     method.is_ours = True
     return method
@@ -108,10 +109,11 @@ def torch_lbfgs(history_size: int = 100) -> Method:
     """With a line search, and with no tolerance or budget to stop it early."""
 
     def method(task: Task, closure: Closure) -> None:
-        method.optimizer = torch.optim.LBFGS(
+        optimizer = torch.optim.LBFGS(
             task.parameters, 1, ENDLESS, ENDLESS, 0, 0, history_size, "strong_wolfe"
         )
-        method.optimizer.step(closure)
+        method.state = optimizer.state_dict
+        optimizer.step(closure)
 
     return method
 

@@ -1,0 +1,56 @@
+"""Train a classifier and a physics-informed network with SubspaceBFGS and torch.optim.LBFGS."""
+
+import argparse
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from . import plots, workloads
+from .measure import METHODS, OURS, TORCH
+from .runners import run
+
+PROBLEMS = {
+    "digits classifier": (workloads.classifier, 1000),
+    "Poisson network": (workloads.poisson, 2000),
+}
+
+
+def tensor_bytes(state: object) -> int:
+    if isinstance(state, torch.Tensor):
+        return state.nbytes
+    if isinstance(state, dict | list | tuple):
+        return sum(map(tensor_bytes, state.values() if isinstance(state, dict) else state))
+    return 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.demo", description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("demo.png"), help="the plot")
+    parser.add_argument("--evaluations", type=int, help="a budget in place of each problem's own")
+    arguments = parser.parse_args()
+    runs, lines = {}, []
+    for name, (build, budget) in PROBLEMS.items():
+        budget, runs[name] = arguments.evaluations or budget, {}
+        for label in (TORCH, OURS):
+            run(METHODS[label](), build(0, torch.float32), 5)  # imports stay out of the timing
+            method = METHODS[label]()
+            with tqdm(total=budget, desc=f"{name}, {label}", unit="eval") as bar:
+                trace = runs[name][label] = run(
+                    method, build(0, torch.float32), budget, tick=bar.update
+                )
+            lines.append(
+                f"{name:19}{label:14}{trace.lowest:11.4e}{trace.error:10.1e}{len(trace.losses):13}"
+                f"{trace.seconds[-1]:9.1f}{tensor_bytes(method.state()) / 1e6:10.1f}"
+            )
+    print(f"\n{'':33}{'loss':>11}{'error':>10}{'evaluations':>13}{'seconds':>9}{'state, MB':>10}")
+    print("\n".join(lines))
+    print(
+        "\nError: the share of held-out digits missed, or the relative distance from the solution."
+    )
+    plots.losses(runs, arguments.output, columns=2)
+    print(f"Saved {arguments.output}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,118 @@
+"""The optimizers' own time, memory and torch calls, on a problem that costs next to nothing."""
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from contextlib import nullcontext
+
+import torch
+
+from torch_subspace_qn import SubspaceBFGS
+from torch_subspace_qn.subspace.table import default_memory
+
+from .counting import CallCounter
+
+TORCH = {"kind": torch.optim.LBFGS}
+
+
+class Probe:
+    """An optimizer with a full history on a diagonal quadratic that it never finishes."""
+
+    def __init__(self, n: int, dtype: torch.dtype, kind=SubspaceBFGS, **options) -> None:
+        torch.manual_seed(0)
+        self.curvatures = torch.logspace(0, 6, n, dtype=dtype)
+        self.x = torch.randn(n, dtype=dtype, requires_grad=True)
+        self.closure_seconds, self.calls, self.pause = 0.0, 0, nullcontext
+        self.n, self.kind, self.options = n, kind, options
+        self.closure()
+
+    def fill(self) -> "Probe":
+        fallback = default_memory("auto", self.n, False) if self.kind is SubspaceBFGS else 100
+        self.history = min(self.options.get("history_size", fallback), max(self.n, 100))
+        self.optimizer = self.kind(
+            [self.x], 1, 1, 10**9, 0, 0, line_search_fn="strong_wolfe", **self.options
+        )
+        self.iterate(self.history + 5)
+        return self
+
+    def closure(self) -> torch.Tensor:
+        start = time.perf_counter()
+        with torch.no_grad(), self.pause():
+            self.x.grad = self.curvatures * self.x
+            loss = self.x.grad @ self.x / 2
+        self.closure_seconds += time.perf_counter() - start
+        return loss
+
+    def iterate(self, count: int) -> float:
+        """Own seconds per iteration."""
+        if self.n < 1000:  # so few variables would converge, so move the start away again
+            self.x.data.normal_()
+        state = self.optimizer.state[self.x]
+        before, self.closure_seconds = state.get("n_iter", 0), 0.0
+        self.optimizer.param_groups[0]["max_iter"] = count
+        start = time.perf_counter()
+        self.optimizer.step(self.closure)
+        return (time.perf_counter() - start - self.closure_seconds) / (state["n_iter"] - before)
+
+    def settled(self, count: int) -> float:
+        """The same after a run-in: an idle core can take a tenth of a second to come back."""
+        if self.n < 10**6:
+            self.iterate(count)
+        return self.iterate(count)
+
+
+def _two_reads(history: int, n: int, dtype: torch.dtype) -> float:
+    rows, times = torch.ones(min(history, n), n, dtype=dtype), []
+    while len(times) < 5 or sum(times) < 0.5:
+        start = time.perf_counter()
+        rows.sum(), rows.sum()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def own_time(n: int, dtype: torch.dtype, ours: dict, theirs: dict, rounds: int) -> dict:
+    """Medians over rounds in which the two take turns, so that drift in the machine cancels."""
+    probes = Probe(n, dtype, **ours).fill(), Probe(n, dtype, **TORCH, **theirs).fill()
+    count = max(20, probes[0].history // 5) if n < 10**7 else 8
+    times = [[probe.settled(count) for probe in probes] for _ in range(rounds)]
+    history = probes[0].history
+    del probes
+    return {
+        "n": n,
+        "history": min(history, n),
+        "ours": statistics.median(t[0] for t in times),
+        "torch": statistics.median(t[1] for t in times),
+        "ratio": statistics.median(t[1] / t[0] for t in times),
+        "two_reads": _two_reads(history, n, dtype),
+    }
+
+
+def calls_per_iteration(n: int, **options) -> dict:
+    probe, counter = Probe(n, torch.float32, **options).fill(), CallCounter()
+    probe.pause, count = counter.paused, 64
+    with counter:
+        probe.iterate(count)
+    return {"calls": counter.calls / count, "reads": counter.host_reads / count}
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # ru_maxrss would start from the parent's peak
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _peak_growth(n: int, options: dict) -> int:
+    Probe(10_000, torch.float32, **options).fill()  # load the libraries first
+    probe = Probe(n, torch.float32, **options)
+    before = _peak_bytes()
+    probe.fill().iterate(10)
+    return _peak_bytes() - before
+
+
+def peak_memory(n: int, **options) -> int:
+    """Bytes by which optimizing raises the peak of a fresh process that has run the closure."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_peak_growth, (n, options))

@@ -1,0 +1,62 @@
+"""The examples, the demo and an installed wheel, each run as a user would."""
+
+import re
+import shutil
+
+from .processes import ROOT, TORCHRUN, python
+
+EXAMPLES = ROOT / "examples"
+
+
+def last_number(output, label):
+    return float(re.findall(rf"{label} (\d[\d.e+-]*)", output)[-1])
+
+
+def test_full_batch(tmp_path):
+    assert last_number(python(EXAMPLES / "full_batch.py", cwd=tmp_path), "loss") < 1e-5
+
+
+def test_burgers(tmp_path):
+    epochs = ("--adam-epochs=8", "--subspace-epochs=4")
+    output = python(EXAMPLES / "burgers_lightning.py", *epochs, cwd=tmp_path)
+    assert last_number(output, "with loss") < 1
+    assert (tmp_path / "burgers.png").stat().st_size > 10_000
+
+
+def test_many_processes(tmp_path):
+    assert (
+        last_number(python(*TORCHRUN, EXAMPLES / "many_processes.py", cwd=tmp_path), "loss") < 0.01
+    )
+
+
+def test_deblur(tmp_path):
+    output = python(EXAMPLES / "deblur.py", "--side=128", cwd=tmp_path)
+    assert last_number(output, "after") < 0.6 * last_number(output, "before")
+    assert (tmp_path / "deblur.png").exists()
+
+
+def test_demo(tmp_path):
+    output = python("-m", "benchmarks.demo", "--evaluations=30", cwd=tmp_path)
+    rows = re.findall(r"(?:SubspaceBFGS|torch \(100\)) +\S+e\S+ +\S+ +30 +\S+ +(\S+)\n", output)
+    assert len(rows) == 4
+    assert min(map(float, rows)) > 0
+    assert (tmp_path / "demo.png").exists()
+
+
+def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torch_subspace_qn", source / "torch_subspace_qn")
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    offline = ("--no-deps", "--no-build-isolation", "--no-index")
+    python("-m", "pip", "install", *offline, "--target", site, source, cwd=tmp_path, path=site)
+    program = """
+import sys, torch, torch_subspace_qn as package
+x = torch.zeros(2, requires_grad=True)
+package.SubspaceBFGS([x]).minimize(lambda: ((loss := (x - 3).square().sum()).backward(), loss)[1])
+extras = {"lightning", "pytorch_lightning", "scipy", "matplotlib"} & set(sys.modules)
+print(package.__file__, x.round().tolist(), extras)
+"""
+    output = python("-c", program, cwd=tmp_path, path=site)
+    assert f"{site / 'torch_subspace_qn' / '__init__.py'} [3.0, 3.0] set()" in output
+    assert (site / "torch_subspace_qn" / "py.typed").exists()
