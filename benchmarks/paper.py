@@ -37,12 +37,21 @@ COMPARISONS = [
 ]
 
 
+# An iteration with full memory costs O(k²) or O(n²), so those runs are shorter.
+FULL_BUDGET, DENSE_UP_TO = 1000, 1500
+
+
 def _solve(name: str) -> dict[str, Trace]:
-    shared = {"history_size": 10, "c1": 0.01, "c2": 0.9, "tolerance_grad": 0}
-    return {
-        label: run(subspace(**options, **shared), cutest.task(name), CUTEST_BUDGET, SOLVED)
-        for label, options in METHODS.items()
-    }
+    traces = {}
+    for label, options in METHODS.items():
+        task = cutest.task(name)
+        options = {"history_size": 10, "c1": 0.01, "tolerance_grad": 0, **options}
+        if label == BFGS and len(task.position()) > DENSE_UP_TO:
+            # The same matrix, held as all its pairs.
+            options |= {"kind": on_our_search(Nocedal), "history_size": FULL_BUDGET}
+        budget = FULL_BUDGET if label in FULL_MEMORY else CUTEST_BUDGET
+        traces[label] = run(subspace(**options), task, budget, SOLVED)
+    return traces
 
 
 def _comparison(results: dict, method: str, reference: str) -> list[object]:

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .measure import DENSE, METHODS, OURS, TORCH
+from .measure import METHODS, OURS, TORCH
 from .pages import cost
 from .report import by_workload
 from .runners import Trace
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_PALETTE = ["#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#000000"]
-_COLOURS = dict(zip([*METHODS, DENSE], _PALETTE, strict=True))
+_PALETTE = ["#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7"]
+_COLOURS = dict(zip(METHODS, _PALETTE, strict=True))
 
 
 def _style(method: str) -> dict:
@@ -93,6 +93,4 @@ def draw(measured: dict, folder: Path) -> None:
     groups = by_workload(measured["networks"] | measured["learning"] | measured["large"])
     first_seeds = {name: runs[0] for name, runs in groups.items() if name.endswith("float32")}
     first_seeds |= {name: runs[0] for name, runs in by_workload(measured["deblurring"]).items()}
-    losses(
-        first_seeds | {"long Burgers run, float64": measured["long_run"]}, folder / "losses.png", 3
-    )
+    losses(first_seeds, folder / "losses.png", columns=3)

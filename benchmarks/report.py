@@ -146,10 +146,9 @@ def _own_cost(measured: dict) -> dict[str, str]:
 
 def _long_run(traces: Traces) -> str:
     rows = [
-        [method, len(t.losses), f"{t.lowest:.1e}", f"{t.error:.1e}", f"{t.seconds[-1]:.0f}"]
-        for method, t in traces.items()
+        [method, len(t.losses), f"{t.lowest:.1e}", f"{t.error:.1e}"] for method, t in traces.items()
     ]
-    return table(["Method", "Evaluations", "Lowest loss", "Error", "Seconds"], rows)
+    return table(["Method", "Evaluations", "Lowest loss", "Error"], rows)
 
 
 def tables(measured: dict) -> dict[str, str]:
