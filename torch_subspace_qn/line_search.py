@@ -20,7 +20,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.1, 10.0
 _MARGIN = 0.01
 # A smooth slope varies in proportion to the bracket's width, so it cannot last through this zoom.
 _KINK_ZOOM = 100.0
-# A cubic is not trusted further than this. At a quartic's minimum it gives about a half.
+# A safeguard, not a tuned value: the cubic's curvature can come out negative.
 _MOST_CURVATURE_CHANGE = 5.0
 
 

@@ -19,8 +19,8 @@ _SYMMETRIZE_EVERY = 32
 def _block_size(capacity: int) -> int:
     """How many directions to forget at once.
 
-    A fifth ends networks on the same loss as a tenth, at half the cost in small matrices. Each
-    block also takes two slow passes over G, which blocks under 8 do not amortise.
+    A fifth ends networks on about the same loss as a tenth, at half the cost in small matrices.
+    Each block also takes two slow passes over G, which blocks under 8 do not amortise.
     """
     return max(capacity // 5, min(8, capacity // 4), 1)
 

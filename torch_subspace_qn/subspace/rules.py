@@ -21,7 +21,7 @@ SPAN = slice(S, K_LAST_Y + 1)
 
 # The weight of the newest sᵀy/yᵀy in log τ. It saves 2% of evaluations over 0.3; 1 is alike.
 _SCALE_WEIGHT = 0.6
-# Running means span about ten iterations, a few times the period at which b fluctuates.
+# Running means span about ten iterations. No other value has been tried.
 _MEAN_WEIGHT = 0.1
 # Pairs are made conjugate while their skew is below this. It saves 6% of evaluations; 0.01 and 0.3
 # do about as well, and no limit loses half the gain.
@@ -34,7 +34,7 @@ _STRENGTH = 0.5
 # classifiers and 0.03 to 0.07 on physics-informed networks.
 _FULL_DRIFT = 0.03
 # ...while the mean new share of a gradient is below this. It is 0.01 to 0.05 on the networks that
-# gain, and 0.15 to 0.9 on classifiers, autoencoders and factorisations, which lose.
+# gain, and 0.15 to 0.4 on classifiers and autoencoders, which lose.
 _FULL_NOVELTY = 0.06
 # ...and from this subspace size. Without it, small CUTEst problems take 4% more evaluations.
 _FULL_SIZE = 200
@@ -59,7 +59,7 @@ class Rules(Saved):
         """The step to try first.
 
         Self-scaling only ever enlarges H, so unit steps come to overshoot. Allowing for that saves
-        a quarter of the evaluations per iteration on networks; lengthening steps in the same way
+        a fifth of the evaluations per iteration on networks; lengthening steps in the same way
         costs 5% more on CUTEst. The second factor anticipates the correction in `update`.
         """
         along = self.carry / gHg if self.carry < gHg else 1.0
