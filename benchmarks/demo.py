@@ -7,8 +7,8 @@ import torch
 from tqdm import tqdm
 
 from . import plots, workloads
-from .measure import METHODS, OURS, TORCH
-from .runners import run
+from .measure import OURS, TORCH
+from .runners import ENDLESS, run, subspace, torch_lbfgs
 
 PROBLEMS = {
     "digits classifier": (workloads.classifier, 1000),
@@ -32,13 +32,13 @@ def main() -> None:
     runs, lines = {}, []
     for name, (build, budget) in PROBLEMS.items():
         budget, runs[name] = arguments.evaluations or budget, {}
-        for label in (TORCH, OURS):
-            run(METHODS[label](), build(0, torch.float32), 5)  # imports stay out of the timing
-            method = METHODS[label]()
+        # torch fills in its state only when a step ends by itself, so it keeps its own budget.
+        contenders = {TORCH: (torch_lbfgs(max_eval=budget), ENDLESS), OURS: (subspace(), budget)}
+        for label, (method, limit) in contenders.items():
+            run(method, build(0, torch.float32), 5)  # imports stay out of the timing
             with tqdm(total=budget, desc=f"{name}, {label}", unit="eval") as bar:
-                trace = runs[name][label] = run(
-                    method, build(0, torch.float32), budget, tick=bar.update
-                )
+                trace = run(method, build(0, torch.float32), limit, tick=bar.update)
+            runs[name][label] = trace
             lines.append(
                 f"{name:19}{label:14}{trace.lowest:11.4e}{trace.error:10.1e}{len(trace.losses):13}"
                 f"{trace.seconds[-1]:9.1f}{tensor_bytes(method.state()) / 1e6:10.1f}"

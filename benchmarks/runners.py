@@ -105,12 +105,12 @@ def subspace(kind: type[SubspaceBFGS] = SubspaceBFGS, **options) -> Method:
     return method
 
 
-def torch_lbfgs(history_size: int = 100) -> Method:
-    """With a line search, and with no tolerance or budget to stop it early."""
+def torch_lbfgs(history_size: int = 100, max_eval: int = ENDLESS) -> Method:
+    """With a line search, and with no tolerance to stop it early."""
 
     def method(task: Task, closure: Closure) -> None:
         optimizer = torch.optim.LBFGS(
-            task.parameters, 1, ENDLESS, ENDLESS, 0, 0, history_size, "strong_wolfe"
+            task.parameters, 1, ENDLESS, max_eval, 0, 0, history_size, "strong_wolfe"
         )
         method.state = optimizer.state_dict
         optimizer.step(closure)

@@ -119,6 +119,7 @@ def test_a_change_between_steps_keeps_the_curvature_and_forms_no_pair(algorithm,
     assert_close(run.calls[-1], expected)
 
 
+@pytest.mark.filterwarnings("error")
 @every_algorithm
 def test_a_run_that_has_converged_follows_a_moving_target(algorithm):
     bowl = quadratic(torch.logspace(0, 2, 12))[0]

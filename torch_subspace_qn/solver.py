@@ -231,7 +231,9 @@ class Solver(Saved):
         gave_up = search.step is None and not search.succeeded
         if gave_up and (stop := self.judge.runaway(self.objective.here)):
             self._end(stop)
-        suspect = not self._fixed_steps and diagnosis.outruns_slopes(search, last)
+        # A move of a few rounding units is not the move that the slopes describe.
+        resolved = self.judge.last_move > 1e3 * self.judge.limits.eps * self.objective.here.size
+        suspect = resolved and not self._fixed_steps and diagnosis.outruns_slopes(search, last)
         self.suspicion = self.suspicion + 1 if suspect else 0
         if (
             self.suspicion >= diagnosis.SUSPICIOUS_STEPS
