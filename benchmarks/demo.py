@@ -6,13 +6,16 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+from torch_subspace_qn import Progress
+
 from . import plots, workloads
-from .measure import OURS, TORCH
-from .runners import ENDLESS, run, subspace, torch_lbfgs
+from .measure import LEARNING, NETWORKS, OURS, TORCH
+from .runners import ENDLESS, Closure, Method, run, subspace, torch_lbfgs
+from .task import Task
 
 PROBLEMS = {
-    "digits classifier": (workloads.classifier, 1000),
-    "Poisson network": (workloads.poisson, 2000),
+    "digits classifier": (workloads.classifier, LEARNING["classifier"]),
+    "Poisson network": (workloads.poisson, NETWORKS["poisson"]),
 }
 
 
@@ -24,6 +27,24 @@ def tensor_bytes(state: object) -> int:
     return 0
 
 
+def watched_subspace() -> Method:
+    """Ours, with `state()` giving its largest: a restart near the end would empty it."""
+    largest = {}
+
+    def watch(progress: Progress) -> None:
+        if progress.n_iter % 50 == 1:
+            largest.update(max(largest, inner.state(), key=tensor_bytes))
+
+    inner = subspace(callback=watch)
+
+    def method(task: Task, closure: Closure) -> None:
+        inner(task, closure)
+
+    method.is_ours = True
+    method.state = lambda: max(largest, inner.state(), key=tensor_bytes)
+    return method
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.demo", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("demo.png"), help="the plot")
@@ -33,7 +54,10 @@ def main() -> None:
     for name, (build, budget) in PROBLEMS.items():
         budget, runs[name] = arguments.evaluations or budget, {}
         # torch fills in its state only when a step ends by itself, so it keeps its own budget.
-        contenders = {TORCH: (torch_lbfgs(max_eval=budget), ENDLESS), OURS: (subspace(), budget)}
+        contenders = {
+            TORCH: (torch_lbfgs(max_eval=budget), ENDLESS),
+            OURS: (watched_subspace(), budget),
+        }
         for label, (method, limit) in contenders.items():
             run(method, build(0, torch.float32), 5)  # imports stay out of the timing
             with tqdm(total=budget, desc=f"{name}, {label}", unit="eval") as bar:
