@@ -30,7 +30,6 @@ class Trace:
     losses: list[float] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)
     grad_norms: list[float] = field(default_factory=list)
-    closure_seconds: float = 0.0
     error: float | None = None
 
     @property
@@ -63,10 +62,8 @@ def run(
 
     def closure() -> Tensor:
         nonlocal start
-        before = time.perf_counter()
         loss = task.evaluate()
         after = time.perf_counter()
-        trace.closure_seconds += after - before
         trace.seconds.append(after - start)
         trace.losses.append(float(loss))
         if task.error and trace.losses[-1] < best[0]:

@@ -71,8 +71,8 @@ class Curvature(Saved):
         """Start from a multiple of the identity."""
         self.ready = False
         self.unit, self.level, scale = self._first_scale(point, fixed_steps)
-        self._restart(self._gradient(point), scale)
-        self.fresh = True
+        self.model.restart(self._gradient(point), scale)
+        self.ready = self.fresh = True
 
     def _first_scale(self, point: Point, fixed_steps: bool) -> tuple[float, float, float]:
         """`unit`, `level` and τ, with nothing to go by but x and g."""
@@ -91,11 +91,6 @@ class Curvature(Saved):
         # Either must be long enough to change x.
         scale = max(scale, eps ** (2 / 3) * size / steepest)
         return unit, steepest / point.grad_norm, scale
-
-    def _restart(self, gradient: Tensor, scale: float) -> None:
-        self.ready = False
-        self.model.restart(gradient, scale)
-        self.ready = True
 
     def rebase(self, point: Point) -> None:
         self.fresh = False
@@ -156,9 +151,9 @@ class BoundedCurvature(Curvature):
     unconstrained = False
     """Whether the model holds the whole gradient at the current point."""
 
-    def _restart(self, gradient: Tensor, scale: float) -> None:
+    def restart(self, point: Point, fixed_steps: bool) -> None:
         self.unconstrained = True
-        super()._restart(gradient, scale)
+        super().restart(point, fixed_steps)
 
     def _rebase(self, point: Point) -> None:
         self.unconstrained = False
@@ -181,14 +176,14 @@ class BoundedCurvature(Curvature):
     def _learn(self, step: float, old: Point, new: Point, end_curvature: float) -> bool:
         box, ranks = self.objective.box, self.objective.ranks
         assert box is not None
-        s = new.x - old.x
-        if new.edited:
-            s.masked_fill_(self.objective.active(old), 0)
-        moved = s != 0
         on_bound = box.touching(new.x)
         if self.unconstrained and not new.edited and not ranks.anywhere(on_bound):
             return super()._learn(step, old, new, end_curvature)
         self.unconstrained = False
+        s = new.x - old.x
+        if new.edited:
+            s.masked_fill_(self.objective.active(old), 0)
+        moved = s != 0
         bent = new.edited or ranks.anywhere(on_bound & moved)
         if self.scaling is not None:
             s /= self.scaling

@@ -26,8 +26,9 @@ ModelFactory = Callable[[Algorithm, Space, Settings, bool], Model]
 class Engine:
     """All that an optimizer changes. Lightning's wrapper shares it, but not plain attributes."""
 
-    def __init__(self, process_group: Any, factory: ModelFactory = make_model) -> None:
-        self.process_group, self.factory = process_group, factory
+    def __init__(self, process_group: Any) -> None:
+        self.process_group = process_group
+        self.factory: ModelFactory = make_model
         self.reset({})
 
     def reset(self, shards: Shards) -> None:

@@ -43,13 +43,16 @@ class DefaultModel(Model):
 
     def __init__(self, space: Space, settings: Settings) -> None:
         super().__init__(space, settings)
-        self.capacity = min(settings.memory, space.n)
-        self.basis = self.basis_type(space, self.capacity)
+        self.basis = self.basis_type(space, min(settings.memory, space.n))
         self._clear(1.0)
 
     @property
     def size(self) -> int:
         return self.basis.store.size
+
+    @property
+    def capacity(self) -> int:
+        return self.basis.store.capacity
 
     @property
     def _width(self) -> int:
@@ -58,13 +61,13 @@ class DefaultModel(Model):
     def configure(self, settings: Settings) -> None:
         super().configure(settings)
         capacity = min(settings.memory, self.space.n)
-        if capacity == self.basis.store.capacity:
+        if capacity == self.capacity:
             return
         store = VectorStore(self.space, capacity)
         if self.size > capacity:
             self._forget(capacity)
         store.rows[: self.size], store.size = self.basis.store.rows[: self.size], self.size
-        self.basis.store, self.capacity = store, capacity
+        self.basis.store = store
         self._set_width(min(self._width, capacity))
 
     def _clear(self, scale: float) -> None:
