@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test bench bench-quick paper
 
 demo: $(VENV)/installed-demo
-	$(BIN)/python -m benchmarks.demo
+	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The methods that the paper compares with, on this project's solver loop and line search."""
+"""The methods that the paper compares with, on this project's loop and line search."""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_subspace_qn import SubspaceBFGS
-from torch_subspace_qn.subspace.model import Model, Settings
+from torch_subspace_qn.adapter.session import Session
+from torch_subspace_qn.subspace.model import Settings, SubspaceModel
 from torch_subspace_qn.subspace.space import Space
 
 
-class _FromPairs(Model):
+class _FromPairs(SubspaceModel):
     """A model that needs only the pairs (δ, γ) in full."""
 
     def restart(self, gradient: Tensor, scale: float) -> None:
@@ -87,13 +88,13 @@ class Nocedal(_FromPairs):
         return v
 
 
-def on_our_search(model: type[Model], **model_options) -> Callable[..., SubspaceBFGS]:
+def on_our_search(model: type[SubspaceModel], **model_options) -> Callable[..., SubspaceBFGS]:
     """A constructor like SubspaceBFGS's, for an optimizer with this model inside."""
 
     def build(params, **options) -> SubspaceBFGS:
         optimizer = SubspaceBFGS(params, algorithm=7, **options)
-        optimizer._engine.factory = lambda _, space, settings, bounded: model(
-            space, settings, **model_options
+        optimizer._session = Session(
+            None, lambda _, space, settings, bounded: model(space, settings, **model_options)
         )
         return optimizer
 

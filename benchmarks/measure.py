@@ -11,17 +11,18 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from . import overhead, workloads
-from .runners import Trace, pytorch_minimize, run, scipy_lbfgsb, subspace, torch_lbfgs
+from .methods import PytorchMinimize, ScipyLBFGSB, Subspace, TorchLBFGS
+from .runners import Trace, run
 
 F32, F64 = torch.float32, torch.float64
 OURS, TORCH, SCIPY = "SubspaceBFGS", "torch (100)", "SciPy"
 DENSE = "SubspaceBFGS (history n)"
 METHODS = {
-    OURS: subspace,
-    TORCH: torch_lbfgs,
-    "torch (10)": partial(torch_lbfgs, 10),
-    SCIPY: lambda: scipy_lbfgsb,
-    "pytorch-minimize": lambda: pytorch_minimize,
+    OURS: Subspace,
+    TORCH: TorchLBFGS,
+    "torch (10)": partial(TorchLBFGS, 10),
+    SCIPY: ScipyLBFGSB,
+    "pytorch-minimize": PytorchMinimize,
 }
 CUTEST_BUDGET, SOLVED = 3000, 1e-6
 NETWORKS = {"poisson": 2000, "burgers": 2000, "allen_cahn": 2000, "function_fit": 2000}
@@ -110,7 +111,7 @@ def deblurring(quick: bool) -> dict:
 def _long_run(budget: int, method: str) -> Trace:
     task = workloads.burgers(0, F64, nu=0.01 / math.pi, count=2500)
     n = len(task.position())
-    return run(subspace(history_size=n) if method == DENSE else METHODS[method](), task, budget)
+    return run(Subspace(history_size=n) if method == DENSE else METHODS[method](), task, budget)
 
 
 def long_run(quick: bool) -> dict:

@@ -10,7 +10,7 @@ from contextlib import nullcontext
 import torch
 
 from torch_subspace_qn import SubspaceBFGS
-from torch_subspace_qn.subspace.table import default_memory
+from torch_subspace_qn.subspace.algorithms import default_memory
 
 from .counting import CallCounter
 

@@ -6,8 +6,9 @@ import statistics
 from . import cutest, pages
 from .baselines import Dense, Nocedal, on_our_search
 from .measure import CUTEST_BUDGET, SOLVED, in_parallel
+from .methods import Subspace
 from .pages import cost, cost_ratios, geometric_mean, solved, table
-from .runners import Trace, run, subspace
+from .runners import Trace, run
 
 BFGS, UNSCALED, USUAL, MEAN = "BFGS", "L-BFGS, unscaled", "L-BFGS, usual", "L-BFGS, mean τ"
 FULL_MEMORY = {
@@ -50,7 +51,7 @@ def _solve(name: str) -> dict[str, Trace]:
             # The same matrix, held as all its pairs.
             options |= {"kind": on_our_search(Nocedal), "history_size": FULL_BUDGET}
         budget = FULL_BUDGET if label in FULL_MEMORY else CUTEST_BUDGET
-        traces[label] = run(subspace(**options), task, budget, SOLVED)
+        traces[label] = run(Subspace(**options), task, budget, SOLVED)
     return traces
 
 

@@ -1,4 +1,4 @@
-"""Every optimizer, run on a task to a budget of evaluations."""
+"""Runs an optimizer on a task, to a budget."""
 
 import math
 import time
@@ -8,19 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.optimize
-import torch
 from torch import Tensor
 
-from torch_subspace_qn import SubspaceBFGS
-
+from .methods import Method
 from .task import Task
-
-Closure = Callable[[], Tensor]
-Method = Callable[[Task, Closure], object]
-"""Runs until the closure raises or it gives up. Ours and torch's also have `state()`."""
-
-ENDLESS = 10**9
 
 
 @dataclass
@@ -31,6 +22,7 @@ class Trace:
     seconds: list[float] = field(default_factory=list)
     grad_norms: list[float] = field(default_factory=list)
     error: float | None = None
+    n: int = 0
 
     @property
     def lowest(self) -> float:
@@ -52,18 +44,19 @@ class _Done(Exception):
 def run(
     method: Method,
     task: Task,
-    budget: int,
+    budget: float,
     grad_norm: float | None = None,
-    tick: Callable[[], object] = lambda: None,
+    seconds: float = math.inf,
+    clock: Callable[[], float] = time.perf_counter,
 ) -> Trace:
-    """Stops at the budget or at `grad_norm`. The clock stands still during the bookkeeping."""
-    trace, best = Trace(), [math.inf, None]
-    start = time.perf_counter()
+    """Stops at `budget` evaluations, `grad_norm` or `seconds`. Bookkeeping is not timed."""
+    trace, best = Trace(n=len(task.position())), [math.inf, None]
+    start = clock()
 
     def closure() -> Tensor:
         nonlocal start
         loss = task.evaluate()
-        after = time.perf_counter()
+        after = clock()
         trace.seconds.append(after - start)
         trace.losses.append(float(loss))
         if task.error and trace.losses[-1] < best[0]:
@@ -72,78 +65,15 @@ def run(
             trace.grad_norms.append(task.grad_norm() if loss.isfinite() else math.inf)
             if trace.grad_norms[-1] <= grad_norm:
                 raise _Done
-        tick()
-        if len(trace.losses) >= budget:
+        if len(trace.losses) >= budget or trace.seconds[-1] >= seconds:
             raise _Done
-        start += time.perf_counter() - after
+        start += clock() - after
         return loss
 
-    # torch's search can fail on non-finite values with any of these, which ends its run.
-    failures = (
-        () if getattr(method, "is_ours", False) else (RuntimeError, ArithmeticError, IndexError)
-    )
-    with suppress(_Done, *failures), warnings.catch_warnings():
+    with suppress(_Done, *method.failures), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        method(task, closure)
+        method.minimize(task, closure)
     if task.error:
         task.move_to(best[1])
         trace.error = task.error()
     return trace
-
-
-def subspace(kind: type[SubspaceBFGS] = SubspaceBFGS, **options) -> Method:
-    def method(task: Task, closure: Closure) -> None:
-        bounds = task.bounds and tuple(side.view_as(task.parameters[0]) for side in task.bounds)
-        optimizer = kind(task.parameters, bounds=bounds, **options)
-        method.state = optimizer.state_dict
-        optimizer.minimize(closure, max_iter=None)
-
-    method.is_ours = True
-    return method
-
-
-def torch_lbfgs(history_size: int = 100, max_eval: int = ENDLESS) -> Method:
-    """With a line search, and with no tolerance to stop it early."""
-
-    def method(task: Task, closure: Closure) -> None:
-        optimizer = torch.optim.LBFGS(
-            task.parameters, 1, ENDLESS, max_eval, 0, 0, history_size, "strong_wolfe"
-        )
-        method.state = optimizer.state_dict
-        optimizer.step(closure)
-
-    return method
-
-
-def scipy_lbfgsb(task: Task, closure: Closure) -> None:
-    def function(x: np.ndarray) -> tuple[float, np.ndarray]:
-        task.move_to(torch.from_numpy(x))
-        return float(closure()), task.gradient().double().numpy()
-
-    scipy.optimize.minimize(
-        function,
-        task.position().double().numpy(),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=task.bounds and scipy.optimize.Bounds(*(side.numpy() for side in task.bounds)),
-        options={"ftol": 0, "gtol": 0, "maxiter": ENDLESS, "maxfun": ENDLESS},
-    )
-
-
-def pytorch_minimize(task: Task, closure: Closure) -> None:
-    import torchmin
-
-    class Loss(torch.autograd.Function):
-        @staticmethod
-        def forward(ctx, x: Tensor) -> Tensor:
-            task.move_to(x)
-            loss = closure()
-            ctx.gradient = task.gradient()
-            return loss
-
-        @staticmethod
-        def backward(ctx, _: Tensor) -> Tensor:
-            return ctx.gradient
-
-    options = {"gtol": 0, "xtol": 0, "gtd_tol": 0, "max_iter": ENDLESS}
-    torchmin.minimize(Loss.apply, task.position(), method="l-bfgs", options=options)

@@ -77,7 +77,7 @@ class Run:
 
     @property
     def model(self):
-        return self.optimizer._engine.solver.curvature.model
+        return self.optimizer._session.state.hessian.model
 
     def closure(self):
         self.calls.append(self.point)

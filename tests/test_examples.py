@@ -36,9 +36,11 @@ def test_deblur(tmp_path):
 
 
 def test_demo(tmp_path):
-    output = python("-m", "benchmarks.demo", "--evaluations=30", cwd=tmp_path)
-    rows = re.findall(r"(?:SubspaceBFGS|torch \(100\)) +\S+e\S+ +\S+ +3[01] +\S+ +(\S+)\n", output)
-    assert len(rows) == 4
+    output = python(EXAMPLES / "demo.py", "--evaluations=30", cwd=tmp_path)
+    rows = re.findall(
+        r"(?:SubspaceBFGS|torch.optim.LBFGS) +\S+e\S+ +\S+ +3[01] +\S+ +(\S+)\n", output
+    )
+    assert len(rows) == 2
     assert min(map(float, rows)) > 0
     assert (tmp_path / "demo.png").exists()
 

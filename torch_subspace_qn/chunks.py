@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .distributed import Ranks, local_backward
-from .parameters import Parameters
+from .problem.parameters import Parameters
+from .ranks.discovery import find_ranks
+from .ranks.vote import local_backward
 from .subspace.space import widest_dtype
 
 
@@ -41,8 +42,8 @@ def chunked_closure(
     trainer = getattr(model, "_trainer", None)
     wrapper = getattr(model, "_orig_mod", model) if trainer is None else trainer.strategy.model
     group = wrapper.process_group if isinstance(wrapper, DistributedDataParallel) else None
-    ranks = Ranks(Parameters([{"params": list(model.parameters())}]), group)
-    samples = [row[0] for row in ranks.table(torch.tensor([sum(sizes)], device=ranks.device))]
+    ranks = find_ranks(Parameters(model.parameters()).tensors, group)
+    samples = [row[0] for row in ranks.gather_rows(torch.tensor([sum(sizes)], device=ranks.device))]
     if not all(samples):
         raise ValueError("loader yields no samples" + " on some rank" * (ranks.size > 1))
     # DDP and FSDP divide the sum of the ranks' gradients by their number.

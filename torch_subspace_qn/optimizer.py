@@ -1,9 +1,8 @@
-"""SubspaceBFGS: the torch.optim face of the solver."""
+"""SubspaceBFGS: the torch.optim face of the iteration."""
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, overload
 
 import torch
@@ -12,17 +11,17 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 from tqdm.auto import tqdm
 
-from . import checkpoint
-from .distributed import lightning_group
-from .engine import Engine
-from .objective import Closure
-from .options import SHARED, Options, checked, read_options
-from .per_parameter import share_out, storable
-from .precision import OwnArithmetic
+from .adapter.options import SHARED, all_parameters, checked, read_options, saved_groups
+from .adapter.session import Session
+from .adapter.variable_options import share_out, storable
+from .checkpoints import packing
+from .checkpoints.format import migrate_pickle
+from .iteration.budget import Observer
+from .iteration.options import Options
+from .problem.closure import Closure
 from .result import Progress, Result
-from .solver import Observer
-from .subspace.saving import State
 
+State = dict[str, Any]
 PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
 
 
@@ -90,23 +89,23 @@ class SubspaceBFGS(Optimizer):
             raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
         self.callback = callback
         self._recover_from = _exception_types(recover_from)
-        self._engine = Engine(process_group)
+        self._session = Session(process_group)
         self._complete = False
         super().__init__(params, defaults)
         if not self._all_parameters():
             raise ValueError("params is empty: every parameter group has no parameters")
         share_out(self.defaults, self.param_groups)
-        self._engine.check(self.param_groups)
+        self._session.check(self.param_groups)
         self._complete = True
         self._counters.update(n_iter=0, func_evals=0)
 
     @property
     def result(self) -> Result | None:
         """How the latest `step` or `minimize` ended; None before the first."""
-        return self._engine.result
+        return self._session.result
 
     def _all_parameters(self) -> list[Tensor]:
-        return [p for group in self.param_groups for p in group["params"]]
+        return all_parameters(self.param_groups)
 
     @property
     def _counters(self) -> State:
@@ -125,7 +124,7 @@ class SubspaceBFGS(Optimizer):
         super().add_param_group(param_group)
         if self._complete:
             try:
-                self._engine.check(self.param_groups)
+                self._session.check(self.param_groups)
             except Exception:
                 self.param_groups.pop()
                 raise
@@ -175,30 +174,9 @@ class SubspaceBFGS(Optimizer):
                 f"the loss, got closure={closure!r}. A GradScaler (fp16, or Lightning's "
                 "precision='16-mixed') calls step() without one: use bf16 or float32 instead."
             )
-        engine, counters = self._engine, self._counters
-        engine.process_group = engine.process_group or lightning_group(closure)
-        with self._own_arithmetic() as own:
-            solver = engine.prepare(self.param_groups, options)
-            objective = solver.objective
-            objective.closure = partial(own.call, closure)
-            objective.recover_from = self._recover_from
-            try:
-                engine.result = solver.run(options, observer and partial(own.call, observer))
-                # DeepXDE stops at a step that adds exactly 1, and never if steps add nothing.
-                if counters.get("func_evals") and not solver.attempts:
-                    solver.attempts = 1
-                return solver.first_loss
-            finally:
-                if solver.first_loss is not None:
-                    counters["n_iter"] = counters.get("n_iter", 0) + solver.attempts
-                    counters["func_evals"] = counters.get("func_evals", 0) + objective.n_evals
-                # Let go of the user's data and graphs.
-                solver.first_loss = objective.returned = None
-                del objective.closure
-
-    def _own_arithmetic(self) -> OwnArithmetic:
-        parameters = self._all_parameters()
-        return OwnArithmetic(next((p for p in parameters if p.requires_grad), parameters[0]).device)
+        return self._session.run(
+            self.param_groups, options, closure, self._recover_from, observer, self._counters
+        )
 
     @overload
     def inverse_hessian_product(self, v: Tensor) -> Tensor: ...
@@ -211,22 +189,18 @@ class SubspaceBFGS(Optimizer):
         `v` is a flat vector over the trainable parameters, or a list with a tensor for each, and
         the result has the same form. With several ranks, all must call this.
         """
-        with self._own_arithmetic():
-            solver = self._engine.prepare(self.param_groups, read_options(self.param_groups))
-            parameters = solver.objective.parameters
-            product = solver.curvature.apply(parameters.vector_from(v))
-        return product if isinstance(v, Tensor) else parameters.unflatten(product)
+        return self._session.inverse_hessian_product(self.param_groups, v)
 
     def consolidate_state_dict(self) -> None:
         """Make rank 0's next `state_dict` hold every rank's share. All ranks must call this."""
-        self._engine.consolidate(self.param_groups)
+        self._session.consolidate(self.param_groups)
 
     def state_dict(self) -> State:
         """A copy of the whole state, or with several ranks of this one's. Never communicates."""
 
         def add_state(_: Optimizer, packed: State) -> None:
-            shards = self._engine.shards(self.param_groups)
-            packed["state"] = checkpoint.pack(self.param_groups, self._counters, shards)
+            entry = self._session.save(self.param_groups)
+            packed["state"] = packing.pack(self._all_parameters(), self._counters, entry)
 
         with self.register_state_dict_post_hook(add_state, prepend=True):
             return super().state_dict()
@@ -238,15 +212,15 @@ class SubspaceBFGS(Optimizer):
 
         def take_state(_: Optimizer, incoming: State) -> State:
             groups = self.param_groups
-            loaded["counters"], shards = checkpoint.unpack(incoming, groups)
-            pairs = zip(incoming["param_groups"], groups, strict=True)
-            self._engine.check([{**saved, "params": group["params"]} for saved, group in pairs])
-            loaded["shards"] = self._engine.relevant(shards, groups)
+            loaded["counters"], shards = packing.unpack(incoming, self._all_parameters())
+            pairs = zip(saved_groups(incoming, groups), groups, strict=True)
+            self._session.check([{**saved, "params": group["params"]} for saved, group in pairs])
+            loaded["shards"] = self._session.relevant(shards, groups)
             return {"state": {}, "param_groups": incoming["param_groups"]}
 
         def install_state(_: Optimizer) -> None:
             self._counters.update(loaded["counters"])
-            self._engine.reset(loaded["shards"])
+            self._session.load(loaded["shards"])
 
         with (
             self.register_load_state_dict_pre_hook(take_state),
@@ -255,27 +229,27 @@ class SubspaceBFGS(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> State:
-        engine = self._engine
-        on_world = engine.process_group is not None
-        if on_world and engine.process_group is not dist.group.WORLD:
+        session = self._session
+        on_world = session.process_group is not None
+        if on_world and session.process_group is not dist.group.WORLD:
             raise TypeError(
                 "An optimizer on a subgroup of ranks cannot be copied: use state_dict()"
             )
         return {
             **super().__getstate__(),
             "callback": self.callback,
-            "_recover_from": self._recover_from,
-            "_complete": True,
-            "_engine": (on_world, engine.shards(self.param_groups), engine.result),
+            "recover_from": self._recover_from,
+            "run": (on_world, session.save(self.param_groups), session.result),
         }
 
     def __setstate__(self, state: State) -> None:
-        if "_engine" in state:  # the base class also comes here from load_state_dict
-            on_world, shards, result = state["_engine"]
-            engine = Engine(dist.group.WORLD if on_world else None)
-            engine.reset(shards)
-            engine.result = result
-            state = {**state, "_engine": engine}
+        state = migrate_pickle(state)
+        if "run" in state:  # the base class also comes here from load_state_dict
+            on_world, entry, result = state.pop("run")
+            self._recover_from, self._complete = state.pop("recover_from"), True
+            self._session = Session(dist.group.WORLD if on_world else None)
+            shards = packing.read_entry(entry, all_parameters(state["param_groups"]))
+            self._session.load(shards, result)
         super().__setstate__(state)
 
 

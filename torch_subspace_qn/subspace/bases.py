@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .givens import Sweep
-from .saving import Saved
 from .space import Space
+from .stateful import Stateful
 from .store import VectorStore
 
 Rotation = Callable[[Tensor], Tensor]
@@ -29,8 +29,8 @@ class Split(NamedTuple):
     """‖η‖"""
 
 
-class Basis(Saved, ABC):
-    saved: ClassVar[tuple[str, ...]] = ("store",)
+class Basis(Stateful, ABC):
+    state_fields: ClassVar[tuple[str, ...]] = ("store",)
 
     def __init__(self, space: Space, capacity: int) -> None:
         self.space = space
@@ -42,7 +42,7 @@ class Basis(Saved, ABC):
         return 30 * self.space.eps
 
     def clear(self) -> None:
-        self.store.size = 0
+        self.store.clear()
 
     @abstractmethod
     def split(self, v: Tensor) -> Split: ...
@@ -59,6 +59,10 @@ class Basis(Saved, ABC):
 class ExplicitBasis(Basis):
     """Algorithm 2: Q itself, by Gram-Schmidt."""
 
+    def __init__(self, space: Space, capacity: int) -> None:
+        super().__init__(space, capacity)
+        self._residual = space.small(0)
+
     def split(self, v: Tensor) -> Split:
         products = self.store.inner(v)
         t, norm = products[:-1], math.sqrt(products[-1])
@@ -70,8 +74,7 @@ class ExplicitBasis(Basis):
         return Split(t + correction, norm, float(t.norm()), outside)
 
     def add(self, v: Tensor, split: Split) -> None:
-        torch.div(self._residual, split.outside, out=self.store.next_row())
-        self.store.size += 1
+        self.store.append(self._residual, split.outside)
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
         return self.store.combine(coordinates, out)
@@ -80,10 +83,11 @@ class ExplicitBasis(Basis):
 class HouseholderBasis(Basis):
     """Algorithm 3HH: Q is the first ℓ columns of I − VWVᵀ, a product of ℓ reflectors."""
 
-    saved = ("store", "factor", "signs")
+    state_fields = ("store", "factor", "signs")
 
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
+        self._tail, self._pivot = space.small(0), 0.0
         self.clear()
 
     def clear(self) -> None:
@@ -119,8 +123,7 @@ class HouseholderBasis(Basis):
         if 0 <= size - self.space.offset < self.space.length:
             normal[size - self.space.offset] += sign
         products = self.store.inner(normal)
-        self.store.next_row().copy_(normal)
-        self.store.size += 1
+        self.store.append(normal)
         weight = 2 / products[-1]
         column = self.factor @ products[:-1] * -weight
         self.factor = pad(self.factor, (0, 1, 0, 1))
@@ -140,7 +143,7 @@ class HouseholderBasis(Basis):
 class TriangularBasis(Basis):
     """Algorithms 3 to 5: Q = GR⁻¹ is never formed. G's columns have unit length."""
 
-    saved = ("store", "triangle", "newest")
+    state_fields = ("store", "triangle", "newest")
 
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
@@ -169,9 +172,8 @@ class TriangularBasis(Basis):
         return Split(t, math.sqrt(norm), math.sqrt(inside), math.sqrt(max(0.0, norm - inside)))
 
     def _store_in_new_row(self, v: Tensor, norm: float) -> None:
-        torch.div(v, norm, out=self.store.next_row())
-        self.newest = self.store.size
-        self.store.size += 1
+        self.store.append(v, norm)
+        self.newest = self.store.size - 1
 
     def add(self, v: Tensor, split: Split) -> Rotation | None:
         self._store_in_new_row(v, split.norm)
@@ -192,7 +194,7 @@ class TriangularBasis(Basis):
         return abs(float(normal @ coordinates)) > self.space.eps ** (1 / 3)
 
     def _overwrite_newest(self, v: Tensor, norm: float) -> None:
-        torch.div(v, norm, out=self.store.rows[self.newest])
+        self.store.overwrite(self.newest, v, norm)
 
     def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
         """Step 2a: store the step in place of the newest gradient, if that keeps the span."""
@@ -247,9 +249,8 @@ class RingBasis(TriangularBasis):
 
     def resize(self, capacity: int) -> None:
         """Move to a store of another capacity, keeping the newest columns."""
-        keep, rows = min(capacity, self.store.size), self.store.rows
+        keep = min(capacity, self.store.size)
         columns = self._reordered(torch.arange(self.store.size, device=self.space.device))
-        self.store = VectorStore(self.space, capacity)
-        torch.index_select(rows, 0, columns[:keep].flip(0), out=self.store.rows[:keep])
-        self.store.size, self.newest = keep, keep - 1
+        self.store.resize(capacity, columns[:keep].flip(0))
+        self.newest = keep - 1
         self.triangle = self.triangle[:keep, :keep].contiguous()

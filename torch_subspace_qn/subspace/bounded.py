@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from .default import DefaultModel
 from .guarded_basis import GuardedBasis, reflect_symmetric
-from .rules import GRADIENT, S, Y
 from .space import Space
+from .update_rule import GRADIENT, S, Y
 
 
 class MaskedBasis(GuardedBasis):
@@ -16,18 +16,21 @@ class MaskedBasis(GuardedBasis):
     Vectors that are added must be zero there.
     """
 
-    saved = (*GuardedBasis.saved, "overlap", "active", "n_active")
+    state_fields = (*GuardedBasis.state_fields, "overlap", "active", "n_active")
 
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
         self.overlap = space.small(0, 0)
         self.active = torch.zeros(space.length, dtype=torch.bool, device=space.device)
         self.n_active = 0
+        self._stored_residual = False
+
+    def clear(self) -> None:
+        super().clear()
+        self.active, self.n_active = torch.zeros_like(self.active), 0
 
     def set_width(self, width: int) -> None:
         super().set_width(width)
-        if width == 0:  # a restart
-            self.active, self.n_active = torch.zeros_like(self.active), 0
         self.overlap = pad(self.overlap, (0, width - len(self.overlap)) * 2).contiguous()
 
     def activate(self, active: Tensor) -> None:
@@ -68,6 +71,11 @@ class BoundedModel(DefaultModel):
 
     basis: MaskedBasis
     basis_type = MaskedBasis
+
+    def activate(self, active: Tensor) -> bool:
+        """Take the active set, and say whether it has any variable, on any rank."""
+        self.basis.activate(active)
+        return self.basis.n_active > 0
 
     def face_direction(self, gradient: Tensor, out: Tensor) -> None:
         """Minimise the model over the free variables. `gradient` is zero on the active ones, A.

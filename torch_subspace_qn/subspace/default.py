@@ -6,10 +6,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .guarded_basis import GuardedBasis, reflect_symmetric
-from .model import Model, Settings
-from .rules import GRADIENT, K_LAST_Y, L_Y, LAST_S, LAST_Y, SPAN, Change, Rules, S, Y, next_scale
+from .model import Settings, SubspaceModel
 from .space import Space
-from .store import VectorStore
+from .update_rule import (
+    GRADIENT,
+    K_LAST_Y,
+    L_Y,
+    LAST_S,
+    LAST_Y,
+    SPAN,
+    Change,
+    S,
+    UpdateRule,
+    Y,
+    next_scale,
+)
 
 _WIDTH_STEP = 32
 # Rounding leaves Ĥ slightly asymmetric, and self-scaling would let that grow geometrically.
@@ -30,20 +41,21 @@ def _protected_steps(capacity: int) -> int:
     return max(capacity // 10, 1)
 
 
-class DefaultModel(Model):
+class DefaultModel(SubspaceModel):
     """H = QĤQᵀ + τ(I − QQᵀ), with Ĥ = L + τK.
 
     L is what the steps have taught, and K is what is left of the identity that Ĥ began as, so a
     new τ rescales just what was never learned. `parts` stacks L and K. `steps` has the coordinates
-    of the newest steps, newest first, and `work` those of the vectors that rules.py names.
+    of the newest steps, newest first, and `work` those of the vectors that update_rule.py names.
     """
 
-    saved = ("basis", "parts", "work", "steps", "scale", "pairs", "rules")
+    state_fields = ("basis", "parts", "work", "steps", "scale", "pairs", "rule")
     basis_type = GuardedBasis
 
     def __init__(self, space: Space, settings: Settings) -> None:
         super().__init__(space, settings)
         self.basis = self.basis_type(space, min(settings.memory, space.n))
+        self._direction = space.small(0)
         self._clear(1.0)
 
     @property
@@ -63,19 +75,16 @@ class DefaultModel(Model):
         capacity = min(settings.memory, self.space.n)
         if capacity == self.capacity:
             return
-        store = VectorStore(self.space, capacity)
         if self.size > capacity:
             self._forget(capacity)
-        store.rows[: self.size], store.size = self.basis.store.rows[: self.size], self.size
-        self.basis.store = store
+        self.basis.store.resize(capacity)
         self._set_width(min(self._width, capacity))
 
     def _clear(self, scale: float) -> None:
-        self.basis.store.size = 0
-        self.basis.set_width(0)
+        self.basis.clear()
         self.steps = self.space.small(0, 0)
         self.parts, self.work = self.space.small(2, 0, 0), self.space.small(K_LAST_Y + 1, 0)
-        self.scale, self.pairs, self.rules = scale, 0, Rules()
+        self.scale, self.pairs, self.rule = scale, 0, UpdateRule()
         self._set_width(min(_WIDTH_STEP, self.capacity))
 
     def _set_width(self, width: int) -> None:
@@ -98,10 +107,10 @@ class DefaultModel(Model):
     def break_chain(self) -> None:
         """Have the next update ignore the last pair."""
         self.work[Y:] = 0
-        self.rules.carry = 0.0
+        self.rule.break_chain()
 
     def first_trial(self, gHg: float) -> float:
-        return self.rules.first_trial(gHg)
+        return self.rule.first_trial(gHg)
 
     def _times(self, t: Tensor) -> Tensor:
         """Ĥt."""
@@ -157,10 +166,10 @@ class DefaultModel(Model):
             return
         self.pairs += 1
         self.scale = next_scale(self.scale, gram, first=self.pairs == 1)
-        self.rules.note_gradient(new_share)
+        self.rule.note_gradient(new_share)
         change = Change(gram, self.scale)
         with np.errstate(all="ignore"):  # an overflow shows in the next direction, and restarts
-            theta = self.rules.update(gram, change, step, end_curvature, self.size, self.space.n)
+            theta = self.rule.update(gram, change, step, end_curvature, self.size, self.space.n)
         span, weights = work[SPAN], work.new_tensor(change.weights)
         self.parts.baddbmm_(span.T.expand(2, -1, -1), weights @ span, beta=change.factor)
         for new, last in ((work[S], work[LAST_S]), (work[Y], work[LAST_Y])):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .saving import Saved
 from .space import Space
+from .stateful import Stateful
 from .store import VectorStore
 
 # A vector is stored as it is while its column of R⁻¹ is shorter than this. QᵀQ − I grows as the
@@ -16,18 +16,22 @@ from .store import VectorStore
 _GROWTH_LIMIT = {torch.float32: 4.0, torch.float64: 1e3}
 
 
-class GuardedBasis(Saved):
+class GuardedBasis(Stateful):
     """Q = GR⁻¹, with R⁻¹ held in `mixing`, well conditioned but not triangular.
 
     Coordinates are padded with zeros to the width of `mixing`, so that the basis grows in place.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("store", "mixing")
+    state_fields: ClassVar[tuple[str, ...]] = ("store", "mixing")
 
     def __init__(self, space: Space, capacity: int) -> None:
         self.space = space
         self.store = VectorStore(space, capacity)
         self.mixing = space.small(0, 0)
+
+    def clear(self) -> None:
+        self.store.clear()
+        self.set_width(0)
 
     def set_width(self, width: int) -> None:
         self.mixing = pad(self.mixing, (0, width - len(self.mixing)) * 2).contiguous()
@@ -62,11 +66,10 @@ class GuardedBasis(Saved):
         if outside <= threshold**2 * vv:
             return 0.0
         length, outside = math.sqrt(length), math.sqrt(outside)
-        torch.div(v, length, out=row)
+        self.store.append(v, length)
         torch.div(weights, -outside, out=self.mixing[:size, size])
         self.mixing[size, size] = length / outside
         t[size] = outside
-        self.store.size += 1
         return outside / math.sqrt(vv)
 
     def _residual(self, v: Tensor, weights: Tensor, out: Tensor) -> Tensor:

@@ -1,12 +1,12 @@
-"""What the solver asks of an approximation H to the inverse Hessian."""
+"""What the iteration asks of an approximation H to the inverse Hessian."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .saving import Saved
 from .space import Space
+from .stateful import Stateful
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Settings:
     """ψ of (1.3)."""
 
 
-class Model(Saved, ABC):
+class SubspaceModel(Stateful, ABC):
     """H, and the current gradient in H's own coordinates."""
 
     scale = 1.0

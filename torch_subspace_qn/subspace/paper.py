@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from .bases import Basis, RingBasis, Rotation, Split, TriangularBasis
 from .broyden import broyden_update
-from .model import Model, Settings
+from .model import Settings, SubspaceModel
 from .space import Space
 
 _FIRST_CAPACITY = 16
@@ -34,16 +34,25 @@ class Parts:
         return self.basis is RingBasis
 
 
-class PaperModel(Model):
+class PaperModel(SubspaceModel):
     """H = QĤQᵀ + τ(I − QQᵀ), with Ĥ in `reduced` and t₁ = Qᵀg in `gradient`."""
 
-    saved = ("basis", "reduced", "gradient", "scale", "pairs", "iterations", "newest_is_gradient")
+    state_fields = (
+        "basis",
+        "reduced",
+        "gradient",
+        "scale",
+        "pairs",
+        "iterations",
+        "newest_is_gradient",
+    )
 
     def __init__(self, space: Space, settings: Settings, parts: Parts) -> None:
         super().__init__(space, settings)
         self.parts = parts
         capacity = settings.memory if parts.limited else _FIRST_CAPACITY
         self.basis = parts.basis(space, min(capacity, space.n))
+        self._direction = space.small(0)
         self._clear(1.0)
 
     @property

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .saving import Saved, State
 from .space import Space
+from .stateful import Snapshot, Stateful
 
 # On CPU, `bmm` over column tiles runs at the speed of a plain read, and `mv` 1.5 times slower.
 # Widths from 4,096 to 65,536 measured alike; below 2,048 it is slower again.
@@ -13,7 +13,7 @@ _NARROW_TILE, _WIDE_TILE, _PREFERRED_TILES = 2048, 32768, 64
 _CACHED_ENTRIES = 1 << 21
 
 
-class VectorStore(Saved):
+class VectorStore(Stateful):
     """The first `size` rows of one preallocated matrix. Rows are overwritten, never shifted."""
 
     def __init__(self, space: Space, capacity: int) -> None:
@@ -40,16 +40,31 @@ class VectorStore(Saved):
         if split < length:
             self._blocks.append((slice(split, length), self.rows[None, :, split:]))
 
-    def reserve(self, capacity: int) -> None:
-        if capacity > self.capacity:
-            used = self.rows[: self.size]
-            self._allocate(capacity)
+    def resize(self, capacity: int, order: Tensor | None = None) -> None:
+        """Move to another capacity with all rows, or with those in `order`."""
+        used = self.rows[: self.size]
+        self._allocate(capacity)
+        if order is None:
             self.rows[: self.size] = used
+        else:
+            self.size = len(order)
+            torch.index_select(used, 0, order, out=self.rows[: self.size])
+
+    def clear(self) -> None:
+        self.size = 0
+
+    def append(self, v: Tensor, divisor: float = 1.0) -> None:
+        """Store v / `divisor`. v may be `next_row` itself."""
+        torch.div(v, divisor, out=self.next_row())
+        self.size += 1
+
+    def overwrite(self, index: int, v: Tensor, divisor: float) -> None:
+        torch.div(v, divisor, out=self.rows[index])
 
     def next_row(self) -> Tensor:
         """The row after the last, doubling the capacity if there is none."""
         if self.size == self.capacity:
-            self.reserve(min(2 * self.capacity, self.space.n))
+            self.resize(min(2 * self.capacity, self.space.n))
         return self.rows[self.size]
 
     def inner(self, v: Tensor) -> Tensor:
@@ -102,12 +117,13 @@ class VectorStore(Saved):
             gram.addmm_(picked * sign, picked.T)
         return self.space.total(gram)
 
-    def state_dict(self) -> State:
+    def snapshot(self) -> Snapshot:
         return {"rows": self.rows[: self.size].clone()}
 
-    def load_state_dict(self, state: State, device: torch.device) -> None:
-        rows = state["rows"]
+    def restore(self, snapshot: Snapshot, device: torch.device) -> None:
+        rows = snapshot["rows"]
         self.size = 0
-        self.reserve(len(rows))
+        if len(rows) > self.capacity:
+            self._allocate(len(rows))
         self.rows[: len(rows)] = rows
         self.size = len(rows)

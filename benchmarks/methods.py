@@ -1,0 +1,126 @@
+"""Every optimizer in the benchmarks, behind one interface."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from torch_subspace_qn import SubspaceBFGS
+
+from .task import Task
+
+Closure = Callable[[], Tensor]
+
+ENDLESS = 10**9
+
+
+class Method:
+    failures: ClassVar[tuple[type[Exception], ...]] = (RuntimeError, ArithmeticError, IndexError)
+    """What ends a run, but not the benchmark. torch's search raises these on non-finite values."""
+
+    def minimize(self, task: Task, closure: Closure) -> None:
+        """Run until the closure raises, or the method gives up."""
+        raise NotImplementedError
+
+
+class Subspace(Method):
+    failures = ()
+
+    def __init__(self, kind: Callable[..., SubspaceBFGS] = SubspaceBFGS, **options) -> None:
+        self.kind, self.options = kind, options
+
+    def minimize(self, task: Task, closure: Closure) -> None:
+        bounds = task.bounds and tuple(side.view_as(task.parameters[0]) for side in task.bounds)
+        self.kind(task.parameters, bounds=bounds, **self.options).minimize(closure, max_iter=None)
+
+
+@dataclass
+class TorchLBFGS(Method):
+    """With a line search, and with no tolerance to stop it early."""
+
+    history_size: int = 100
+
+    def minimize(self, task: Task, closure: Closure) -> None:
+        options = (1, ENDLESS, ENDLESS, 0, 0, self.history_size, "strong_wolfe")
+        torch.optim.LBFGS(task.parameters, *options).step(closure)
+
+
+class ScipyLBFGSB(Method):
+    def minimize(self, task: Task, closure: Closure) -> None:
+        def function(x: np.ndarray) -> tuple[float, np.ndarray]:
+            task.move_to(torch.from_numpy(x))
+            return float(closure()), task.gradient().double().numpy()
+
+        scipy.optimize.minimize(
+            function,
+            task.position().double().numpy(),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=task.bounds and scipy.optimize.Bounds(*(side.numpy() for side in task.bounds)),
+            options={"ftol": 0, "gtol": 0, "maxiter": ENDLESS, "maxfun": ENDLESS},
+        )
+
+
+class PytorchMinimize(Method):
+    def minimize(self, task: Task, closure: Closure) -> None:
+        import torchmin
+
+        class Loss(torch.autograd.Function):
+            @staticmethod
+            def forward(ctx, x: Tensor) -> Tensor:
+                task.move_to(x)
+                loss = closure()
+                ctx.gradient = task.gradient()
+                return loss
+
+            @staticmethod
+            def backward(ctx, _: Tensor) -> Tensor:
+                return ctx.gradient
+
+        options = {"gtol": 0, "xtol": 0, "gtd_tol": 0, "max_iter": ENDLESS}
+        torchmin.minimize(Loss.apply, task.position(), method="l-bfgs", options=options)
+
+
+@dataclass
+class Soap(Method):
+    """pytorch-optimizer's, with the rate rising for a tenth of `seconds` and then falling to 0."""
+
+    lr: float
+    seconds: float
+
+    def minimize(self, task: Task, closure: Closure) -> None:
+        from pytorch_optimizer import SOAP
+
+        optimizer = SOAP(
+            task.parameters, betas=(0.95, 0.95), weight_decay=0, precondition_frequency=5
+        )
+        start = time.process_time()
+        while (share := (time.process_time() - start) / self.seconds) < 1:
+            optimizer.param_groups[0]["lr"] = self.lr * min(0.04 + 9.6 * share, (1 - share) / 0.9)
+            closure()
+            optimizer.step()
+
+
+class LevenbergMarquardt(Method):
+    """In the dual form, which solves for the residuals: there are fewer of them than variables."""
+
+    def minimize(self, task: Task, closure: Closure) -> None:
+        damping, loss = 1e-3, closure()
+        while damping < 1e12:
+            x, (residuals, jacobian) = task.position(), task.linearize()
+            kernel = jacobian @ jacobian.T
+            while damping < 1e12:
+                shifted = kernel + torch.diag(
+                    damping * kernel.diagonal().mean().expand(len(kernel))
+                )
+                factor = torch.linalg.cholesky_ex(shifted).L
+                task.move_to(x - torch.cholesky_solve(residuals[:, None], factor)[:, 0] @ jacobian)
+                if (trial := closure()) < loss:
+                    damping, loss = damping / 3, trial
+                    break
+                damping *= 4

@@ -1,0 +1,101 @@
+"""Files of released formats load whole, and damaged ones change nothing."""
+
+import copy
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torch_subspace_qn.checkpoints.format import FORMAT_VERSION
+
+from .. import modules
+from ..problems import Run, closure_for, flat, rosenbrock
+from .test_checkpoints import VARIANTS, start
+
+SAVED = Path(__file__).parent
+every_format = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+@every_format
+def test_a_state_dict_loads_whole(version):
+    for saved in torch.load(SAVED / f"format_{version}.pt", weights_only=True).values():
+        run = Run(rosenbrock, saved["x"])
+        run.optimizer.load_state_dict(saved["state_dict"])
+        assert_close(run.inverse_hessian(), saved["inverse_hessian"])
+        assert run.optimizer.state[run.x]["n_iter"] == saved["state_dict"]["state"][0]["n_iter"]
+        assert run.step(3).loss < rosenbrock(saved["x"])
+
+
+@every_format
+def test_a_pickle_loads_whole(version):
+    saved = pickle.loads((SAVED / f"format_{version}.pickle").read_bytes())
+    optimizer = saved["optimizer"]
+    (x,), before = optimizer.param_groups[0]["params"], optimizer.result.loss
+    rows = [optimizer.inverse_hessian_product(e) for e in torch.eye(len(x), dtype=x.dtype)]
+    assert_close(torch.stack(rows), saved["inverse_hessian"])
+    optimizer.step(closure_for(lambda: rosenbrock(x.flatten())))
+    assert optimizer.result.loss < before
+    assert optimizer.state[x]["n_iter"] == 12
+
+
+def test_a_lightning_checkpoint_of_format_1_goes_on_with_its_curvature():
+    import lightning.pytorch as package
+
+    model = modules.module(package)
+    modules.trainer(package, 5).fit(model, ckpt_path=SAVED / "format_1.ckpt")
+    assert_close(flat(model.parameters()), modules.plain_loop(5)[0])
+
+
+def damaged_versions(value):
+    """The value with one key missing, or one tensor cropped or retyped, or one number garbled."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield {k: v for k, v in value.items() if k != key}
+            yield from (value | {key: damaged} for damaged in damaged_versions(item))
+    elif isinstance(value, list) and value and isinstance(value[0], list | torch.Tensor):
+        yield from ([damaged, *value[1:]] for damaged in damaged_versions(value[0]))
+    elif isinstance(value, torch.Tensor) and value.numel():
+        yield from (value[..., :-1], value.int(), None)[: 2 if value.ndim == 1 else 3]
+    elif isinstance(value, int | float):
+        yield "1"
+
+
+@every_format
+@pytest.mark.parametrize("name", ["auto", "2", "3hh", "8", "bounded", "preconditioned"])
+def test_any_damage_is_refused_before_anything_changes(name, version):
+    state = torch.load(SAVED / f"format_{version}.pt")[name]["state_dict"]
+    run, calm, entry = start("auto"), start("auto"), state["state"][0]
+    key = next(k for k, v in entry.items() if isinstance(v, tuple) and isinstance(v[0], dict))
+    versions = list(damaged_versions(entry[key][0]))
+    assert len(versions) > 50
+    refused = 0
+    for damaged in versions:
+        broken = copy.copy(state) | {"state": {0: entry | {key: (damaged,)}}}
+        try:
+            Run(rosenbrock, run.point).optimizer.load_state_dict(broken)
+        except ValueError:
+            with pytest.raises(ValueError, match="damaged"):
+                run.optimizer.load_state_dict(broken)
+            refused += 1
+    # Format 1's migration reads three flags for their truth alone.
+    assert refused >= len(versions) - 3 * (version == 1)
+    assert run.step() == calm.step()
+
+
+if __name__ == "__main__":  # python -m tests.checkpoints.test_formats, once for each new format
+    runs = {name: start(name) for name in VARIANTS}
+    states = {
+        name: {
+            "x": run.point,
+            "state_dict": run.optimizer.state_dict(),
+            "inverse_hessian": run.inverse_hessian(),
+        }
+        for name, run in runs.items()
+    }
+    with (SAVED / f"format_{FORMAT_VERSION}.pt").open("xb") as target:
+        torch.save(states, target)
+    runs["auto"].optimizer.callback = None
+    whole = {"optimizer": runs["auto"].optimizer, "inverse_hessian": runs["auto"].inverse_hessian()}
+    (SAVED / f"format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(whole))

@@ -1,0 +1,23 @@
+import json
+
+import pytest
+
+from ..processes import TORCHRUN, python
+from .scenarios import SCENARIOS
+
+pytestmark = pytest.mark.xdist_group("ranks")
+
+
+@pytest.fixture(scope="module")
+def verdicts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    output = python(*TORCHRUN, "-m", "tests.ranks.scenarios", folder, cwd=folder, check=False)
+    files = [folder / f"{rank}.json" for rank in range(2)]
+    assert any(file.exists() for file in files), output
+    return [json.loads(file.read_text()) if file.exists() else {} for file in files]
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_two_ranks(name, verdicts):
+    found = [rank.get(name, "not reached") for rank in verdicts]
+    assert found == ["passed", "passed"], "\n".join(found)

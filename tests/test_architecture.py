@@ -1,0 +1,46 @@
+"""The layout that docs/architecture.md describes."""
+
+import ast
+
+from .processes import ROOT
+
+PACKAGE = ROOT / "torch_subspace_qn"
+# A module may import from its own folder, and from the layers after its own.
+LAYERS = [
+    {"__init__", "lightning", "scipy"},
+    {"optimizer", "chunks"},
+    {"adapter"},
+    {"checkpoints"},
+    {"iteration"},
+    {"problem"},
+    {"ranks"},
+    {"subspace"},
+    {"result"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def imported_parts(path):
+    folders = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level > len(folders):
+            yield from [node.module.split(".")[0]] if node.module else (a.name for a in node.names)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            assert PACKAGE.name not in ast.unparse(node), f"{path} should import relatively"
+
+
+def test_imports_go_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for other in imported_parts(path):
+            assert DEPTH[other] > DEPTH[part], f"{path} imports {other}"
+
+
+def test_the_top_holds_only_what_users_import():
+    modules = {path.stem for path in PACKAGE.glob("*.py")}
+    assert modules == {"__init__", "chunks", "lightning", "optimizer", "result", "scipy"}
+
+
+def test_the_tests_mirror_the_package():
+    for path in PACKAGE.glob("*/__init__.py"):
+        assert any((ROOT / "tests" / path.parent.name).glob("test_*.py")), path.parent.name

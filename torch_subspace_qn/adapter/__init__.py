@@ -1,0 +1,1 @@
+"""The side that faces torch.optim: parameter groups, options, and what lasts between steps."""

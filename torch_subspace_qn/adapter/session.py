@@ -1,0 +1,172 @@
+"""Keeps the iteration in step with parameter groups that users edit, move, save and load."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoints import packing
+from ..checkpoints.format import Problem, Shard
+from ..iteration.budget import Budget, Observer
+from ..iteration.loop import Loop
+from ..iteration.options import Options
+from ..iteration.state import IterationState
+from ..problem.box import Box
+from ..problem.closure import Closure, ClosureCalls
+from ..problem.objective import Objective
+from ..problem.parameters import Parameters
+from ..ranks.discovery import find_ranks, lightning_group, world_size
+from ..ranks.interface import Ranks
+from ..result import Result
+from ..subspace.algorithms import Algorithm, is_limited, make_model
+from ..subspace.model import Settings, SubspaceModel
+from ..subspace.space import Space
+from ..subspace.stateful import copied
+from .arithmetic import OwnArithmetic
+from .options import Group, all_parameters, read_options
+from .variable_options import read_box, read_scaling
+
+ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
+
+
+class Session:
+    """All that an optimizer changes. Lightning's wrapper shares it, but not plain attributes."""
+
+    def __init__(self, process_group: Any, factory: ModelFactory = make_model) -> None:
+        self.process_group, self._factory = process_group, factory
+        self.result: Result | None = None
+        self.state: IterationState | None = None
+        self._problem: Problem | None = None
+        self._waiting: list[Shard] = []
+        """Loaded state. It waits for a step, which is when Lightning's ranks become known."""
+        self._consolidated: list[Shard] = []
+
+    def check(self, groups: list[Group]) -> None:
+        """Raise now what a step would raise later."""
+        options, parameters = read_options(groups), _usable_parameters(groups)
+        if parameters is None:
+            return
+        ranks = find_ranks(parameters.tensors, self.process_group)
+        read_box(groups, parameters, ranks)
+        read_scaling(groups, parameters, ranks)
+        if options.history_size and is_limited(options.algorithm) and self.state is None:
+            n = ranks.partition.n
+            # Lightning may yet spread G over the world.
+            space = Space(n, n // world_size(), parameters.dtype, parameters.device)
+            space.require(min(options.history_size, n))
+
+    def run(
+        self,
+        groups: list[Group],
+        options: Options,
+        closure: Closure,
+        recover_from: tuple[type[Exception], ...],
+        observer: Observer | None,
+        counters: dict[str, Any],
+    ) -> Any:
+        """Iterate within the options' budgets, and return what the closure first returned."""
+        self.process_group = self.process_group or lightning_group(closure)
+        parameters = Parameters(all_parameters(groups))
+        with OwnArithmetic(parameters.device) as own:
+            state, box = self._prepare(groups, options, parameters)
+            closure, observer = partial(own.call, closure), observer and partial(own.call, observer)
+            calls = ClosureCalls(closure, recover_from, options.maximize, options.max_eval)
+            objective = Objective(parameters, box, calls, state.ranks, state.points, state.clamping)
+            budget = Budget(objective, state.hessian, options, observer)
+            loop, least = Loop(state, objective, budget, options), 0
+            try:
+                self.result = loop.run()
+                # DeepXDE stops at a step that adds exactly 1, and never if steps add nothing.
+                least = 1 if counters.get("func_evals") else 0
+                return loop.first_loss
+            finally:
+                if loop.first_loss is not None:
+                    counters["n_iter"] = counters.get("n_iter", 0) + max(budget.attempts, least)
+                    counters["func_evals"] = counters.get("func_evals", 0) + calls.count
+
+    def inverse_hessian_product(self, groups: list[Group], v: Any) -> Tensor | list[Tensor]:
+        parameters = Parameters(all_parameters(groups))
+        with OwnArithmetic(parameters.device):
+            state, _ = self._prepare(groups, read_options(groups), parameters)
+            product = state.hessian.apply(parameters.vector_from(v))
+        return product if isinstance(v, Tensor) else parameters.unflatten(product)
+
+    def _prepare(
+        self, groups: list[Group], options: Options, parameters: Parameters
+    ) -> tuple[IterationState, Box | None]:
+        """The state, brought up to date with the parameters and options as they are now."""
+        ranks = find_ranks(parameters.tensors, self.process_group)
+        box, scaling = read_box(groups, parameters, ranks), read_scaling(groups, parameters, ranks)
+        problem = Problem(
+            parameters.positions, parameters.dtype, options.algorithm, bool(box), options.maximize
+        )
+        settings = options.settings(ranks.partition.n, problem.bounded)
+        if self.state:
+            if problem != self._problem or ranks.partition != self.state.ranks.partition:
+                self.state = None
+            elif ranks.device != self.state.ranks.device:
+                self._waiting, self.state = self._own_shards(), None
+        if self.state is None:
+            saved = packing.own_shard(self._waiting, ranks.rank, ranks.size)
+            space = ranks.space(parameters.dtype)
+            model = self._factory(options.algorithm, space, settings, problem.bounded)
+            state = IterationState(parameters, ranks, model)
+            if saved and (saved.problem, saved.partition) == (problem, ranks.partition):
+                state.restore(saved.snapshot, parameters.device)
+            self.state, self._problem, self._waiting = state, problem, []
+        self.state.stopping.use_limits(parameters.limits)
+        if self.state.hessian.configure(settings, scaling):
+            self.state.recovery.reset()
+        self._consolidated = []
+        return self.state, box
+
+    def _ranks(self, groups: list[Group]) -> Ranks | None:
+        if self.state:
+            return self.state.ranks
+        parameters = _usable_parameters(groups)
+        return find_ranks(parameters.tensors, self.process_group) if parameters else None
+
+    def _own_shards(self) -> list[Shard]:
+        if self.state is None or self._problem is None:
+            return _copies(self._waiting)
+        ranks = self.state.ranks
+        return [Shard(self._problem, ranks.partition, ranks.rank, self.state.snapshot())]
+
+    def save(self, groups: list[Group]) -> packing.Entry:
+        """A copy of this rank's state, or of every rank's just after `consolidate`."""
+        shards, self._consolidated = self._consolidated or self._own_shards(), []
+        ranks = self._ranks(groups)
+        name = packing.shard_name(ranks.rank, ranks.size) if ranks else packing.shard_name(0, 1)
+        return packing.write_entry(all_parameters(groups), shards, name)
+
+    def consolidate(self, groups: list[Group]) -> None:
+        ranks = self._ranks(groups)
+        if ranks and ranks.size > 1:
+            everyone = ranks.collect(_copies(self._own_shards(), torch.device("cpu")))
+            self._consolidated = [shard for shards in everyone for shard in shards]
+
+    def relevant(self, shards: list[Shard], groups: list[Group]) -> list[Shard]:
+        """A copy of the loaded states that this rank may need; an error if its own is missing."""
+        ranks = self._ranks(groups)
+        if ranks and (ranks.size > 1 or world_size() == 1):
+            own = packing.own_shard(shards, ranks.rank, ranks.size)
+            shards = [own] if own else []
+        return _copies(shards)
+
+    def load(self, shards: list[Shard], result: Result | None = None) -> None:
+        self.state, self.result = None, result
+        self._waiting, self._consolidated = shards, []
+
+
+def _copies(shards: list[Shard], device: torch.device | None = None) -> list[Shard]:
+    return [shard._replace(snapshot=copied(shard.snapshot, device)) for shard in shards]
+
+
+def _usable_parameters(groups: list[Group]) -> Parameters | None:
+    """None while all are frozen, or some have no values yet."""
+    trainable = [p for p in all_parameters(groups) if p.requires_grad]
+    if not trainable or any(torch.nn.parameter.is_lazy(p) or p.is_meta for p in trainable):
+        return None
+    return Parameters(all_parameters(groups))

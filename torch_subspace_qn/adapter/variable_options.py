@@ -1,0 +1,115 @@
+"""The options that have a value for every variable: `bounds` and `initial_hessian`."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..problem.box import Box
+from ..problem.parameters import Parameters
+from ..ranks.interface import Ranks
+from .options import Group, has_bounds
+
+
+def storable(value: Any) -> Any:
+    """The value without NumPy types, which `torch.load(weights_only=True)` refuses."""
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value, device="cpu")
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(storable, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def share_out(defaults: Group, groups: list[Group]) -> None:
+    """Give each group its part of any list that the optimizer got for all its parameters."""
+    total, start = sum(len(group["params"]) for group in groups), 0
+
+    def spans_all(value: Any) -> bool:
+        return isinstance(value, list | tuple) and len(value) == total
+
+    def part(value: Any, count: int) -> Any:
+        return value[start : start + count] if spans_all(value) else value
+
+    bounds, hessian = defaults["bounds"], defaults["initial_hessian"]
+    for group in groups:
+        count = len(group["params"])
+        if bounds is not None and group["bounds"] is bounds:
+            group["bounds"] = tuple(part(side, count) for side in _sides(bounds))
+        if group["initial_hessian"] is hessian:
+            group["initial_hessian"] = part(hessian, count)
+        start += count
+    # Such a list says nothing about groups that are added later.
+    if bounds is not None:
+        defaults["bounds"] = tuple(None if spans_all(side) else side for side in _sides(bounds))
+    if spans_all(hessian):
+        defaults["initial_hessian"] = None
+
+
+def _sides(bounds: Any) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
+    return bounds[0], bounds[1]
+
+
+def _entries(
+    groups: list[Group], parameters: Parameters, name: str, pick: Callable[[Group], Any]
+) -> list[Any]:
+    """One entry for each trainable parameter."""
+    entries: list[Any] = []
+    for group in groups:
+        value, count = pick(group), len(group["params"])
+        if not isinstance(value, list | tuple):
+            value = [value] * count
+        elif len(value) != count:
+            raise ValueError(
+                f"A list in {name} needs one entry per parameter: got {len(value)} entries for "
+                f"{count} parameters. For one value per element, pass a tensor."
+            )
+        entries.extend(value)
+    return [entries[position] for position in parameters.positions]
+
+
+def _flat(parameters: Parameters, entries: list[Any], missing: float, name: str) -> Tensor:
+    entries = [missing if entry is None else entry for entry in entries]
+    if all(isinstance(entry, Real) and entry == entries[0] for entry in entries):
+        one = torch.tensor(entries[0], dtype=parameters.dtype, device=parameters.device)
+        return one.expand(parameters.length)
+    return parameters.flatten(entries, name)
+
+
+def read_box(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Box | None:
+    if not has_bounds(groups):
+        return None
+    lows = _entries(groups, parameters, "bounds", lambda group: _sides(group["bounds"])[0])
+    highs = _entries(groups, parameters, "bounds", lambda group: _sides(group["bounds"])[1])
+    for p, low, high in zip(parameters.tensors, lows, highs, strict=True):
+        if p.is_complex() and (low is not None or high is not None):
+            raise ValueError("bounds do not apply to complex parameters, which have no order")
+    lower = _flat(parameters, lows, -math.inf, "Each side of bounds")
+    upper = _flat(parameters, highs, math.inf, "Each side of bounds")
+    if ranks.anywhere(~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))):
+        if ranks.anywhere(lower.isnan() | upper.isnan()):
+            raise ValueError("bounds contain NaN. For no bound, use None or an infinity.")
+        raise ValueError(
+            "bounds are crossed: each needs lower <= upper, with a finite value between"
+        )
+    if not bool((upper < math.inf).any()):
+        return Box(lower, None)
+    return Box(lower if bool((lower > -math.inf).any()) else None, upper)
+
+
+def read_scaling(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Tensor | None:
+    """D^(−1/2) for the diagonal starting Hessian D."""
+    if all(group["initial_hessian"] is None for group in groups):
+        return None
+    entries = _entries(groups, parameters, "initial_hessian", lambda g: g["initial_hessian"])
+    diagonal = _flat(parameters, entries, 1.0, "initial_hessian")
+    if ranks.anywhere(~((diagonal > 0) & diagonal.isfinite())):
+        raise ValueError("initial_hessian must be positive and finite in every entry")
+    return diagonal.rsqrt()

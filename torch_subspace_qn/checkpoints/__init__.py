@@ -1,0 +1,1 @@
+"""The saved form of a run: its format, its migrations and its checks."""

@@ -1,0 +1,267 @@
+"""The saved form of one rank's state, and the migrations to it. See docs/checkpoints.md.
+
+The keys are the format. Attributes may be renamed freely: only the name beside a key changes.
+
+Named axes: `held` and `share` are as in `Partition`, `size` is ℓ, and `width` is ℓ with padding.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from ..iteration.inverse_hessian import Phase
+from ..iteration.recovery import Stage
+from ..problem.clamping import EditTime
+from ..ranks.partition import Partition
+from ..result import Status
+from ..subspace.algorithms import ALGORITHMS, Algorithm
+from ..subspace.stateful import Snapshot
+from .schema import (
+    FLAG,
+    FLOAT,
+    INTEGER,
+    TEXT,
+    Array,
+    Choice,
+    Context,
+    Damaged,
+    Kind,
+    Maybe,
+    Record,
+    Row,
+    list_of,
+)
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a state means nothing without."""
+
+    positions: list[int]
+    """Of the trainable parameters, among all."""
+    dtype: torch.dtype
+    algorithm: Algorithm
+    bounded: bool
+    maximize: bool
+
+
+class Shard(NamedTuple):
+    """One rank's state."""
+
+    problem: Problem
+    partition: Partition
+    rank: int
+    snapshot: Snapshot
+
+
+def _small(*axes: int | str) -> Array:
+    return Array(*axes, dtypes=(torch.float64, torch.float32))
+
+
+_HEADER = Record(
+    lambda header, _: (
+        0 <= header["rank"] < header["size"]
+        and len(header["shapes"]) == len(header["positions"])
+        and all(
+            0 <= axis < len(shape)
+            for axis, shape in zip(header["shard_axes"] or (), header["shapes"], strict=False)
+        )
+        and len(header["shard_axes"] or header["shapes"]) == len(header["shapes"])
+    ),
+    positions=list_of(INTEGER),
+    dtype=Choice({"torch.float32": torch.float32, "torch.float64": torch.float64}),
+    algorithm=Choice({algorithm: algorithm for algorithm in ALGORITHMS}),
+    bounded=FLAG,
+    maximize=FLAG,
+    shapes=list_of(list_of(INTEGER)),
+    size=INTEGER,
+    shard_axes=Maybe(list_of(INTEGER)),
+    rank=INTEGER,
+)
+_STORE = Record(rows=Array("size", "share"))
+
+
+def _default_model(bounded: bool) -> Record:
+    basis: dict[str, Kind] = {"store": _STORE, "mixing": _small("width", "width")}
+    if bounded:
+        basis["overlap"] = _small("width", "width")
+        basis |= {"active": Array("share", dtypes=(torch.bool,)), "n_active": INTEGER}
+    rule = Record(drift=FLOAT, novelty=FLOAT, log_step=FLOAT, end_curvature=FLOAT, carry=FLOAT)
+    return Record(
+        lambda model, sizes: sizes["size"] <= sizes["width"] <= sizes["n"] and model["scale"] > 0,
+        basis=Record(**basis),
+        parts=_small(2, "width", "width"),
+        work=_small(9, "width"),
+        steps=_small("steps", "width"),
+        scale=FLOAT,
+        pairs=INTEGER,
+        rules=(rule, "rule"),
+    )
+
+
+def _paper_model(algorithm: Algorithm) -> Record:
+    if algorithm == 2:
+        basis = Record(store=_STORE)
+    elif algorithm == "3hh":
+        basis = Record(store=_STORE, factor=_small("size", "size"), signs=_small("size"))
+    else:
+        basis = Record(
+            lambda basis, sizes: -1 <= basis["newest"] < sizes["size"],
+            store=_STORE,
+            triangle=_small("size", "size"),
+            newest=INTEGER,
+        )
+    return Record(
+        basis=basis,
+        reduced=_small("size", "size"),
+        gradient=_small("size"),
+        scale=FLOAT,
+        pairs=INTEGER,
+        iterations=INTEGER,
+        newest_is_gradient=FLAG,
+    )
+
+
+def state_kind(problem: Problem) -> Record:
+    default = problem.algorithm == "auto"
+    model = _default_model(problem.bounded) if default else _paper_model(problem.algorithm)
+    bounded: dict[str, Any] = {"interior": (FLAG, "_interior")} if problem.bounded else {}
+    return Record(
+        point=(_POINT, "points"),
+        clamping=_CLAMPING,
+        hessian=Record(
+            lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Phase.STALE),
+            model=Maybe(model),
+            variables=Record(scaling=Maybe(Array("held")), unit=FLOAT),
+            phase=Choice(Phase),
+            level=(FLOAT, "_level"),
+            **bounded,
+        ),
+        search=_SEARCH,
+        stopping=_STOPPING,
+        diagnosis=Record(suspicion=(INTEGER, "_suspicion"), warned=(FLAG, "_warned")),
+        recovery=_RECOVERY,
+    )
+
+
+_POINT = Record(
+    lambda point, sizes: (
+        point["has_gradient"] is None or len(point["has_gradient"]) == sizes["parameters"]
+    ),
+    x=Array("held"),
+    g=Array("held"),
+    loss=FLOAT,
+    slack=FLOAT,
+    grad_norm=FLOAT,
+    size=FLOAT,
+    has_gradient=Maybe(list_of(FLAG)),
+)
+_CLAMPING = Record(
+    lower=(Maybe(Array("held")), "_lower"),
+    upper=(Maybe(Array("held")), "_upper"),
+    edit_time=(Choice(EditTime), "_edit_time"),
+)
+_SEARCH = Record(
+    unfinished=(list_of(Row(FLOAT, FLOAT, FLOAT)), "_unfinished"),
+    next_step=(FLOAT, "_next_step"),
+)
+_STOPPING = Record(
+    start_loss=FLOAT,
+    start_gradient=FLOAT,
+    start_size=FLOAT,
+    lowest_loss=FLOAT,
+    lowest_gradient=FLOAT,
+    iterations=INTEGER,
+    idle=INTEGER,
+    last_move=FLOAT,
+    travelled=FLOAT,
+)
+_RECOVERY = Record(
+    stage=(Choice(Stage), "_stage"),
+    dead_end=(Row(TEXT, Choice({s.value: s.value for s in Status}), TEXT), "_dead_end"),
+)
+
+
+def write(shard: Shard) -> dict[str, Any]:
+    header = {**vars(shard.problem), **vars(shard.partition), "rank": shard.rank}
+    return {"header": _HEADER.write(header), **state_kind(shard.problem).write(shard.snapshot)}
+
+
+def read(saved: Any, path: str) -> Shard:
+    """Check every key, shape and dtype of a state in the current format."""
+    header = Record(header=_HEADER).read(saved, path, Context())["header"]
+    shapes, axes, rank = header.pop("shapes"), header.pop("shard_axes"), header.pop("rank")
+    partition = Partition(tuple(map(tuple, shapes)), header.pop("size"), axes and tuple(axes))
+    problem = Problem(**header)
+    sizes = {"n": partition.n, "held": partition.held(rank), "share": partition.share(rank)}
+    context = Context(problem.dtype, sizes | {"parameters": len(shapes)})
+    return Shard(problem, partition, rank, state_kind(problem).read(saved, path, context))
+
+
+def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) -> Any:
+    """The state that was saved under `name`, for parameters of these shapes, in today's format."""
+    try:
+        return _from_format_1(saved, name, shapes) if version == 1 else saved
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise Damaged(name, f"lacks a part, or has one of a wrong kind ({error!r})") from error
+
+
+def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
+    """A copy of a pickled optimizer's attributes, in today's format."""
+    state = dict(state)
+    if "_engine" in state:  # format 1
+        on_world, shards, result = state.pop("_engine")
+        shapes = [p.shape for group in state["param_groups"] for p in group["params"]]
+        entry = {"format_version": 1, "shapes": shapes} | {k: (v,) for k, v in shards.items()}
+        state |= {"run": (on_world, entry, result), "recover_from": state.pop("_recover_from")}
+    return state
+
+
+def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
+    positions, held_shapes, dtype, algorithm, bounded, maximize = old["identity"]
+    solver, curvature = old["solver"], old["solver"]["curvature"]
+    rank, size = (int(word) for word in name.split() if word.isdigit())
+    # Format 1 has the shapes that a rank holds, with a last axis of 2 on complex parameters.
+    pairs = zip(positions, held_shapes, strict=True)
+    whole = [[*shapes[i], *held[len(shapes[i]) :]] for i, held in pairs]
+    axes = [
+        next((axis for axis, side in enumerate(shape) if side != held[axis]), 0)
+        for shape, held in zip(whole, held_shapes, strict=True)
+    ]
+    lower, upper = old["walls"] or (None, None)
+    phase = "stale" if not curvature["ready"] else "fresh" if curvature["fresh"] else "learned"
+    stage = "retrying" if solver["retrying"] else "dead end" if solver["ended"] else "normal"
+    edit_times = {None: "unknown", False: "before the loss", True: "after the loss"}
+    return {
+        "header": {
+            "positions": positions,
+            "dtype": dtype,
+            "algorithm": algorithm,
+            "bounded": bounded,
+            "maximize": maximize,
+            "shapes": whole,
+            "size": size,
+            "shard_axes": axes if size > 1 and whole != held_shapes else None,
+            "rank": rank,
+        },
+        "point": {"x": old["x"], "g": old["g"], **old["point"]},
+        "clamping": {
+            "lower": lower,
+            "upper": upper,
+            "edit_time": edit_times[old["edits_come_last"]],
+        },
+        "hessian": {
+            "model": curvature["model"] if curvature["ready"] else None,
+            "variables": {"scaling": curvature["scaling"], "unit": curvature["unit"]},
+            "phase": phase,
+            "level": curvature["level"],
+            "interior": bounded and curvature["unconstrained"],
+        },
+        "search": {"unfinished": solver["unfinished"], "next_step": solver["next_step"]},
+        "stopping": solver["judge"],
+        "diagnosis": {"suspicion": solver["suspicion"], "warned": solver["warned"]},
+        "recovery": {"stage": stage, "dead_end": solver["ended"] or ["", "search_failed", ""]},
+    }

@@ -1,0 +1,127 @@
+"""What is wrong with a closure, judged from the trials of line searches."""
+
+import warnings
+from itertools import pairwise
+
+from ..problem.objective import Objective
+from ..subspace.stateful import Stateful
+from .line_search import FixedStep, Trial, WolfeSearch
+from .search import Move
+
+_NOISE = (
+    "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Put "
+    "dropout in eval mode, and draw random numbers between steps, not in the closure."
+)
+_NOT_FINITE = (
+    "The loss or its gradient is not finite just beyond this point. If its domain ends here, "
+    "pass bounds= or change variables."
+)
+KINK = (
+    "The gradient is still large, but no step lowers the loss: it has a kink here (ReLU, abs, "
+    "max), or is not finite just beyond, or has too few digits. This may be the minimum. To go on, "
+    "smooth the loss, pass bounds= or widen the dtype."
+)
+# Changes of the loss count as evidence from this many rounding errors on.
+SIGNIFICANT = 100
+_SUSPICIOUS_STEPS = 5
+
+
+class Diagnosis(Stateful):
+    """Finds noise and wrong gradients, and warns of them once."""
+
+    state_fields = ("_suspicion", "_warned")
+
+    def __init__(self) -> None:
+        self._suspicion = 0
+        """Steps in a row whose loss and gradient were hard to square."""
+        self._warned = False
+
+    def after_move(self, search: WolfeSearch, move: Move, objective: Objective) -> None:
+        """An accepted step can still show that the gradient is wrong."""
+        last = Trial(move.step, move.new.loss, move.new.slope)
+        # A move of a few rounding units is not the move that the slopes describe.
+        resolved = move.reach > 1e3 * objective.limits.eps * move.new.size
+        suspect = resolved and not isinstance(search, FixedStep) and _outruns_slopes(search, last)
+        self._suspicion = self._suspicion + 1 if suspect else 0
+        if self._suspicion >= _SUSPICIOUS_STEPS and not (self._warned or objective.calls.exhausted):
+            rate = (last.loss - search.origin.loss) / last.step
+            self._warn(_noise(objective) or _describe_mismatch(search.origin.slope, rate))
+
+    def fault(self, search: WolfeSearch, objective: Objective) -> str | None:
+        """Why a search failed, if the closure is to blame. Takes one evaluation."""
+        if fault := _noise(objective) or _mismatch(search):
+            self._warn(fault)
+        return fault
+
+    def _warn(self, fault: str) -> None:
+        if not self._warned:
+            self._warned = True
+            message = f"SubspaceBFGS's line search is failing. {fault}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _noise(objective: Objective) -> str | None:
+    """Evaluate the accepted point once more, and describe any difference."""
+    here, sign = objective.here, objective.calls.sign
+    again = objective.probe(0.0, here.g).loss
+    if abs(again - here.loss) <= SIGNIFICANT * here.slack:
+        return None
+    return _NOISE.format(sign * here.loss, sign * again)
+
+
+def _outruns_slopes(search: WolfeSearch, last: Trial) -> bool:
+    """Whether a step gained far more than the slope at either end allows, as under clipping."""
+    drop = search.origin.loss - last.loss
+    steepest = max(-search.origin.slope, abs(last.slope))
+    return drop > max(3 * last.step * steepest, SIGNIFICANT**2 * search.slack)
+
+
+def _describe_mismatch(slope: float, rate: float) -> str:
+    return (
+        f"The gradient does not match the loss: it gives the slope {slope:.3g} where the loss "
+        f"changes at {rate:.3g}. Remove gradient clipping or scaling, and return the loss that you "
+        "call backward() on."
+    )
+
+
+def _mismatch(search: WolfeSearch) -> str | None:
+    """Over short steps the loss follows one straight line, and the gradient another."""
+    origin = search.origin
+    rates = [
+        (trial.step, (trial.loss - origin.loss) / trial.step)
+        for trial in sorted(search.trials)
+        if trial.finite
+        and abs(trial.loss - origin.loss) > SIGNIFICANT * search.slack
+        and _near(trial.slope, origin.slope)
+    ]
+    rate = _steady(rates, spread=4)
+    if rate is None or abs(rate - origin.slope) < 0.5 * abs(origin.slope):
+        return None
+    return _describe_mismatch(origin.slope, rate)
+
+
+def obstacle(search: WolfeSearch) -> str | None:
+    """The edge of the domain, or a kink, right next to the origin."""
+    if not any(trial.finite for trial in search.trials) or (search.high and not search.high.finite):
+        return _NOT_FINITE
+    rises = [
+        (trial.step, trial.slope)
+        for trial in sorted(search.trials)
+        if trial.finite and trial.slope > 0 and trial.loss > search.origin.loss + search.slack
+    ]
+    return KINK if _steady(rises[:4], spread=30) is not None else None
+
+
+def _near(a: float, b: float) -> bool:
+    return abs(a - b) <= 0.2 * abs(b)
+
+
+def _steady(samples: list[tuple[float, float]], spread: float) -> float | None:
+    """A value that holds over steps which differ by the factor `spread`, if there is one."""
+    start = 0
+    for index, ((_, last), (step, value)) in enumerate(pairwise(samples), 1):
+        if not (_near(value, last) and _near(value, samples[start][1])):
+            start = index
+        elif step >= spread * samples[start][0]:
+            return value
+    return None

@@ -1,0 +1,145 @@
+"""Step 2 of Algorithm 1: a line search on the objective, which a budget may cut short."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem.box import Box
+from ..problem.objective import Objective
+from ..problem.points import Point, max_norm
+from ..subspace.stateful import Stateful
+from .line_search import FixedStep, Trial, WolfeSearch, end_curvature
+from .options import Options
+
+
+class Line(NamedTuple):
+    """A direction d from the accepted point."""
+
+    direction: Tensor
+    slope: float
+    length: float
+    """‖d‖₂"""
+    reach: float
+    """‖d‖∞"""
+
+    @classmethod
+    def along(cls, direction: Tensor, objective: Objective) -> "Line":
+        sums = [torch.dot(objective.here.g, direction), torch.dot(direction, direction)]
+        slope, square, reach = objective.ranks.measure(sums, [max_norm(direction)])
+        return cls(direction, slope, math.sqrt(square) if 0 < square < math.inf else reach, reach)
+
+    @property
+    def descends(self) -> bool:
+        return -math.inf < self.slope < 0 and self.reach < math.inf
+
+
+class Move(NamedTuple):
+    """A step to be accepted."""
+
+    old: Point
+    new: Point
+    box: Box | None
+    step: float
+    """α"""
+    end_curvature: float
+    """The curvature at the end of the move, over its mean along it."""
+    length: float
+    """‖s‖₂"""
+    reach: float
+    """‖s‖∞"""
+
+    @property
+    def drop(self) -> float:
+        return self.old.loss - self.new.loss
+
+
+class NoMove(Enum):
+    FAILED = auto()
+    OUT_OF_BUDGET = auto()
+    NEW_BOUNDS = auto()
+    """The closure was seen to clamp, so the direction is out of date."""
+
+
+class StepSearch(Stateful):
+    """Remembers a search that was cut short, so that it does not matter where a run ends."""
+
+    state_fields = ("_unfinished", "_next_step")
+
+    def __init__(self) -> None:
+        self._unfinished: list[list[float]] = []
+        self._next_step = 1.0
+        """What such a search would have tried next, as a multiple of lr."""
+
+    def abandon(self) -> None:
+        self._unfinished = []
+
+    def suspend(self, search: WolfeSearch) -> None:
+        self._unfinished = [list(trial) for trial in search.trials]
+
+    def start(
+        self, here: Point, line: Line, guess: float, horizon: float, options: Options
+    ) -> WolfeSearch:
+        """A search from the step `guess` · lr, that takes no parameter beyond `horizon`."""
+        longest = max(horizon - here.size, 0.0) / line.reach
+        if options.max_step is not None:
+            longest = min(longest, options.max_step / line.length)
+        origin, first = Trial(0.0, here.loss, line.slope), options.lr * self._next_step
+        if self._next_step == 1:
+            first *= guess
+        kind = FixedStep if options.fixed_steps else WolfeSearch
+        search = kind(origin, first, longest, options.decrease, options.c2, here.slack)
+        if all(trial[0] <= longest for trial in self._unfinished):
+            for trial in self._unfinished:
+                search.tell(Trial(*trial))
+        if search.succeeded or search.improved:  # the options have changed; the gradient is gone
+            return kind(origin, first, longest, options.decrease, options.c2, here.slack)
+        return search
+
+    def run(
+        self, search: WolfeSearch, line: Line, objective: Objective, lr: float
+    ) -> Move | NoMove:
+        """Search as far as the budget allows."""
+        point = lowest = objective.here
+        while search.step is not None and not objective.calls.exhausted:
+            box, step = objective.box, search.step
+            point = objective.probe(step, line.direction)
+            trial = Trial(step, point.loss, point.slope)
+            # An edited point is off the line, so its slope means nothing: any decrease will do.
+            if point.edited and point.finite and point.loss < objective.here.loss:
+                search.settle_for(trial)
+            elif objective.box is not box:
+                self.abandon()
+                return NoMove.NEW_BOUNDS
+            else:
+                search.tell(trial)
+            if search.low is trial and not search.succeeded:
+                objective.keep(lowest := point)
+
+        self._unfinished, self._next_step = [], 1.0
+        if search.succeeded:
+            return _move(search, search.trials[-1].step, point, line, objective)
+        if search.improved:
+            step = search.low.step
+            if search.step is not None and search.low.slope <= search.origin.slope:
+                self._next_step = search.step / lr  # the update will not lengthen it
+            point = objective.recall(lowest, step, line.direction)
+            return _move(search, step, point, line, objective)
+        if search.step is None:
+            return NoMove.FAILED
+        self.suspend(search)
+        self._next_step = search.step / lr
+        return NoMove.OUT_OF_BUDGET
+
+
+def _move(search: WolfeSearch, step: float, new: Point, line: Line, objective: Objective) -> Move:
+    old, last = objective.here, Trial(step, new.loss, new.slope)
+    ratio = 1.0 if new.edited else end_curvature(search.origin, last, search.slack)
+    length, reach = step * line.length, step * line.reach
+    if objective.box or new.edited:
+        s = new.x - old.x
+        square, reach = objective.ranks.measure([torch.dot(s, s)], [max_norm(s)])
+        length = math.sqrt(square)
+    return Move(old, new, objective.box, step, ratio, length, reach)

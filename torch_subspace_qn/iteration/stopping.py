@@ -1,0 +1,138 @@
+"""When to stop, and what to say."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from ..problem.points import Point
+from ..result import Status
+from ..subspace.stateful import Stateful
+from .diagnosis import KINK
+from .options import Options
+
+# Parameters that have grown by this factor are on their way to infinity.
+_RUNAWAY = 1e18
+# A gradient above this share of the first is not small by any standard.
+_LARGE_GRADIENT = 0.05
+
+
+class Stop(NamedTuple):
+    status: Status
+    reason: str
+
+
+class StoppingTest(Stateful):
+    """Follows the accepted points of one objective. Every default test is relative."""
+
+    state_fields = (
+        "start_loss",
+        "start_gradient",
+        "start_size",
+        "lowest_loss",
+        "lowest_gradient",
+        "iterations",
+        "idle",
+        "last_move",
+        "travelled",
+    )
+
+    def __init__(self, limits: torch.finfo) -> None:
+        self.limits = limits
+        self.start_loss = self.start_gradient = self.start_size = 0.0
+        self.lowest_loss = self.lowest_gradient = self.last_move = self.travelled = 0.0
+        self.iterations = self.idle = 0
+
+    def use_limits(self, limits: torch.finfo) -> None:
+        self.limits = limits
+
+    def begin(self, point: Point) -> None:
+        self.start_loss = self.lowest_loss = point.loss
+        self.start_gradient = self.lowest_gradient = point.grad_norm
+        self.start_size = point.size
+        self.iterations, self.idle, self.last_move, self.travelled = 0, 0, math.inf, 0.0
+
+    def record(self, point: Point, move: float, drop: float) -> None:
+        self.iterations += 1
+        self.last_move, self.travelled = move, self.travelled + move
+        self.idle += abs(drop) <= point.slack
+        if point.loss < self.lowest_loss - point.slack:
+            self.lowest_loss, self.idle = point.loss, 0
+        if point.grad_norm < 0.9 * self.lowest_gradient:
+            self.lowest_gradient, self.idle = point.grad_norm, 0
+
+    @property
+    def horizon(self) -> float:
+        """No parameter is taken beyond this."""
+        return min(_RUNAWAY * max(1.0, self.start_size), self.limits.max / 2)
+
+    def verdict(self, point: Point, options: Options) -> Stop | None:
+        """Whether there is any use in another iteration."""
+        tolerance, eps = options.tolerance_grad, torch.finfo(point.g.dtype).eps
+        if point.size >= self.horizon / 2 and point.size > self.start_size:
+            return self._unbounded(point)
+        if point.grad_norm <= (tolerance or 0.0):
+            reason = f"is within tolerance_grad={tolerance:g}" if tolerance else "is zero"
+            return Stop(Status.CONVERGED, f"The gradient {reason}.")
+        # A small gradient alone proves nothing after a start far up a steep wall.
+        settled = self.last_move <= max(10 * eps, 1e-13) * max(point.size, self.travelled)
+        fall = point.grad_norm / self.start_gradient
+        if tolerance is None and settled and fall <= max(eps, 1e-12):
+            return Stop(Status.CONVERGED, f"The gradient has fallen to {fall:.1e} of the first.")
+        # Gradients fall unevenly, and the more so the longer a problem has taken.
+        patience = 10 + (self.iterations - self.idle) // 5
+        if options.tolerance_grad is not None or options.tolerance_change is not None:
+            patience *= 3
+        # At a kink at 0, steps could shrink for ever without reaching rounding level.
+        cornered = self.last_move <= eps**2 * self.travelled and self._is_steep(point)
+        if self.idle >= patience or cornered or point.grad_norm < torch.finfo(point.g.dtype).tiny:
+            return self.dead_end(point)
+        return None
+
+    def small_change(self, drop: float, options: Options) -> Stop | None:
+        tolerance = options.tolerance_change
+        if not tolerance or (self.last_move > tolerance and abs(drop) >= tolerance):
+            return None
+        return Stop(
+            Status.CONVERGED,
+            f"The last step changed the loss by {abs(drop):.1e} and the parameters by "
+            f"{self.last_move:.1e}, one of which is within tolerance_change={tolerance:g}.",
+        )
+
+    def _is_steep(self, point: Point) -> bool:
+        """Large beside the first gradient and, as that may have been at a saddle, the descent."""
+        mean_slope = (self.start_loss - point.loss) / self.travelled if self.travelled else 0.0
+        flat = (1e-5 if self.limits.bits == 64 else 1e-3) * mean_slope
+        return point.grad_norm > max(_LARGE_GRADIENT * self.start_gradient, flat)
+
+    def runaway(self, point: Point) -> Stop | None:
+        """For a search that could go no further: whether the loss was in free fall."""
+        expected = max(abs(self.start_loss), self.start_gradient * max(1.0, self.start_size))
+        if point.loss < self.start_loss - 1e4 * expected and self._is_steep(point):
+            return self._unbounded(point)
+        return None
+
+    def dead_end(self, point: Point) -> Stop:
+        """Name a lack of progress that the trials do not explain."""
+        if stop := self.runaway(point):
+            return stop
+        if self._is_steep(point) and self.travelled > 10 * math.sqrt(self.limits.eps) * point.size:
+            return Stop(Status.SEARCH_FAILED, KINK)
+        advice = " For more digits, use float64 without autocast." if self.limits.bits < 64 else ""
+        return Stop(
+            Status.PRECISION,
+            f"Neither loss nor gradient can be lowered further in {self.limits.dtype}.{advice}",
+        )
+
+    def _unbounded(self, point: Point) -> Stop:
+        if point.loss > self.start_loss:
+            return Stop(
+                Status.SEARCH_FAILED,
+                "The fixed steps diverged. Lower lr, or use line_search_fn='strong_wolfe'.",
+            )
+        return Stop(
+            Status.UNBOUNDED,
+            f"The loss seems unbounded below: it fell from {self.start_loss:.3g} and was still "
+            f"falling with parameters as large as {point.size:.1e}. Check its sign, or add a "
+            "penalty or bounds.",
+        )

@@ -1,0 +1,1 @@
+"""The parameters and the closure, as a function of one flat vector."""

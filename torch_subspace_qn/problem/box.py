@@ -1,0 +1,41 @@
+"""Lower and upper bounds on a flat vector."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Box(NamedTuple):
+    """A side that bounds nothing is None, which saves its passes. At least one is a tensor."""
+
+    lower: Tensor | None
+    upper: Tensor | None
+
+    def clamp(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.clamp(x, self.lower, self.upper, out=out)
+
+    def touching(self, x: Tensor) -> Tensor:
+        return reduce(torch.logical_or, (x == side for side in self if side is not None))
+
+    def _pushed(self, x: Tensor, push: Tensor, down: bool) -> Tensor:
+        """Where x is on a bound, and a move by `push` (its negative if `down`) stays there."""
+        tests = (torch.ge, torch.le) if down else (torch.le, torch.ge)
+        masks = (
+            (x == side).logical_and_(test(push, 0))
+            for side, test in zip(self, tests, strict=True)
+            if side is not None
+        )
+        return reduce(torch.logical_or, masks)
+
+    def active(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The active set: variables on a bound that the negative gradient points past."""
+        return self._pushed(x, gradient, down=True)
+
+    def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
+        """The direction, less the entries that would leave the box at once."""
+        return torch.where(self._pushed(x, direction, down=False), 0, direction)
+
+    def within(self, outer: "Box") -> "Box":
+        return Box(*(side if side is None else outer.clamp(side) for side in self))

@@ -1,0 +1,72 @@
+"""Calling the user's closure, within a budget."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ranks.interface import Ranks
+from ..ranks.shards import is_sharded
+from ..ranks.vote import PeerFailed
+from .parameters import Parameters
+
+Closure = Callable[[], Any]
+
+
+class ClosureCalls:
+    """The calls of one run."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        recover_from: tuple[type[BaseException], ...],
+        maximize: bool,
+        max_eval: int | None,
+    ) -> None:
+        self._closure, self._recover_from, self._max_eval = closure, recover_from, max_eval
+        self.sign = -1.0 if maximize else 1.0
+        self.count = 0
+        self.returned: Any = None
+        """What the latest call returned."""
+        self.error: BaseException | None = None
+        """The listed exception that the latest call raised, if any."""
+
+    @property
+    def exhausted(self) -> bool:
+        return self._max_eval is not None and self.count >= self._max_eval
+
+    def call(self, parameters: Parameters, ranks: Ranks) -> Tensor:
+        """The loss as a 0-d tensor on our device; infinite after a listed exception."""
+        parameters.clear_gradients()
+        torch.clear_autocast_cache()  # it would hand the closure casts of the old parameters
+        self.count += 1
+        self.error = None
+        recoverable: tuple[type[BaseException], ...] = (PeerFailed, *self._recover_from)
+        try:
+            self.returned = ranks.call(self._closure, bool(self._recover_from))
+        except recoverable as error:
+            self.error, self.returned = error.with_traceback(None), self.sign * math.inf
+        return _as_scalar(self.returned, parameters)
+
+
+def _as_scalar(loss: Any, parameters: Parameters) -> Tensor:
+    if loss is None:
+        raise TypeError("The closure returned None. It must return the loss.")
+    if not isinstance(loss, Tensor):
+        try:
+            number = float(loss.item() if hasattr(loss, "item") else loss)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"The closure must return the loss as one number, got a {type(loss).__name__}"
+            ) from error
+        return torch.tensor(number, dtype=parameters.dtype, device=parameters.device)
+    if loss.numel() != 1 or loss.is_complex():
+        raise TypeError(
+            "The closure must return the loss as one real number, got a tensor of shape "
+            f"{tuple(loss.shape)} and {loss.dtype}"
+        )
+    value: Any = loss.detach()
+    value = (value.full_tensor() if is_sharded(value) else value).reshape(())
+    return value.to(parameters.device, None if value.is_floating_point() else parameters.dtype)

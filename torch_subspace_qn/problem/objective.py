@@ -1,0 +1,178 @@
+"""The closure as a function of one flat vector."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..ranks.interface import Ranks
+from .box import Box
+from .clamping import Clamping, edit_size, read_edits
+from .closure import ClosureCalls
+from .parameters import Parameters
+from .points import Point, Points, max_norm, projected
+
+# A loss is trusted to within this many rounding units. Half types, at 1 in 128, get one.
+_LOSS_ULPS = 8
+
+
+class Objective:
+    """Lives for one run. Whatever happens, `return_here` puts the parameters back."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        bounds: Box | None,
+        calls: ClosureCalls,
+        ranks: Ranks,
+        points: Points,
+        clamping: Clamping,
+    ) -> None:
+        self.calls, self.ranks, self.limits = calls, ranks, parameters.limits
+        self._parameters, self._bounds = parameters, bounds
+        self._points, self._clamping = points, clamping
+        clamping.confine(bounds)
+        self.box = clamping.inferred or bounds
+        self._loaded: Point | None = points.here
+        """The point that the parameters and their `.grad` are at, if any."""
+
+    @property
+    def here(self) -> Point:
+        return self._points.here
+
+    def begin(self) -> bool:
+        """Evaluate at the parameters as the user left them. True if anything has changed."""
+        points, here, start = self._points, self.here, self._points.next_position
+        known = here.has_gradient is not None
+        self._parameters.read(start, here.position if known else None)
+        moved = not known or self._differ(start.vector, here.x)
+        if moved:
+            # From here on we return to the user's values, even if they are infeasible.
+            points.forget(start.vector)
+            self._clamping.forget()
+            self.box = self._bounds
+        if self.box:
+            self.box.clamp(start.vector, out=start.vector)
+        point = self._evaluate(None, write=self._bounds is not None)
+        if not point.finite:
+            raise ValueError(self._describe_bad_start(point)) from self.calls.error
+        changed = moved or self._differ(point.g, here.g) or self._differ(point.x, here.x)
+        points.accept(point)
+        return changed or point.grad_norm != here.grad_norm  # or the bounds have moved
+
+    def end(self, finished: bool) -> None:
+        """The closure may clamp elsewhere next time, so after a finished run start afresh."""
+        if finished and self._clamping.inferred:
+            self._clamping.forget()
+            self._points.forget()
+
+    def _describe_bad_start(self, point: Point) -> str:
+        if self.calls.error:
+            problem = f"The closure raised {type(self.calls.error).__name__}"
+        elif math.isfinite(point.loss):
+            problem = "The gradient is not finite"
+        else:
+            problem = f"The loss is not finite ({self.calls.sign * point.loss})"
+        return (
+            f"{problem} at the starting point, so no step can be taken. The parameters are "
+            "unchanged. Look for NaN or inf in the data and in the initial values."
+        )
+
+    def _differ(self, a: Tensor, b: Tensor) -> bool:
+        return self.ranks.anywhere(not torch.equal(a, b))
+
+    def probe(self, step: float, direction: Tensor) -> Point:
+        """Evaluate along the direction, bent at the bounds. `box` may tighten as a result."""
+        point = self._evaluate(self._place(step, direction))
+        if point.edited and point.finite:
+            found = self._clamping.infer(self.box, self.here, point, step, direction, self.ranks)
+            if found:
+                self._points.amend(found[0])
+                self.box, point = self._clamping.inferred, found[1]
+                self._loaded = point
+        return point
+
+    def _place(self, step: float, direction: Tensor) -> Tensor:
+        """Set the next position, and return the direction in which the path goes on."""
+        x = self._points.next_position.vector
+        if step < torch.finfo(x.dtype).max:
+            torch.add(self.here.x, direction, alpha=step, out=x)
+        else:
+            x.copy_(self.here.x + direction.double() * step)
+        if box := self.box:
+            return box.feasible(box.clamp(x, out=x), direction)
+        return direction
+
+    def keep(self, trial: Point) -> None:
+        self._points.keep(trial)
+
+    def recall(self, kept: Point, step: float, direction: Tensor) -> Point:
+        """Make a kept trial valid again, since later ones have overwritten its position."""
+        self._place(step, direction)
+        return replace(kept)
+
+    def accept(self, trial: Point) -> None:
+        self._points.accept(trial)
+
+    def return_here(self) -> None:
+        here = self.here
+        if self._loaded is not here:
+            self._parameters.write(here.position)
+            if here.has_gradient is not None:
+                self._parameters.write_gradients(here.gradient, here.has_gradient, self.calls.sign)
+            torch.clear_autocast_cache()
+            self._loaded = here
+
+    def _evaluate(self, direction: Tensor | None, write: bool = True) -> Point:
+        self._loaded = None
+        if write:
+            self._parameters.write(self._points.next_position)
+        point = self._call(direction)
+        if point.edited and not self.calls.exhausted:
+            point = self._clamping.settle(point, lambda: self._call(direction))
+        self._loaded = point
+        return point
+
+    def _call(self, direction: Tensor | None) -> Point:
+        parameters, box, sign = self._parameters, self.box, self.calls.sign
+        position, gradient = self._points.next_position, self._points.next_gradient
+        x, g, active = position.vector, gradient.vector, None
+        loss = self.calls.call(parameters, self.ranks)
+        edit = edit_size(parameters, position, scratch=gradient)
+        present = parameters.read_gradients(gradient)
+        if sign < 0:
+            g.neg_()
+
+        def measurement() -> list[Tensor]:
+            nonlocal active
+            active, steepest = box.active(x, g) if box else None, max_norm(g)
+            slope = steepest * 0 if direction is None else torch.dot(g, direction)
+            grad_norm = max_norm(projected(g, active)) if box else steepest
+            return [loss, slope, steepest, grad_norm, max_norm(x), edit]
+
+        reading, averaged = self.ranks.read(measurement, x, g)
+        if averaged:
+            present = [True] * len(present)
+            parameters.write_gradients(gradient, present, sign)
+        if reading.edit > 0:
+            read_edits(parameters, position)
+            active = box.active(x, g) if box else None
+        if math.isfinite(reading.loss) and reading.steepest == 0 and not any(present):
+            raise RuntimeError(
+                "The closure gave no parameter a gradient. It must call loss.backward(), on a "
+                "loss that depends on the parameters that the optimizer was given."
+            )
+        eps = max(torch.finfo(loss.dtype).eps, torch.finfo(parameters.dtype).eps)
+        return Point(
+            position,
+            gradient,
+            loss=sign * reading.loss,
+            slack=abs(reading.loss) * eps * (_LOSS_ULPS if eps < 1e-6 else 1),
+            slope=reading.slope if math.isfinite(reading.steepest) else math.nan,
+            grad_norm=reading.grad_norm,
+            size=reading.size,
+            edited=reading.edit > 0,
+            has_gradient=present,
+            active=active,
+        )

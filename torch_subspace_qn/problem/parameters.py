@@ -1,0 +1,179 @@
+"""The trainable parameters, and their gradients, as one flat real vector."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ranks.shards import is_sharded
+
+
+def local(tensor: Any) -> Tensor:
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def _real(tensor: Tensor) -> Tensor:
+    if type(tensor) is not Tensor:
+        tensor = local(tensor)
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+class Flat:
+    """A flat vector, with a view of it in the shape of each parameter."""
+
+    def __init__(self, vector: Tensor, shapes: Sequence[torch.Size]) -> None:
+        self.vector = vector
+        pieces = vector.split([shape.numel() for shape in shapes])
+        self.views = [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+class Parameters:
+    """A view of the parameters as they are now: `.to()` or freezing one calls for a new one.
+
+    Entries are in index order whatever the strides, and a complex one counts as two.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        self.tensors: list[Tensor] = []
+        self.positions: list[int] = []
+        """Each tensor's index among all the parameters of all groups."""
+        self._aliases: list[tuple[int, Tensor]] = []
+        seen: dict[Any, int] = {}
+        for position, p in enumerate(parameters):
+            if not p.requires_grad:
+                continue
+            if p.layout != torch.strided:
+                raise ValueError(
+                    f"Parameter {position} is sparse ({p.layout}), and SubspaceBFGS needs dense "
+                    "ones. Optimize its values as a dense tensor. Sparse gradients are fine."
+                )
+            address = 0 if is_sharded(p) else p.data_ptr()
+            key = (address, p.shape, p.stride(), p.dtype, p.device) if address else id(p)
+            if key not in seen:
+                seen[key] = len(self.tensors)
+                self.tensors.append(p)
+                self.positions.append(position)
+            elif p is not self.tensors[seen[key]]:
+                self._aliases.append((seen[key], p))
+        if not self.tensors:
+            raise ValueError("No parameter has requires_grad=True, so there is nothing to optimize")
+
+        data = self.data()
+        devices = {tensor.device for tensor in data}
+        if len(devices) > 1:
+            raise ValueError(
+                f"The parameters are on several devices ({', '.join(sorted(map(str, devices)))}), "
+                "and SubspaceBFGS needs them on one. To span devices, use FSDP2's fully_shard."
+            )
+        self.device = devices.pop()
+        self.shapes = [tensor.shape for tensor in data]
+        self.length = sum(shape.numel() for shape in self.shapes)
+        dtypes = {tensor.dtype for tensor in data}
+        self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.limits = max(map(torch.finfo, dtypes), key=lambda limits: limits.eps)
+        self._narrow = [i for i, tensor in enumerate(data) if tensor.dtype != self.dtype]
+        self._plain = not any(p.is_complex() or is_sharded(p) for p in self.tensors)
+
+    def data(self) -> list[Tensor]:
+        return [_real(p.detach()) for p in self.tensors]
+
+    def flat(self) -> Flat:
+        return Flat(torch.empty(self.length, dtype=self.dtype, device=self.device), self.shapes)
+
+    def write(self, source: Flat) -> None:
+        torch._foreach_copy_(self.tensors if self._plain else self.data(), source.views)
+
+    def read(self, out: Flat, written: Flat | None) -> None:
+        """Copy the parameters out. A narrow one that still equals `written` keeps its digits."""
+        data = self.tensors if self._plain else self.data()
+        torch._foreach_copy_(out.views, data)
+        if written is not None:
+            for i in self._narrow:
+                same = written.views[i].to(data[i].dtype) == data[i]
+                torch.where(same, written.views[i], out.views[i], out=out.views[i])
+
+    def clear_gradients(self) -> None:
+        for p in self.tensors:
+            p.grad = None
+        for _, alias in self._aliases:
+            alias.grad = None
+
+    def read_gradients(self, out: Flat) -> list[bool]:
+        """Copy the gradients out, and say which parameters had one."""
+        gradients = [p.grad for p in self.tensors]
+        for index, alias in self._aliases:
+            if alias.grad is not None:
+                own = gradients[index]
+                gradients[index] = alias.grad if own is None else own + alias.grad
+        present = [gradient is not None for gradient in gradients]
+        if not all(present):
+            out.vector.zero_()
+        if any(present):
+            torch._foreach_copy_(
+                [view for view, has in zip(out.views, present, strict=True) if has],
+                [_real(gradient) for gradient in gradients if gradient is not None],
+            )
+        return present
+
+    def write_gradients(self, source: Flat, present: list[bool], sign: float) -> None:
+        self.clear_gradients()
+        for p, view, has in zip(self.tensors, source.views, present, strict=True):
+            if has:
+                p.grad = torch.empty_like(p)
+                _real(p.grad).copy_(view).mul_(sign)
+
+    def flatten(self, values: Sequence[Any], name: str) -> Tensor:
+        """One vector from a number or tensor for each trainable parameter."""
+        out = self.flat()
+        for p, position, view, value in zip(
+            self.tensors, self.positions, out.views, values, strict=True
+        ):
+            try:
+                piece = _spread(value, p, self.dtype)
+            except (RuntimeError, TypeError, ValueError) as error:
+                found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else repr(value)
+                raise ValueError(
+                    f"{name} must be a number or a tensor that broadcasts to parameter {position}, "
+                    f"of shape {tuple(p.shape)}, got {found}"
+                ) from error
+            view.copy_(piece[..., None] if p.is_complex() and piece.ndim < view.ndim else piece)
+        return out.vector
+
+    def vector_from(self, v: Tensor | Sequence[Tensor]) -> Tensor:
+        """A user's flat vector, or list of tensors in the shapes of the parameters, checked."""
+        if isinstance(v, Tensor):
+            if v.shape == (self.length,) and not v.is_complex():
+                return v.to(self.device, self.dtype).contiguous()
+            found: Any = f"shape {tuple(v.shape)}"
+        else:
+            v = list(v)
+            if [t.shape for t in v] == [p.shape for p in self.tensors]:
+                return self.flatten(v, "v")
+            found = [tuple(t.shape) for t in v]
+        raise ValueError(
+            f"v must be a real vector of length {self.length}, or a list of tensors of the "
+            f"trainable parameters' shapes {[tuple(p.shape) for p in self.tensors]}, got {found}"
+        )
+
+    def unflatten(self, vector: Tensor) -> list[Tensor]:
+        tensors = [torch.empty_like(p) for p in self.tensors]
+        for tensor, view in zip(tensors, Flat(vector, self.shapes).views, strict=True):
+            _real(tensor).copy_(view)
+        return tensors
+
+
+def _spread(value: Any, p: Any, dtype: torch.dtype) -> Tensor:
+    """The value broadcast to p, as this process's shard of it."""
+    if not isinstance(value, Tensor):
+        value = torch.tensor(value, dtype=dtype, device=p.device)
+    if value.is_complex() and not p.is_complex():
+        raise TypeError("complex value for a real parameter")
+    value = value.detach().broadcast_to(p.shape)
+    if is_sharded(p) and not is_sharded(value):
+        from torch.distributed.tensor import distribute_tensor
+
+        value = distribute_tensor(value, p.device_mesh, p.placements, src_data_rank=None)
+    return _real(value)

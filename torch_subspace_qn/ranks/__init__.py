@@ -1,0 +1,1 @@
+"""The processes that solve one problem together: one, replicas or shards."""

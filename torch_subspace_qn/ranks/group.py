@@ -1,0 +1,58 @@
+"""The collectives that replicas and shards have in common."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..subspace.space import widest_dtype
+from .interface import Ranks, Reading
+from .partition import Partition
+from .vote import call_with_vote
+
+
+class RankGroup(Ranks):
+    def __init__(self, partition: Partition, device: torch.device, group: Any) -> None:
+        super().__init__(partition, device, dist.get_rank(group))
+        self.group = group
+
+    def total(self, tensor: Tensor) -> Tensor:
+        dist.all_reduce(tensor, group=self.group)
+        return tensor
+
+    def _gather(self, piece: Tensor) -> Tensor:
+        rows = piece.new_empty(self.size, len(piece))
+        dist.all_gather(list(rows), piece, group=self.group)
+        return rows
+
+    def gather_rows(self, row: Tensor) -> list[list[float]]:
+        return self._gather(row).tolist()
+
+    def anyone(self, flag: bool) -> bool:
+        return bool(self.total(torch.tensor([float(flag)], device=self.device)))
+
+    def collect(self, value: Any) -> list[Any]:
+        values: list[Any] = [None] * self.size if self.rank == 0 else []
+        dist.gather_object(value, values or None, group=self.group, group_dst=0)
+        return values
+
+    def call(self, closure: Callable[[], Any], may_fail: bool) -> Any:
+        return call_with_vote(closure, self.anyone) if may_fail else closure()
+
+    def _gather_scalars(self, loss: Tensor, *others: Tensor) -> list[list[float]]:
+        return self.gather_rows(torch.stack([loss.to(widest_dtype(self.device)), *others]))
+
+    def _combine(self, rows: list[list[float]]) -> Reading:
+        loss, *others = combined([row[: len(Reading._fields)] for row in rows], n_sums=2)
+        return Reading(loss / self.size, *others)
+
+
+def combined(rows: list[list[float]], n_sums: int) -> list[float]:
+    """The sum of each of the first columns, and the maximum of each other. NaN survives."""
+    return [
+        sum(column) if index < n_sums or math.isnan(sum(column)) else max(column)
+        for index, column in enumerate(zip(*rows, strict=True))
+    ]

@@ -1,0 +1,53 @@
+"""Which model each value of `algorithm` stands for, and how much it remembers by default."""
+
+from .bases import ExplicitBasis, HouseholderBasis, RingBasis, TriangularBasis
+from .bounded import BoundedModel
+from .default import DefaultModel
+from .model import Settings, SubspaceModel
+from .paper import PaperModel, Parts
+from .space import Space
+
+Algorithm = int | str
+
+PAPER: dict[Algorithm, Parts] = {
+    2: Parts(ExplicitBasis, threshold=0.0),
+    3: Parts(TriangularBasis),
+    "3hh": Parts(HouseholderBasis, threshold=0.0),
+    4: Parts(TriangularBasis, stores_steps=True),
+    5: Parts(TriangularBasis, running_scale=True),
+    6: Parts(RingBasis),
+    7: Parts(RingBasis, stores_steps=True),
+    8: Parts(RingBasis, stores_steps=True, restarts=True),
+    9: Parts(RingBasis, stores_steps=True, running_scale=True),
+}
+ALGORITHMS = ("auto", *PAPER)
+
+_PAPER_MEMORY = 10
+
+
+def is_limited(algorithm: Algorithm) -> bool:
+    return algorithm == "auto" or PAPER[algorithm].limited
+
+
+def default_threshold(algorithm: Algorithm) -> float:
+    return 1e-3 if algorithm == "auto" else PAPER[algorithm].threshold
+
+
+def default_memory(algorithm: Algorithm, n: int, bounded: bool) -> int:
+    """About the longest history at which an iteration costs no more than torch.optim.LBFGS's.
+
+    For small n the m × m matrices set the limit, and with bounds their O(m³) solve. From n = 1e6
+    on, 24 vectors take a third of torch's time.
+    """
+    if algorithm != "auto":
+        return _PAPER_MEMORY
+    affordable = round(288 * (4500 / max(n, 1)) ** 0.46)
+    return max(24, min(affordable, 100 if bounded else 288))
+
+
+def make_model(
+    algorithm: Algorithm, space: Space, settings: Settings, bounded: bool
+) -> SubspaceModel:
+    if algorithm != "auto":
+        return PaperModel(space, settings, PAPER[algorithm])
+    return (BoundedModel if bounded else DefaultModel)(space, settings)

@@ -1,0 +1,156 @@
+"""The default method's choices at each update, made on the host from a few inner products.
+
+Evidence for the constants is from the workloads of docs/benchmarks.md: "evaluations" are relative
+to SciPy's on the 40 CUTEst problems, and "loss" is on physics-informed networks after 2,000.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .broyden import self_scaling
+from .stateful import Stateful
+
+Array = NDArray[np.float64]
+
+# The vectors whose inner products `UpdateRule.update` gets. Every term of an update is an outer
+# product of two in `SPAN`. The last pair is the one before, after conjugation.
+GRADIENT, Y, LAST_Y, S, LAST_S, L_Y, L_LAST_Y, K_Y, K_LAST_Y = range(9)
+SPAN = slice(S, K_LAST_Y + 1)
+
+# The weight of the newest sᵀy/yᵀy in log τ. It saves 2% of evaluations over 0.3; 1 is alike.
+_SCALE_WEIGHT = 0.6
+# Running means span about ten iterations. No other value has been tried.
+_MEAN_WEIGHT = 0.1
+# Pairs are made conjugate while their skew is below this. It saves 6% of evaluations; 0.01 and 0.3
+# do about as well, and no limit loses half the gain.
+_CONJUGATE_SKEW = 0.1
+# ...and while that leaves this share of sᵀy, so that at most one digit cancels.
+_CONJUGATE_REMAINDER = 0.1
+# The exponent on the self-scaling divisor. The loss is alike from 0.3 to 0.6, and higher at 0.15.
+_STRENGTH = 0.5
+# Self-scaling is fully on from this mean skew, which is 0 on a quadratic, about 0.002 on
+# classifiers and 0.03 to 0.07 on physics-informed networks.
+_FULL_DRIFT = 0.03
+# ...while the mean new share of a gradient is below this. It is 0.01 to 0.05 on the networks that
+# gain, and 0.15 to 0.4 on classifiers and autoencoders, which lose.
+_FULL_NOVELTY = 0.06
+# ...and from this subspace size. Without it, small CUTEst problems take 4% more evaluations.
+_FULL_SIZE = 200
+
+
+class UpdateRule(Stateful):
+    state_fields = ("drift", "novelty", "log_step", "end_curvature", "carry")
+
+    def __init__(self) -> None:
+        self.drift = 0.0
+        """The mean skew |sᵀy₋ − s₋ᵀy| / √(sᵀy s₋ᵀy₋): how fast the Hessian changes."""
+        self.novelty = 1.0
+        """The mean share of a gradient that lies outside the subspace."""
+        self.log_step = 0.0
+        """The mean log of b = sᵀBs/sᵀy, the step that would have been exact on a quadratic."""
+        self.end_curvature = 1.0
+        """The curvature at the end of the last step, over its mean along it."""
+        self.carry = 0.0
+        """(sᵀg)²/sᵀy at the end of the last step: the part of gᵀHg that lies along it."""
+
+    def break_chain(self) -> None:
+        self.carry = 0.0
+
+    def first_trial(self, gHg: float) -> float:
+        """The step to try first.
+
+        Self-scaling only ever enlarges H, so unit steps come to overshoot. Allowing for that saves
+        a fifth of the evaluations per iteration on networks; lengthening steps in the same way
+        costs 5% more on CUTEst. The second factor anticipates the correction in `update`.
+        """
+        along = self.carry / gHg if self.carry < gHg else 1.0
+        return math.exp(min(self.log_step, 0.0)) / (1 + (self.end_curvature - 1) * along)
+
+    def update(
+        self,
+        gram: Array,
+        change: "Change",
+        step: float | None,
+        end_curvature: float,
+        size: int,
+        n: int,
+    ) -> float:
+        """Build the change of L and K for a pair with sᵀy > 0. Returns θ of s − θs₋, y − θy₋."""
+        (sy, s_last_y), (last_s_y, last_sy) = gram[S : LAST_S + 1, Y : LAST_Y + 1].tolist()
+        sBs = -step * float(gram[S, GRADIENT]) if step else 0.0
+        theta = gate = 0.0
+        if last_sy > 0:
+            # H has kept the secant equation so far. Now move to the curvature at that step's end,
+            # which the losses reveal. With `first_trial` this saves 7% of evaluations.
+            change.add_learned(LAST_S, (1 / self.end_curvature - 1) / last_sy)
+            skew = abs(s_last_y - last_s_y) / (math.sqrt(sy) * math.sqrt(last_sy))
+            self.drift += _MEAN_WEIGHT * (min(skew, 1e3) - self.drift)
+            gate = (
+                min(1.0, self.drift / _FULL_DRIFT)
+                * (_FULL_NOVELTY / max(self.novelty, _FULL_NOVELTY)) ** 2
+                * min(1.0, size / _FULL_SIZE) ** 2
+            )
+            if sBs > 0:
+                self.log_step += _MEAN_WEIGHT * (
+                    min(max(math.log(sBs) - math.log(sy), -2), 2) - self.log_step
+                )
+            if skew < _CONJUGATE_SKEW:
+                theta = s_last_y / last_sy
+                theta *= sy - theta * last_s_y > _CONJUGATE_REMAINDER * sy
+        # Without the part along the last step, the pair is what an exact search would have given,
+        # and does not undo what that step taught.
+        change.update(theta, sBs - theta * s_last_y, gate, n)
+        if theta:
+            change.update(0.0)  # nothing on a quadratic; elsewhere it restores Hy = s
+        self.end_curvature = end_curvature
+        self.carry = (float(gram[S, GRADIENT]) + sy) * (float(gram[S, GRADIENT]) / sy + 1)
+        return theta
+
+    def note_gradient(self, new_share: float) -> None:
+        self.novelty += _MEAN_WEIGHT * (new_share - self.novelty)
+
+
+def next_scale(scale: float, gram: Array, first: bool) -> float:
+    latest = float(gram[S, Y] / gram[Y, Y])
+    return latest if first else scale * math.pow(latest / scale, _SCALE_WEIGHT)
+
+
+class Change:
+    """Several updates in one pass: M ← `factor` · M + Bᵀ `weights`[M] B, for M = L and K.
+
+    The rows of B are the vectors of `SPAN`.
+    """
+
+    def __init__(self, gram: Array, scale: float) -> None:
+        self.factor, self.weights = 1.0, np.zeros((2, 6, 6))
+        self._products, self._scale = gram[SPAN, Y : LAST_Y + 1], scale
+
+    def add_learned(self, vector: int, weight: float) -> None:
+        self.weights[0, vector - S, vector - S] += weight
+
+    def update(self, theta: float, sBs: float = 0.0, gate: float = 0.0, n: int = 1) -> None:
+        """A Broyden update with the pair (s − θs₋, y − θy₋), self-scaled as far as `gate` says.
+
+        With u = √φ s/sᵀy + (1 − √φ) Ĥy/yᵀĤy and V = I − yuᵀ, L ← VᵀLV/ρ + ssᵀ/sᵀy and K ← VᵀKV/ρ.
+        """
+        # The coefficients in B of s, and of Ly and Ky before any change.
+        pairs = np.array(
+            [[1, -theta, 0, 0, 0, 0], [0, 0, 1, -theta, 0, 0], [0, 0, 0, 0, 1, -theta]]
+        )
+        s, By = pairs[0], self._products @ pairs[0, :2]
+        My = self.factor * pairs[1:] + self.weights @ By
+        yMy = My @ By
+        sy, yHy = float(s @ By), float(yMy[0] + self._scale * yMy[1])
+        if not (sy > 0 and yHy > 0):
+            return
+        rho, u = 1.0, s / sy
+        if gate and sBs > 0:
+            rho, phi = self_scaling(sBs / sy, yHy / sy, n)
+            rho, root = rho ** (_STRENGTH * gate), math.sqrt(1 + gate * (phi - 1))
+            u = root * u + (1 - root) / yHy * (My[0] + self._scale * My[1])
+        half = (yMy[:, None] / 2 * u - My)[:, :, None] * u
+        self.factor /= rho
+        self.weights = (self.weights + half + half.transpose(0, 2, 1)) / rho
+        self.weights[0] += s[:, None] * (s / sy)
