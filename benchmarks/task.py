@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 @dataclass
@@ -16,6 +16,9 @@ class Task:
     """The error against the true solution, or on held-out data."""
     bounds: tuple[Tensor, Tensor] | None = None
     """Flat, over all parameters."""
+    model: nn.Module | None = None
+    residuals: Callable[[], list[Tensor]] | None = None
+    """For least squares: the loss is the sum of their mean squares."""
 
     @classmethod
     def from_loss(cls, parameters, loss: Callable[[], Tensor], **extras) -> "Task":
@@ -30,6 +33,16 @@ class Task:
             return value.detach()
 
         return cls(parameters, evaluate, **extras)
+
+    @classmethod
+    def from_residuals(cls, model: nn.Module, residuals: Callable, error: Callable) -> "Task":
+        return cls.from_loss(
+            model.parameters(),
+            lambda: sum(terms.square().mean() for terms in residuals()),
+            error=error,
+            model=model,
+            residuals=residuals,
+        )
 
     def position(self) -> Tensor:
         return torch.cat([p.detach().flatten() for p in self.parameters])

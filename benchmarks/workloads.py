@@ -21,16 +21,16 @@ def tanh_network(widths: list[int], seed: int, dtype: torch.dtype) -> nn.Sequent
     return nn.Sequential(*layers[:-1]).to(dtype)
 
 
-def _derivative(u: Tensor, points: Tensor) -> Tensor:
+def derivative(u: Tensor, points: Tensor) -> Tensor:
     return torch.autograd.grad(u.sum(), points, create_graph=True)[0]
 
 
-def _uniform(count: int, low: list[float], high: list[float], dtype: torch.dtype) -> Tensor:
+def uniform(count: int, low: list[float], high: list[float], dtype: torch.dtype) -> Tensor:
     start, end = torch.tensor(low), torch.tensor(high)
     return (start + (end - start) * torch.rand(count, len(low))).to(dtype)
 
 
-def _relative_error(model: Callable, points: Tensor, truth: Callable[[], Tensor]) -> Callable:
+def relative_error(model: Callable, points: Tensor, truth: Callable[[], Tensor]) -> Callable:
     @torch.no_grad()
     def error() -> float:
         exact = truth()
@@ -39,7 +39,7 @@ def _relative_error(model: Callable, points: Tensor, truth: Callable[[], Tensor]
     return error
 
 
-def _grid(first: tuple[float, float], second: tuple[float, float], dtype: torch.dtype) -> Tensor:
+def grid(first: tuple[float, float], second: tuple[float, float], dtype: torch.dtype) -> Tensor:
     axes = torch.linspace(*first, 129, dtype=dtype), torch.linspace(*second, 41, dtype=dtype)
     return torch.cartesian_prod(*axes)
 
@@ -47,7 +47,7 @@ def _grid(first: tuple[float, float], second: tuple[float, float], dtype: torch.
 def function_fit(seed: int, dtype: torch.dtype) -> Task:
     """sin 4x cos 3y on [−1, 1]²."""
     net = tanh_network([2, 24, 24, 1], seed, dtype)
-    points, test = _uniform(500, [-1, -1], [1, 1], dtype), _grid((-1, 1), (-1, 1), dtype)
+    points, test = uniform(500, [-1, -1], [1, 1], dtype), grid((-1, 1), (-1, 1), dtype)
 
     def truth(at: Tensor) -> Tensor:
         return (4 * at[:, 0]).sin() * (3 * at[:, 1]).cos()
@@ -56,17 +56,17 @@ def function_fit(seed: int, dtype: torch.dtype) -> Task:
     return Task.from_loss(
         net.parameters(),
         lambda: functional.mse_loss(net(points)[:, 0], target),
-        error=_relative_error(net, test, lambda: truth(test)),
+        error=relative_error(net, test, lambda: truth(test)),
     )
 
 
 def poisson(seed: int, dtype: torch.dtype) -> Task:
     """−Δu = 2π² sin πx sin πy on the unit square, with u = 0 on its edge."""
     net = tanh_network([2, 20, 20, 20, 1], seed, dtype)
-    points = _uniform(400, [0, 0], [1, 1], dtype).requires_grad_()
+    points = uniform(400, [0, 0], [1, 1], dtype).requires_grad_()
     along, side = torch.linspace(0, 1, 25, dtype=dtype), torch.tensor([0, 1], dtype=dtype)
     edge = torch.cat([torch.cartesian_prod(along, side), torch.cartesian_prod(side, along)])
-    test = _grid((0, 1), (0, 1), dtype)
+    test = grid((0, 1), (0, 1), dtype)
 
     def truth(at: Tensor) -> Tensor:
         return (math.pi * at).sin().prod(1)
@@ -74,11 +74,11 @@ def poisson(seed: int, dtype: torch.dtype) -> Task:
     source = 2 * math.pi**2 * truth(points.detach())
 
     def loss() -> Tensor:
-        slope = _derivative(net(points), points)
-        laplacian = sum(_derivative(slope[:, i], points)[:, i] for i in range(2))
+        slope = derivative(net(points), points)
+        laplacian = sum(derivative(slope[:, i], points)[:, i] for i in range(2))
         return (laplacian + source).square().mean() + net(edge).square().mean()
 
-    error = _relative_error(net, test, lambda: truth(test))
+    error = relative_error(net, test, lambda: truth(test))
     return Task.from_loss(net.parameters(), loss, error=error)
 
 
@@ -87,35 +87,37 @@ def _evolution(
 ) -> Task:
     """uₜ = rate(u, uₓ, uₓₓ) on [−1, 1] × [0, 1], with the ends held at their initial values."""
     net = tanh_network([2, 20, 20, 20, 1], seed, dtype)
-    points = _uniform(count, [-1, 0], [1, 1], dtype).requires_grad_()
+    points = uniform(count, [-1, 0], [1, 1], dtype).requires_grad_()
     x, t = torch.linspace(-1, 1, 100, dtype=dtype), torch.linspace(0, 1, 25, dtype=dtype)
     known = torch.cat([torch.cartesian_prod(x, t[:1]), torch.cartesian_prod(x[[0, -1]], t)])
-    values, test = initial(known[:, 0]), _grid((-1, 1), (0, 1), dtype)
+    values, test = initial(known[:, 0]), grid((-1, 1), (0, 1), dtype)
 
     def loss() -> Tensor:
         u = net(points)[:, 0]
-        u_x, u_t = _derivative(u, points).unbind(1)
-        residual = u_t - rate(u, u_x, _derivative(u_x, points)[:, 0])
+        u_x, u_t = derivative(u, points).unbind(1)
+        residual = u_t - rate(u, u_x, derivative(u_x, points)[:, 0])
         return residual.square().mean() + functional.mse_loss(net(known)[:, 0], values)
 
-    error = _relative_error(net, test, lambda: truth(test.double()))
+    error = relative_error(net, test, lambda: truth(test.double()))
     return Task.from_loss(net.parameters(), loss, error=error)
 
 
-def burgers(seed: int, dtype: torch.dtype, nu: float = 0.05 / math.pi, count: int = 1000) -> Task:
-    def cole_hopf(at: Tensor) -> Tensor:
-        z = torch.linspace(-12, 12, 1201, dtype=torch.float64)
-        y = math.pi * (at[:, :1] - (4 * nu * at[:, 1:]).sqrt() * z)
-        weights = torch.softmax(-z * z - y.cos() / (2 * math.pi * nu), 1)
-        return -(weights * y.sin()).sum(1)
+def cole_hopf(at: Tensor, nu: float) -> Tensor:
+    """The solution of Burgers' equation from −sin πx."""
+    z = torch.linspace(-12, 12, 1201, dtype=torch.float64)
+    y = math.pi * (at[:, :1] - (4 * nu * at[:, 1:]).sqrt() * z)
+    weights = torch.softmax(-z * z - y.cos() / (2 * math.pi * nu), 1)
+    return -(weights * y.sin()).sum(1)
 
+
+def burgers(seed: int, dtype: torch.dtype, nu: float = 0.05 / math.pi, count: int = 1000) -> Task:
     return _evolution(
         seed,
         dtype,
         count,
         initial=lambda x: -(math.pi * x).sin(),
         rate=lambda u, u_x, u_xx: nu * u_xx - u * u_x,
-        truth=cole_hopf,
+        truth=lambda at: cole_hopf(at, nu),
     )
 
 
@@ -180,6 +182,39 @@ def classifier(seed: int, dtype: torch.dtype) -> Task:
     return _classification(tanh_network([64, 32, 10], seed, dtype), *_digits(dtype), decay=1e-4)
 
 
+def wide_classifier(seed: int, dtype: torch.dtype) -> Task:
+    net = tanh_network([64, 100, 100, 10], seed, dtype)
+    return _classification(net, *_digits(dtype), decay=1e-3)
+
+
+def convolutional(seed: int, dtype: torch.dtype) -> Task:
+    torch.manual_seed(seed)
+    net = nn.Sequential(
+        *(nn.Unflatten(1, (1, 8, 8)), nn.Conv2d(1, 12, 3), nn.Tanh()),
+        *(nn.Conv2d(12, 24, 3, stride=2), nn.Tanh(), nn.Flatten(), nn.Linear(96, 10)),
+    )
+    return _classification(net.to(dtype), *(part[:750] for part in _digits(dtype)), decay=1e-3)
+
+
+def diabetes(seed: int, dtype: torch.dtype) -> Task:
+    """A softplus network with weight decay. The error is the held-out mean square."""
+    torch.manual_seed(seed)
+    net = nn.Sequential(
+        nn.Linear(10, 64), nn.Softplus(), nn.Linear(64, 64), nn.Softplus(), nn.Linear(64, 1)
+    ).to(dtype)
+    table = torch.tensor(np.column_stack(datasets.load_diabetes(return_X_y=True)), dtype=dtype)
+    table = ((table - table.mean(0)) / table.std(0))[torch.randperm(len(table))]
+
+    def misfit(rows: Tensor) -> Tensor:
+        return functional.mse_loss(net(rows[:, :-1]), rows[:, -1:])
+
+    return Task.from_loss(
+        net.parameters(),
+        lambda: misfit(table[88:]) + 1e-3 * sum(p.square().sum() for p in net.parameters()),
+        error=lambda: misfit(table[:88]).item(),
+    )
+
+
 def autoencoder(seed: int, dtype: torch.dtype) -> Task:
     net, images = tanh_network([64, 32, 8, 32, 64], seed, dtype), _digits(dtype)[0][:1000]
     return Task.from_loss(net.parameters(), lambda: functional.mse_loss(net(images), images))
@@ -220,9 +255,7 @@ def inpainting(seed: int, dtype: torch.dtype) -> Task:
         variation = sum((image.diff(dim=d).square() + 1e-3).sqrt().mean() for d in (0, 1))
         return ((image - scene) * seen).square().mean() + 0.05 * variation
 
-    return Task.from_loss(
-        [image], loss, error=_relative_error(lambda _: image, seen, scene.flatten)
-    )
+    return Task.from_loss([image], loss, error=relative_error(lambda _: image, seen, scene.flatten))
 
 
 def deblurring(seed: int, dtype: torch.dtype, side: int = 1000) -> Task:
@@ -239,6 +272,6 @@ def deblurring(seed: int, dtype: torch.dtype, side: int = 1000) -> Task:
     return Task.from_loss(
         [image],
         lambda: (blur(image) - observed).square().sum() + 1e-4 * image.square().sum(),
-        error=_relative_error(lambda _: image, observed, scene.flatten),
+        error=relative_error(lambda _: image, observed, scene.flatten),
         bounds=(scene.new_zeros(side**2), scene.new_full((side**2,), math.inf)),
     )

@@ -62,6 +62,37 @@ def flat(parameters):
     return torch.cat([p.detach().flatten() for p in parameters])
 
 
+class Fit:
+    """A network that is large enough for the learned metric, on sin 3x cos 2y."""
+
+    def __init__(self, dtype=F64, width=20, **options):
+        torch.manual_seed(2)
+        nn = torch.nn
+        layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()
+        self.net = nn.Sequential(*layers, nn.Linear(width, 1)).to(dtype)
+        self.inputs, self.weight = (2 * torch.rand(200, 2) - 1).to(dtype), 1.0
+        self.optimize(**options)
+
+    def optimize(self, extra=(), **options):
+        self.optimizer = SubspaceBFGS([*self.net.parameters(), *extra], **options)
+
+    @property
+    def point(self):
+        return flat(self.net.parameters())
+
+    @property
+    def metric(self):
+        return self.optimizer._session.state.hessian.variables.metric
+
+    def loss(self):
+        x, y = self.inputs.unbind(1)
+        misfit = self.net(self.inputs)[:, 0] - (3 * x).sin() * (2 * y).cos()
+        return self.weight * misfit.square().mean()
+
+    def minimize(self, max_iter, **budget):
+        return self.optimizer.minimize(closure_for(self.loss), max_iter, **budget)
+
+
 class Run:
     """Records where the closure was called (`calls`) and the accepted points (`iterates`)."""
 

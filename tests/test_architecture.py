@@ -12,7 +12,7 @@ LAYERS = [
     {"adapter"},
     {"checkpoints"},
     {"iteration"},
-    {"problem"},
+    {"problem", "metric"},
     {"ranks"},
     {"subspace"},
     {"result"},

@@ -42,6 +42,7 @@ class SubspaceBFGS(Optimizer):
         history_size: How many n-vectors to store. None chooses by n.
         line_search_fn: "strong_wolfe", or None for fixed steps.
         algorithm: "auto", or one of Buhmann and Siegel's: 2, 3, "3hh", 4, 5, 6, 7, 8, 9.
+        preconditioner: The learned metric: "auto" where it pays, "kronecker" always, or None.
         bounds: (lower, upper). Each is None, a number, a tensor, or a list with one per parameter.
         initial_hessian: A positive diagonal to start from, in the form of one side of `bounds`.
         maximize: Maximise the closure's value.
@@ -67,6 +68,7 @@ class SubspaceBFGS(Optimizer):
         line_search_fn: str | None = "strong_wolfe",
         *,
         algorithm: int | str = "auto",
+        preconditioner: str | None = "auto",
         bounds: tuple[PerParameter, PerParameter] | None = None,
         initial_hessian: PerParameter = None,
         maximize: bool = False,
@@ -213,10 +215,11 @@ class SubspaceBFGS(Optimizer):
         def take_state(_: Optimizer, incoming: State) -> State:
             groups = self.param_groups
             loaded["counters"], shards = packing.unpack(incoming, self._all_parameters())
-            pairs = zip(saved_groups(incoming, groups), groups, strict=True)
+            theirs = saved_groups(incoming, groups)
+            pairs = zip(theirs, groups, strict=True)
             self._session.check([{**saved, "params": group["params"]} for saved, group in pairs])
             loaded["shards"] = self._session.relevant(shards, groups)
-            return {"state": {}, "param_groups": incoming["param_groups"]}
+            return {"state": {}, "param_groups": theirs}
 
         def install_state(_: Optimizer) -> None:
             self._counters.update(loaded["counters"])

@@ -9,7 +9,10 @@ from benchmarks.counting import CallCounter
 from ..problems import F32, Run, every_algorithm, rosenbrock, rosenbrock_start
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-VARIANTS = [{"algorithm": a} for a in ("auto", 2, "3hh", 4, 8, 9)] + [{"bounds": (-1.1, 0.7)}]
+VARIANTS = [{"algorithm": a} for a in ("auto", 2, "3hh", 4, 8, 9)] + [
+    {"bounds": (-1.1, 0.7)},
+    {"preconditioner": "kronecker"},
+]
 
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)

@@ -44,6 +44,7 @@ def test_the_first_eight_arguments_are_torchs():
         ("line_search_fn", "armijo"),
         ("algorithm", 1),
         ("algorithm", "8"),
+        ("preconditioner", "shampoo"),
         ("maximize", "yes"),
         ("max_step", 0),
         ("psi", 0.5),

@@ -15,6 +15,7 @@ VARIANTS = {
     **{str(algorithm): {"algorithm": algorithm} for algorithm in ALGORITHMS},
     "bounded": {"bounds": (-1.1, 0.7)},
     "preconditioned": {"initial_hessian": np.arange(1.0, 13), "lr": np.float64(0.9)},
+    "metric": {"preconditioner": "kronecker"},
     "mid-search": {"max_eval": 2, "lr": 30},
 }
 

@@ -63,9 +63,10 @@ def damaged_versions(value):
 
 
 @every_format
-@pytest.mark.parametrize("name", ["auto", "2", "3hh", "8", "bounded", "preconditioned"])
+@pytest.mark.parametrize("name", ["auto", "2", "3hh", "8", "bounded", "preconditioned", "metric"])
 def test_any_damage_is_refused_before_anything_changes(name, version):
-    state = torch.load(SAVED / f"format_{version}.pt")[name]["state_dict"]
+    saved = torch.load(SAVED / f"format_{version}.pt")
+    state = saved.get(name, saved["mid-search"])["state_dict"]
     run, calm, entry = start("auto"), start("auto"), state["state"][0]
     key = next(k for k, v in entry.items() if isinstance(v, tuple) and isinstance(v[0], dict))
     versions = list(damaged_versions(entry[key][0]))

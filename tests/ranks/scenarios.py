@@ -23,14 +23,18 @@ from torch.testing import assert_close
 from torch_subspace_qn import Status, SubspaceBFGS, chunked_closure
 
 from .. import modules
-from ..problems import ALGORITHMS, F64, Run, closure_for, flat, regression, rosenbrock
+from ..problems import ALGORITHMS, F64, Fit, Run, closure_for, flat, regression, rosenbrock
 
 SCENARIOS = {}
 VARIANTS = [
     *({"algorithm": algorithm} for algorithm in ALGORITHMS),
     {"bounds": (-0.4, 0.5)},
+    {"preconditioner": "kronecker"},
+    {"preconditioner": "kronecker", "bounds": ([None, None, -0.1, None], None)},
+    {"preconditioner": "kronecker", "bounds": ([-0.4, -0.4, None, None], None)},
     {"initial_hessian": [1.0, 2.0, torch.arange(1.0, 8), 0.5]},
 ]
+SAVED_VARIANTS = [{"preconditioner": "kronecker"}, {"algorithm": 3}, {"bounds": (-0.4, 0.5)}]
 
 
 def scenario(*wrappings):
@@ -96,6 +100,21 @@ def iterates_match_one_process(how, folder):
 
 
 @scenario("ddp", "fsdp")
+def the_metric_gains_as_on_one_process(how, folder):
+    losses = []
+    for preconditioner in ("auto", None):
+        fit = Fit(width=24)
+        fit.inputs = fit.inputs[dist.get_rank() :: 2]
+        if how == "ddp":
+            fit.net = DistributedDataParallel(fit.net)
+        else:
+            fully_shard(fit.net, mesh=init_device_mesh("cpu", (2,)))
+        fit.optimize(preconditioner=preconditioner, process_group=dist.group.WORLD)
+        losses.append(fit.minimize(70).loss)
+    assert losses[0] < losses[1] / 20
+
+
+@scenario("ddp", "fsdp")
 def trouble_on_one_rank_is_shared(how, folder):
     def troubled(job, here, kind):
         calls = []
@@ -154,7 +173,7 @@ def chunks_match_one_batch(how, folder):
 
 @scenario("ddp", "fsdp")
 def a_distributed_checkpoint_resumes_exactly(how, folder):
-    for index, options in enumerate([{}, {"algorithm": 3}, {"bounds": (-0.4, 0.5)}]):
+    for index, options in enumerate(SAVED_VARIANTS):
         job, resumed, path = Job(how, **options), Job(how, **options), folder / f"{how}{index}"
         job.step()
         weights, state = get_state_dict(job.net, job.optimizer)

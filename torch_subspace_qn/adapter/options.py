@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..checkpoints.format import migrate_group
 from ..iteration.options import Options
 from ..subspace.algorithms import ALGORITHMS
 
@@ -31,6 +32,7 @@ _NUMBERS: dict[str, tuple[type, bool, Callable[[float], bool], str]] = {
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "line_search_fn": ("strong_wolfe", None),
     "algorithm": ALGORITHMS,
+    "preconditioner": ("auto", "kronecker", None),
     "maximize": (False, True),
 }
 
@@ -85,7 +87,7 @@ def all_parameters(groups: list[Group]) -> list[Tensor]:
 
 def saved_groups(state_dict: dict[str, Any], groups: list[Group]) -> list[Group]:
     """The groups of a state_dict, or an error if they do not match ours."""
-    saved: list[Group] = state_dict.get("param_groups") or [{}]
+    saved: list[Group] = [migrate_group(g) for g in state_dict.get("param_groups") or [{}]]
     needed = (*SHARED, "bounds", "initial_hessian", "params")
     if missing := {key for group in saved for key in needed if key not in group}:
         raise ValueError(f"This state_dict is damaged: it lacks {', '.join(sorted(missing))}")

@@ -26,7 +26,7 @@ from ..subspace.space import Space
 from ..subspace.stateful import copied
 from .arithmetic import OwnArithmetic
 from .options import Group, all_parameters, read_options
-from .variable_options import read_box, read_scaling
+from .variable_options import read_box, read_plan, read_scaling
 
 ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
 
@@ -102,7 +102,8 @@ class Session:
         problem = Problem(
             parameters.positions, parameters.dtype, options.algorithm, bool(box), options.maximize
         )
-        settings = options.settings(ranks.partition.n, problem.bounded)
+        plan = read_plan(options, parameters, box, ranks)
+        settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
         if self.state:
             if problem != self._problem or ranks.partition != self.state.ranks.partition:
                 self.state = None
@@ -112,13 +113,13 @@ class Session:
             saved = packing.own_shard(self._waiting, ranks.rank, ranks.size)
             space = ranks.space(parameters.dtype)
             model = self._factory(options.algorithm, space, settings, problem.bounded)
-            state = IterationState(parameters, ranks, model)
-            if saved and (saved.problem, saved.partition) == (problem, ranks.partition):
+            if saved and (saved.problem, saved.partition) != (problem, ranks.partition):
+                saved = None
+            state = IterationState(parameters, ranks, model, saved.plan if saved else plan)
+            if saved:
                 state.restore(saved.snapshot, parameters.device)
             self.state, self._problem, self._waiting = state, problem, []
-        self.state.stopping.use_limits(parameters.limits)
-        if self.state.hessian.configure(settings, scaling):
-            self.state.recovery.reset()
+        self.state.configure(parameters.limits, settings, scaling, plan)
         self._consolidated = []
         return self.state, box
 
@@ -131,8 +132,8 @@ class Session:
     def _own_shards(self) -> list[Shard]:
         if self.state is None or self._problem is None:
             return _copies(self._waiting)
-        ranks = self.state.ranks
-        return [Shard(self._problem, ranks.partition, ranks.rank, self.state.snapshot())]
+        ranks, plan = self.state.ranks, self.state.hessian.variables.plan
+        return [Shard(self._problem, plan, ranks.partition, ranks.rank, self.state.snapshot())]
 
     def save(self, groups: list[Group]) -> packing.Entry:
         """A copy of this rank's state, or of every rank's just after `consolidate`."""

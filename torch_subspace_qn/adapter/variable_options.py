@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..iteration.options import Options
+from ..metric.plan import Plan, make_plan
 from ..problem.box import Box
-from ..problem.parameters import Parameters
+from ..problem.parameters import Flat, Parameters
 from ..ranks.interface import Ranks
 from .options import Group, has_bounds
 
@@ -102,6 +105,20 @@ def read_box(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Box |
     if not bool((upper < math.inf).any()):
         return Box(lower, None)
     return Box(lower if bool((lower > -math.inf).any()) else None, upper)
+
+
+def read_plan(
+    options: Options, parameters: Parameters, box: Box | None, ranks: Ranks
+) -> Plan | None:
+    """The blocks of the learned metric, or None if there is to be none."""
+    if options.algorithm != "auto" or options.preconditioner is None:
+        return None
+    forced, bounded = options.preconditioner == "kronecker", [0.0] * len(parameters.shapes)
+    if box:
+        finite = reduce(torch.logical_or, (side.isfinite() for side in box if side is not None))
+        bounded = ranks.measure([], [v.any() for v in Flat(finite, parameters.shapes).views])
+    plan = make_plan(ranks.partition.shapes, tuple(map(bool, bounded)), forced)
+    return plan if (plan.blocks if forced else plan.pays(ranks.partition.n)) else None
 
 
 def read_scaling(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Tensor | None:

@@ -12,6 +12,9 @@ import torch
 
 from ..iteration.inverse_hessian import Phase
 from ..iteration.recovery import Stage
+from ..metric.layout import outside_blocks, own_stacks
+from ..metric.learner import Stance
+from ..metric.plan import Block, Plan
 from ..problem.clamping import EditTime
 from ..ranks.partition import Partition
 from ..result import Status
@@ -28,6 +31,7 @@ from .schema import (
     Damaged,
     Kind,
     Maybe,
+    Plain,
     Record,
     Row,
     list_of,
@@ -52,6 +56,7 @@ class Shard(NamedTuple):
     """One rank's state."""
 
     problem: Problem
+    plan: Plan | None
     partition: Partition
     rank: int
     snapshot: Snapshot
@@ -61,6 +66,11 @@ def _small(*axes: int | str) -> Array:
     return Array(*axes, dtypes=(torch.float64, torch.float32))
 
 
+_PLAN = Record(
+    lambda plan, _: plan["longest_side"] > 1,
+    blocks=list_of(Row(INTEGER, list_of(INTEGER), Maybe(INTEGER), INTEGER)),
+    longest_side=INTEGER,
+)
 _HEADER = Record(
     lambda header, _: (
         0 <= header["rank"] < header["size"]
@@ -80,6 +90,7 @@ _HEADER = Record(
     size=INTEGER,
     shard_axes=Maybe(list_of(INTEGER)),
     rank=INTEGER,
+    plan=Maybe(_PLAN),
 )
 _STORE = Record(rows=Array("size", "share"))
 
@@ -125,7 +136,26 @@ def _paper_model(algorithm: Algorithm) -> Record:
     )
 
 
-def state_kind(problem: Problem) -> Record:
+def _metric(plan: Plan, partition: Partition, rank: int) -> Record:
+    """Each rank has its own tiles of each stack, as `own_stacks` deals them out."""
+    stacks = own_stacks(plan, rank, partition.size)
+    factors = Row(*(Row(*(Array(tiles, s, s) for s in sides)) for tiles, *sides in stacks))
+    segments = len(outside_blocks(plan, partition))
+    moments = Record(sums=factors, squares=Array(segments))
+    return Record(
+        matrix=Maybe(Record(factors=factors, scales=Row(*[FLOAT] * segments))),
+        steps=(moments, "_steps"),
+        changes=(moments, "_changes"),
+        pairs=(INTEGER, "_pairs"),
+        due=(INTEGER, "_due"),
+        weight=(FLOAT, "_weight"),
+        log_condition=(FLOAT, "_log_condition"),
+        stance=(Choice(Stance), "_stance"),
+    )
+
+
+def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: int) -> Record:
+    metric = _metric(plan, partition, rank) if plan else Plain(type(None))
     default = problem.algorithm == "auto"
     model = _default_model(problem.bounded) if default else _paper_model(problem.algorithm)
     bounded: dict[str, Any] = {"interior": (FLAG, "_interior")} if problem.bounded else {}
@@ -135,7 +165,7 @@ def state_kind(problem: Problem) -> Record:
         hessian=Record(
             lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Phase.STALE),
             model=Maybe(model),
-            variables=Record(scaling=Maybe(Array("held")), unit=FLOAT),
+            variables=Record(scaling=Maybe(Array("held")), unit=FLOAT, metric=metric),
             phase=Choice(Phase),
             level=(FLOAT, "_level"),
             **bounded,
@@ -187,7 +217,8 @@ _RECOVERY = Record(
 
 def write(shard: Shard) -> dict[str, Any]:
     header = {**vars(shard.problem), **vars(shard.partition), "rank": shard.rank}
-    return {"header": _HEADER.write(header), **state_kind(shard.problem).write(shard.snapshot)}
+    header["plan"] = shard.plan and vars(shard.plan)
+    return {"header": _HEADER.write(header), **state_kind(*shard[:4]).write(shard.snapshot)}
 
 
 def read(saved: Any, path: str) -> Shard:
@@ -195,10 +226,16 @@ def read(saved: Any, path: str) -> Shard:
     header = Record(header=_HEADER).read(saved, path, Context())["header"]
     shapes, axes, rank = header.pop("shapes"), header.pop("shard_axes"), header.pop("rank")
     partition = Partition(tuple(map(tuple, shapes)), header.pop("size"), axes and tuple(axes))
+    if plan := header.pop("plan"):
+        blocks = (Block(i, tuple(shape), *bias) for i, shape, *bias in plan["blocks"])
+        plan = Plan(tuple(blocks), plan["longest_side"])
+        if not plan.fits(partition.shapes):
+            raise Damaged(path, "has a metric that does not fit the parameters")
     problem = Problem(**header)
     sizes = {"n": partition.n, "held": partition.held(rank), "share": partition.share(rank)}
     context = Context(problem.dtype, sizes | {"parameters": len(shapes)})
-    return Shard(problem, partition, rank, state_kind(problem).read(saved, path, context))
+    snapshot = state_kind(problem, plan, partition, rank).read(saved, path, context)
+    return Shard(problem, plan, partition, rank, snapshot)
 
 
 def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) -> Any:
@@ -209,6 +246,11 @@ def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) 
         raise Damaged(name, f"lacks a part, or has one of a wrong kind ({error!r})") from error
 
 
+def migrate_group(group: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had no learned metric, so its runs go on without one."""
+    return {"preconditioner": None, **group}
+
+
 def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
     """A copy of a pickled optimizer's attributes, in today's format."""
     state = dict(state)
@@ -217,6 +259,8 @@ def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
         shapes = [p.shape for group in state["param_groups"] for p in group["params"]]
         entry = {"format_version": 1, "shapes": shapes} | {k: (v,) for k, v in shards.items()}
         state |= {"run": (on_world, entry, result), "recover_from": state.pop("_recover_from")}
+        for group in (state["defaults"], *state["param_groups"]):  # schedulers may share these
+            group.update(migrate_group(group))
     return state
 
 
@@ -246,6 +290,7 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
             "size": size,
             "shard_axes": axes if size > 1 and whole != held_shapes else None,
             "rank": rank,
+            "plan": None,
         },
         "point": {"x": old["x"], "g": old["g"], **old["point"]},
         "clamping": {
@@ -255,7 +300,11 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
         },
         "hessian": {
             "model": curvature["model"] if curvature["ready"] else None,
-            "variables": {"scaling": curvature["scaling"], "unit": curvature["unit"]},
+            "variables": {
+                "scaling": curvature["scaling"],
+                "unit": curvature["unit"],
+                "metric": None,
+            },
             "phase": phase,
             "level": curvature["level"],
             "interior": bounded and curvature["unconstrained"],

@@ -1,9 +1,13 @@
 """H under bounds."""
 
+import torch
+from torch import Tensor
+
+from ..metric.plan import Plan
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
 from ..subspace.bounded import BoundedModel
-from .inverse_hessian import InverseHessian, Phase, Start
+from .inverse_hessian import InverseHessian, Phase
 from .search import Move
 
 
@@ -13,14 +17,14 @@ class BoundedInverseHessian(InverseHessian):
     state_fields = (*InverseHessian.state_fields, "_interior")
     model: BoundedModel
 
-    def __init__(self, model: BoundedModel, ranks: Ranks) -> None:
-        super().__init__(model, ranks)
+    def __init__(self, model: BoundedModel, ranks: Ranks, plan: Plan | None) -> None:
+        super().__init__(model, ranks, plan)
         self._interior = False
         """Whether the model holds the whole gradient at the current point."""
 
-    def restart(self, point: Point, start: Start) -> None:
+    def _clear_model(self, point: Point, scale: float) -> None:
         self._interior = True
-        super().restart(point, start)
+        super()._clear_model(point, scale)
 
     def _rebase(self, point: Point) -> None:
         self._interior = False
@@ -51,12 +55,20 @@ class BoundedInverseHessian(InverseHessian):
             s.masked_fill_(old.active, 0)
         moved = s != 0
         bent = new.edited or ranks.anywhere(on_bound & moved)
-        s = self.variables.unscaled(s)
-        (length,) = ranks.measure([], [max_norm(s)])
+        s = self._step_in(s, move, on_bound)
+        length = max(row[0] for row in ranks.gather_rows(max_norm(s)[None]))
         # The gradient's change on variables that sat still would swamp τ, and is of no use yet.
         y = (new.g - old.g).masked_fill_(on_bound & ~moved, 0)
         if length > 0:
             along = (None, 1.0) if bent else (move.step, move.end_curvature)
-            s, y = ranks.share(s.div_(length)), self.variables.gradient_in(y)
-            self.model.learn_pair(s, y, length, *along)
+            self.model.learn_pair(s.div_(length), self.variables.gradient_in(y), length, *along)
         return False
+
+    def _step_in(self, s: Tensor, move: Move, on_bound: Tensor) -> Tensor:
+        variables = self.variables
+        if variables.matrix is None or move.new.edited:
+            return variables.step_in(s)
+        # W⁻¹ would magnify the rounding of x, so it gets only what the bounds have cut off.
+        planned = self._step * move.step
+        cut = torch.where(on_bound, s - variables.step_out(planned), 0)
+        return planned.add_(variables.step_in(cut))

@@ -7,10 +7,13 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ..metric.learner import Renewal
+from ..metric.plan import Plan
 from ..problem.box import Box
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
-from ..subspace.model import Settings, SubspaceModel
+from ..subspace.default import DefaultModel
+from ..subspace.model import SubspaceModel
 from ..subspace.stateful import Snapshot, Stateful
 from .search import Move
 from .variables import Variables
@@ -41,9 +44,9 @@ class Start(NamedTuple):
 class InverseHessian(Stateful):
     state_fields: ClassVar[tuple[str, ...]] = ("variables", "phase", "_level")
 
-    def __init__(self, model: SubspaceModel, ranks: Ranks) -> None:
+    def __init__(self, model: SubspaceModel, ranks: Ranks, plan: Plan | None) -> None:
         self.model, self._ranks = model, ranks
-        self.variables = Variables(ranks)
+        self.variables = Variables(ranks, model.space.dtype, plan)
         self.phase, self._level = Phase.STALE, 1.0
         self._step = model.space.vector().zero_()
         """The latest direction, in the model's variables."""
@@ -52,13 +55,21 @@ class InverseHessian(Stateful):
     def size(self) -> int:
         return 0 if self.phase is Phase.STALE else self.model.size
 
-    def configure(self, settings: Settings, scaling: Tensor | None) -> bool:
-        """Take in what the user may have changed between runs. True if H starts afresh."""
-        rescaled = self.variables.use_scaling(scaling)
-        if rescaled:
+    def use_scaling(self, scaling: Tensor | None) -> bool:
+        """True if it is a new one, so that H starts afresh."""
+        if changed := self.variables.use_scaling(scaling):
             self.invalidate()
-        self.model.configure(settings)
-        return rescaled
+        return changed
+
+    def use_plan(self, plan: Plan | None) -> bool:
+        """True if it is a new one, whose metric starts from I. A `rebase` must follow."""
+        if plan == self.variables.plan:
+            return False
+        phase, self.phase = self.phase, Phase.STALE
+        renewal = self.variables.use_plan(plan)
+        if renewal is None or (phase is not Phase.STALE and self._carry(renewal)):
+            self.phase = phase
+        return True
 
     def invalidate(self) -> None:
         self.phase = Phase.STALE
@@ -89,10 +100,13 @@ class InverseHessian(Stateful):
 
     def restart(self, point: Point, start: Start) -> None:
         self.invalidate()
-        self.variables.use_unit(start.unit)
+        self.variables.restart(start.unit)
         self._level = start.level
-        self.model.restart(self._gradient(point), start.scale)
+        self._clear_model(point, start.scale)
         self.phase = Phase.FRESH
+
+    def _clear_model(self, point: Point, scale: float) -> None:
+        self.model.restart(self._gradient(point), scale)
 
     def rebase(self, point: Point) -> None:
         """Take a gradient that no step led to, and keep the curvature."""
@@ -123,17 +137,44 @@ class InverseHessian(Stateful):
     def first_trial(self, slope: float) -> float:
         return self.model.first_trial(-slope / self.variables.unit)
 
-    def update(self, move: Move) -> bool:
-        """Learn from a move along the latest direction. True if the model chose to restart."""
+    def update(self, move: Move, progress: bool) -> bool:
+        """Learn from a move along the latest direction. True if the model chose to restart.
+
+        `progress` says whether the run is still reaching new lows.
+        """
         self.invalidate()
         if not self._in_range(move.new):
             return False
         restarted = self._learn(move)
+        if self.variables.observe(move, progress):
+            self._renew_metric(move.new)
         self.phase = Phase.LEARNED
         return restarted
 
     def _learn(self, move: Move) -> bool:
         return self.model.update(move.step, self._gradient(move.new), move.end_curvature)
+
+    def soften(self, point: Point, fully: bool) -> bool:
+        """Fall back to a milder metric, or `fully` to none. False if there is none already."""
+        metric = self.variables.metric
+        if self.phase is Phase.STALE or metric is None or metric.matrix is None:
+            return False
+        self.invalidate()
+        metric.take_care(fully)
+        self._renew_metric(point)
+        self.phase = Phase.LEARNED
+        return True
+
+    def _renew_metric(self, point: Point) -> None:
+        if renewal := self.variables.renew(point):
+            if self._carry(renewal):
+                self._rebase(point)
+            else:
+                self._clear_model(point, self.model.scale)
+
+    def _carry(self, renewal: Renewal) -> bool:
+        assert isinstance(self.model, DefaultModel)
+        return self.model.carry(renewal.change.transform_rows, renewal.scale_factor)
 
     def apply(self, v: Tensor) -> Tensor:
         """Hv. Before the first step, H is the starting one."""

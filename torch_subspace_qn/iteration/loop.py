@@ -49,7 +49,7 @@ class Loop:
 
     def _reason_to_stop(self) -> Stop | None:
         return (
-            self._stopping.verdict(self._objective.here, self._options)
+            self._recovery.verdict(self._objective.here, self._options)
             or self._recovery.dead_end(self._options)
             or self._budget.spent()
         )
@@ -79,8 +79,8 @@ class Loop:
         objective.accept(move.new)
 
         # Step 3: the update of H.
-        self._update(move)
         self._stopping.record(move.new, move.reach, move.drop)
+        self._update(move)
         recovery.after_move(search, objective, options)
         self._diagnosis.after_move(search, move, objective)
         return budget.count_move(move) or self._stopping.small_change(move.drop, options)
@@ -100,7 +100,7 @@ class Loop:
         if retried:  # the move was the first after a restart
             hessian.restart(move.old, self._start_at(move.old))
             hessian.direction(move.old, move.box)
-        self._budget.count_restarts(hessian.update(move) + retried)
+        self._budget.count_restarts(hessian.update(move, not self._stopping.idle) + retried)
 
     def _start_at(self, point: Point) -> Start:
         eps = self._objective.limits.eps

@@ -18,6 +18,7 @@ class Options:
     history_size: int | None
     line_search_fn: str | None
     algorithm: Algorithm
+    preconditioner: str | None
     maximize: bool
     max_step: float | None
     psi: float
@@ -30,6 +31,11 @@ class Options:
             raise ValueError(f"c1 must be less than c2, got c1={self.c1} and c2={self.c2}")
         if self.psi and self.algorithm == "auto":
             raise ValueError("psi needs a numbered algorithm: algorithm='auto' chooses its own")
+        if self.preconditioner == "kronecker" and self.algorithm != "auto":
+            raise ValueError(
+                "preconditioner='kronecker' needs algorithm='auto': the numbered algorithms are "
+                "the paper's"
+            )
 
     @property
     def decrease(self) -> float:
@@ -44,10 +50,10 @@ class Options:
         """The options whose change may give a failed search another outcome."""
         return repr((self.lr, self.line_search_fn, self.c1, self.c2, self.max_step))
 
-    def settings(self, n: int, bounded: bool) -> Settings:
+    def settings(self, n: int, bounded: bool, metric: bool) -> Settings:
         threshold = self.span_threshold
         return Settings(
-            memory=self.history_size or default_memory(self.algorithm, n, bounded),
+            memory=self.history_size or default_memory(self.algorithm, n, bounded, metric),
             threshold=default_threshold(self.algorithm) if threshold is None else threshold,
             psi=self.psi,
         )

@@ -1,8 +1,9 @@
-"""What follows a failed search: steepest descent, and then a dead end with its reason."""
+"""What follows a failed search: a milder metric, steepest descent, and at last a dead end."""
 
 from enum import Enum
 
 from ..problem.objective import Objective
+from ..problem.points import Point
 from ..result import Status
 from ..subspace.stateful import Stateful
 from .diagnosis import Diagnosis, obstacle
@@ -44,6 +45,12 @@ class Recovery(Stateful):
     def reset(self) -> None:
         self._stage = Stage.NORMAL
 
+    def verdict(self, here: Point, options: Options) -> Stop | None:
+        """The stopping test's, but a run that stalls under the metric goes on without it."""
+        if self._stopping.stalled(options) and self._hessian.soften(here, fully=True):
+            self._stopping.extend_patience()
+        return self._stopping.verdict(here, options)
+
     def dead_end(self, options: Options) -> Stop | None:
         key, status, reason = self._dead_end
         if self._stage is Stage.DEAD_END and key == options.search_key:
@@ -60,8 +67,10 @@ class Recovery(Stateful):
     def after_failure(
         self, search: WolfeSearch, objective: Objective, options: Options
     ) -> Stop | None:
-        """Try steepest descent, and if that has failed too, find out why."""
+        """Try the next fallback, and if the last has failed too, find out why."""
         here = objective.here
+        if self._hessian.soften(here, fully=False):
+            return None
         if not (self.retrying or self._hessian.phase is Phase.FRESH):
             self._stage = Stage.RETRYING
             return None

@@ -79,15 +79,21 @@ class StoppingTest(Stateful):
         fall = point.grad_norm / self.start_gradient
         if tolerance is None and settled and fall <= max(eps, 1e-12):
             return Stop(Status.CONVERGED, f"The gradient has fallen to {fall:.1e} of the first.")
+        # At a kink at 0, steps could shrink for ever without reaching rounding level.
+        cornered = self.last_move <= eps**2 * self.travelled and self._is_steep(point)
+        if self.stalled(options) or cornered or point.grad_norm < torch.finfo(point.g.dtype).tiny:
+            return self.dead_end(point)
+        return None
+
+    def stalled(self, options: Options) -> bool:
         # Gradients fall unevenly, and the more so the longer a problem has taken.
         patience = 10 + (self.iterations - self.idle) // 5
         if options.tolerance_grad is not None or options.tolerance_change is not None:
             patience *= 3
-        # At a kink at 0, steps could shrink for ever without reaching rounding level.
-        cornered = self.last_move <= eps**2 * self.travelled and self._is_steep(point)
-        if self.idle >= patience or cornered or point.grad_norm < torch.finfo(point.g.dtype).tiny:
-            return self.dead_end(point)
-        return None
+        return self.idle >= patience
+
+    def extend_patience(self) -> None:
+        self.idle = max(1, self.idle - 10)
 
     def small_change(self, drop: float, options: Options) -> Stop | None:
         tolerance = options.tolerance_change

@@ -1,32 +1,60 @@
-"""The change from the user's variables to the model's."""
+"""The change from the user's variables x to the model's z."""
 
 import torch
 from torch import Tensor
 
+from ..metric.kronecker import Kronecker
+from ..metric.layout import Layout
+from ..metric.learner import MetricLearner, Renewal
+from ..metric.plan import Plan
+from ..problem.points import Point
 from ..ranks.interface import Ranks
 from ..subspace.stateful import Stateful
+from .search import Move
 
 
 class Variables(Stateful):
-    """The model works on this rank's share of x/`scaling`, and on the loss divided by `unit`."""
+    """x = `scaling` · Wz. The model gets this rank's share of z, and the loss divided by `unit`."""
 
-    state_fields = ("scaling", "unit")
+    state_fields = ("scaling", "unit", "metric")
 
-    def __init__(self, ranks: Ranks) -> None:
-        self._ranks = ranks
+    def __init__(self, ranks: Ranks, dtype: torch.dtype, plan: Plan | None) -> None:
+        self._ranks, self._dtype, self.plan = ranks, dtype, plan
         self.scaling: Tensor | None = None
         """D^(−1/2) for the starting Hessian D."""
         self.unit = 1.0
+        self.metric = self._new_metric()
         self._divided: Tensor | None = None
+
+    def _new_metric(self) -> MetricLearner | None:
+        return MetricLearner(Layout(self.plan, self._ranks), self._dtype) if self.plan else None
+
+    @property
+    def matrix(self) -> Kronecker | None:
+        return self.metric.matrix if self.metric else None
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
         """True if it differs from the one in use."""
         old, self.scaling = self.scaling, scaling
         if old is None or scaling is None:
-            return old is not scaling
-        return self._ranks.anywhere(old != scaling)
+            changed = old is not scaling
+        else:
+            changed = self._ranks.anywhere(old != scaling)
+        if changed:
+            self.metric = self._new_metric()
+        return changed
 
-    def use_unit(self, unit: float) -> None:
+    def use_plan(self, plan: Plan | None) -> Renewal | None:
+        """Go back to W = I, with other blocks to learn."""
+        old, self.plan = self.matrix, plan
+        self.metric = self._new_metric()
+        return Renewal(old, 1.0) if old else None
+
+    def restart(self, unit: float) -> None:
+        if self.metric:
+            self.metric.suspend()
+            if unit != self.unit:
+                self.metric.forget_pairs()
         self.unit = unit
 
     def scaled(self, v: Tensor) -> Tensor:
@@ -35,18 +63,40 @@ class Variables(Stateful):
     def unscaled(self, v: Tensor) -> Tensor:
         return v if self.scaling is None else v / self.scaling
 
-    def covector_in(self, v: Tensor) -> Tensor:
-        """A gradient in the model's variables, but in the user's unit."""
-        return self._ranks.share(self.scaled(v))
-
-    def gradient_in(self, gradient: Tensor) -> Tensor:
-        """Valid until the next call."""
-        gradient = self.covector_in(gradient)
+    def _in_unit(self, gradient: Tensor) -> Tensor:
+        """A share of the scaled gradient, valid until the next call."""
+        gradient = self._ranks.share(self.scaled(gradient))
         if self.unit == 1:
             return gradient
         if self._divided is None:
             self._divided = torch.empty_like(gradient)
         return torch.div(gradient, self.unit, out=self._divided)
 
+    def covector_in(self, v: Tensor) -> Tensor:
+        """A gradient in the model's variables, but in the user's unit."""
+        v = self._ranks.share(self.scaled(v))
+        return self.matrix.transposed_times(v) if self.matrix else v
+
+    def gradient_in(self, gradient: Tensor) -> Tensor:
+        """Valid until the next call."""
+        gradient = self._in_unit(gradient)
+        return self.matrix.transposed_times(gradient) if self.matrix else gradient
+
+    def step_in(self, step: Tensor) -> Tensor:
+        step = self._ranks.share(self.unscaled(step))
+        return self.matrix.inverse.times(step) if self.matrix else step
+
     def step_out(self, step: Tensor) -> Tensor:
-        return self.scaled(self._ranks.assemble(step))
+        return self.scaled(self._ranks.assemble(self.matrix.times(step) if self.matrix else step))
+
+    def observe(self, move: Move, progress: bool) -> bool:
+        """Show the metric a pair, and say whether it is due for renewal."""
+        if self.metric is None:
+            return False
+        s = self._ranks.share(self.unscaled(move.new.x - move.old.x))
+        y = self._in_unit(move.new.projected_gradient - move.old.projected_gradient)
+        return self.metric.observe(s, y, progress)
+
+    def renew(self, point: Point) -> Renewal | None:
+        assert self.metric is not None
+        return self.metric.renew(self._in_unit(point.projected_gradient))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..subspace.space import widest_dtype
 from .interface import Ranks, Reading
 from .partition import Partition
+from .route import GroupRoute, Route
 from .vote import call_with_vote
 
 
@@ -38,6 +39,9 @@ class RankGroup(Ranks):
         values: list[Any] = [None] * self.size if self.rank == 0 else []
         dist.gather_object(value, values or None, group=self.group, group_dst=0)
         return values
+
+    def route(self, wanted: list[Tensor]) -> Route:
+        return GroupRoute(wanted, self.partition, self.rank, self.group)
 
     def call(self, closure: Callable[[], Any], may_fail: bool) -> Any:
         return call_with_vote(closure, self.anyone) if may_fail else closure()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..subspace.space import Space
 from .partition import Partition
+from .route import Route
 
 
 class Reading(NamedTuple):
@@ -72,6 +73,10 @@ class Ranks:
     def assemble(self, share: Tensor) -> Tensor:
         """The held part of a vector, from every rank's share."""
         return share
+
+    def route(self, wanted: list[Tensor]) -> Route:
+        """How each rank gets the entries that it wants, by their positions in the whole vector."""
+        return Route(wanted[0])
 
     def call(self, closure: Callable[[], Any], may_fail: bool) -> Any:
         """Run the closure. If it `may_fail`, one rank's exception must leave no other waiting."""

@@ -33,14 +33,17 @@ def default_threshold(algorithm: Algorithm) -> float:
     return 1e-3 if algorithm == "auto" else PAPER[algorithm].threshold
 
 
-def default_memory(algorithm: Algorithm, n: int, bounded: bool) -> int:
+def default_memory(algorithm: Algorithm, n: int, bounded: bool, metric: bool = False) -> int:
     """About the longest history at which an iteration costs no more than torch.optim.LBFGS's.
 
     For small n the m × m matrices set the limit, and with bounds their O(m³) solve. From n = 1e6
-    on, 24 vectors take a third of torch's time.
+    on, 24 vectors take a third of torch's time. Under the learned metric, 20 vectors do as well as
+    80 from n = 5,000 on, and a long history gains a factor of 2 or 3 in loss on smaller networks.
     """
     if algorithm != "auto":
         return _PAPER_MEMORY
+    if metric:
+        return max(24, min(180_000 // n, 100 if bounded else 288))
     affordable = round(288 * (4500 / max(n, 1)) ** 0.46)
     return max(24, min(affordable, 100 if bounded else 288))
 

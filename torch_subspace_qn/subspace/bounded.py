@@ -59,6 +59,10 @@ class MaskedBasis(GuardedBasis):
             self.overlap[size - 1, :size], self.overlap[:size, size - 1] = products, products
         return new_share
 
+    def orthonormalize(self) -> Tensor | None:
+        self.active, self.n_active = torch.zeros_like(self.active), 0  # `activate` starts afresh
+        return super().orthonormalize()
+
     def _reflect_rows(self, normals: Tensor, keep: int) -> None:
         super()._reflect_rows(normals, keep)
         overlap = self.overlap[: len(normals), : len(normals)]

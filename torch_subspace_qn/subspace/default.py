@@ -1,5 +1,7 @@
 """The default method. docs/method.md lists how it departs from the paper, and why."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -103,6 +105,24 @@ class DefaultModel(SubspaceModel):
         self.break_chain()
         t = self._admit(gradient)[0]
         self.work[GRADIENT] = t
+
+    def carry(self, transform: Callable[[Tensor], object], scale_factor: float) -> bool:
+        """Go over to new variables, with the same steps and the same Hessian on them.
+
+        `transform` maps steps, one in each row, in place, and τ is multiplied. A `rebase` must
+        follow, or a `restart` if this returns False.
+        """
+        size = self.size
+        self.scale *= scale_factor
+        transform(self.basis.store.rows[:size])
+        change = self.basis.orthonormalize()
+        if change is None:
+            return False
+        parts = self.parts[:, :size, :size]
+        parts.copy_(change @ parts @ change.T)
+        parts[1] /= scale_factor
+        self.steps[:, :size] = self.steps[:, :size] @ change.T
+        return True
 
     def break_chain(self) -> None:
         """Have the next update ignore the last pair."""

@@ -75,6 +75,28 @@ class GuardedBasis(Stateful):
     def _residual(self, v: Tensor, weights: Tensor, out: Tensor) -> Tensor:
         return torch.sub(v, self.store.combine(weights, out), out=out)
 
+    def orthonormalize(self) -> Tensor | None:
+        """Restore QᵀQ = I after a linear map of G's rows, by Cholesky QR done twice.
+
+        Returns T, which takes old coordinates to new ones, or None if G has lost its rank.
+        """
+        store, size = self.store, self.store.size
+        change = self.mixing[:size, :size].clone()
+        identity = torch.eye(size, dtype=change.dtype, device=change.device)
+        for last in (False, True):
+            gram = store.whole_gram()
+            if not last:  # a shift at rounding level, which the second pass makes up for
+                gram.diagonal().mul_(1 + size * self.space.eps)
+            lower, failed = torch.linalg.cholesky_ex(gram)
+            inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+            if failed or (last and not inverse.norm(dim=1).max() < _GROWTH_LIMIT[self.space.dtype]):
+                return None
+            change = lower.T @ change
+            if not last:
+                store.mix(inverse)
+        self.mixing[:size, :size] = inverse.T
+        return change
+
     def drop(self, dropped: Tensor) -> Tensor:
         """Remove the directions whose coordinates are the orthonormal columns of `dropped`.
 

@@ -1,5 +1,7 @@
 """G, the stored n-vectors. Every pass over them is in this file."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -107,6 +109,22 @@ class VectorStore(Stateful):
                 along = torch.bmm(batch.mT, piece[:, : self.size])
                 piece[:, :keep].baddbmm_(batch[:, :keep], along, alpha=-1)
         self.size = keep
+
+    def _in_cache(self) -> Sequence[Tensor]:
+        return self.rows[: self.size].split(max(1, _CACHED_ENTRIES // 4 // self.size), dim=1)
+
+    def whole_gram(self) -> Tensor:
+        """The inner products of all rows."""
+        gram = self.space.small(self.size, self.size)
+        for piece in self._in_cache():
+            gram += piece @ piece.T
+        return self.space.total(gram)
+
+    def mix(self, weights: Tensor) -> None:
+        """Replace the rows by these combinations of them."""
+        weights = weights.to(self.space.dtype)
+        for piece in self._in_cache():
+            piece.copy_(weights @ piece)
 
     def gram(self, columns: Tensor, signs: Tensor) -> Tensor:
         """Σ sign · G[:, j] G[:, j]ᵀ over the given columns j."""

@@ -1,0 +1,130 @@
+"""Learns W from the pairs: when it is renewed, and how boldly.
+
+Evidence for the constants is from networks of 2,000 to 9,000 parameters, on other seeds than the
+benchmark's. "Loss" is after 400 evaluations.
+"""
+
+import math
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..subspace.stateful import Snapshot, Stateful, copied
+from .kronecker import Kronecker
+from .layout import Layout
+from .moments import Moments
+
+# WWᵀ ~ B^p / A^(1 − p) for the moments A of y and B of s. Within a block, p from 0.17 to 0.35 is
+# alike and 0.5 is far worse. Between blocks, 0.5 ends on a loss 1.5 times lower than 0.25.
+_SHAPE_SHARE, _LEVEL_SHARE = 0.25, 0.5
+# The damping is the larger of c₁/κ and c₂/κ². With κ from 1e4 to 1e8, as on physics-informed
+# networks, the loss is 10 times lower than with a fixed 1e-6. Classifiers have κ near 100.
+_DAMPING, _EARLY_DAMPING, _LEAST_DAMPING = 0.1, 10.0, 1e-14
+# The moments span this share of the pairs so far, and at most this many. A span of 100 ends on a
+# loss 3 times higher, and one of 17 on the same.
+_SPAN_SHARE, _LONGEST_SPAN = 0.3, 33
+# Renewals are this share of the pairs so far apart, within these limits. Twice as often saves 6% of
+# the evaluations to torch's final loss, and half as often costs 16%.
+_GAP_SHARE, _SHORTEST_GAP, _LONGEST_GAP = 0.15, 4, 20
+
+
+class Stance(Enum):
+    BOLD = "bold"
+    MILD = "mild"
+    """With the square root of the damping."""
+    PLAIN = "plain"
+    """W = I."""
+
+
+class Renewal(NamedTuple):
+    change: Kronecker
+    """Takes a step from the old variables to the new."""
+    scale_factor: float
+    """What τ must be multiplied by to keep its meaning."""
+
+
+class MetricLearner(Stateful):
+    """Keeps W at the size at which ‖Wᵀg‖ = ‖g‖, as of the latest renewal."""
+
+    state_fields = ("_steps", "_changes", "_pairs", "_due", "_weight", "_log_condition", "_stance")
+
+    def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
+        self._layout, self._dtype = layout, dtype
+        self.matrix: Kronecker | None = None
+        """W, or None for I."""
+        self._stance = Stance.BOLD
+        self.forget_pairs()
+
+    def forget_pairs(self) -> None:
+        self._steps, self._changes = (Moments(self._layout, self._dtype) for _ in range(2))
+        self._pairs, self._due, self._weight = 0, _SHORTEST_GAP, 0.0
+        self._log_condition = 0.0
+        """The mean of log κ, with κ = sᵀs yᵀy/(sᵀy)²: a lower bound on the Hessian's condition."""
+
+    def suspend(self) -> None:
+        """Have W = I until a renewal, which comes soon."""
+        self.matrix, self._due = None, min(self._due, self._pairs + _SHORTEST_GAP)
+
+    def take_care(self, fully: bool) -> None:
+        self._stance = Stance.MILD if self._stance is Stance.BOLD and not fully else Stance.PLAIN
+
+    def _products(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        return self._layout.total(torch.stack([torch.dot(u, v) for u, v in pairs])).tolist()
+
+    def observe(self, s: Tensor, y: Tensor, progress: bool) -> bool:
+        """Take in a pair, and say whether a renewal is due. With `progress` it will be bolder."""
+        ss, sy, yy = self._products((s, s), (s, y), (y, y))
+        limits = torch.finfo(self._dtype)
+        if not all(limits.tiny < product < limits.max for product in (ss, sy, yy)):
+            return False
+        self._pairs += 1
+        decay = 1 - 1 / min(2 + _SPAN_SHARE * self._pairs, _LONGEST_SPAN)
+        self._steps.add(s, 1 / sy, decay)
+        self._changes.add(y, 1 / sy, decay)
+        self._weight = decay * self._weight + 1
+        log_condition = math.log(min(ss / sy * (yy / sy), 1 / _LEAST_DAMPING**2))
+        self._log_condition += (log_condition - self._log_condition) / self._weight
+        if self._pairs < self._due:
+            return False
+        gap = min(max(int(_GAP_SHARE * self._pairs), _SHORTEST_GAP), _LONGEST_GAP)
+        self._due = self._pairs + gap
+        if progress:
+            self._stance = Stance.MILD if self._stance is Stance.PLAIN else Stance.BOLD
+        return True
+
+    def renew(self, gradient: Tensor) -> Renewal | None:
+        """Fit W anew. None if it was and is I."""
+        old, new = self.matrix, self._fit()
+        images = [w.transposed_times(gradient) if w else gradient for w in (old, new)]
+        plain, before, after = self._products(*((v, v) for v in (gradient, *images)))
+        del images
+        measured = all(0 < square < math.inf for square in (plain, before, after))
+        # A NaN in any factor has reached `after`.
+        self.matrix = new = new.scaled(math.sqrt(plain / after)) if new and measured else None
+        change = new.solve(old) if new else old
+        return Renewal(change, before / plain if measured else 1.0) if change else None
+
+    def _fit(self) -> Kronecker | None:
+        if self._stance is Stance.PLAIN:
+            return None
+        inverse = math.exp(-self._log_condition)
+        damping = max(_DAMPING * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
+        if self._stance is Stance.MILD:
+            damping = max(damping, math.sqrt(damping))
+        left = self._changes.power(damping, (_SHAPE_SHARE - 1) / 2, (_LEVEL_SHARE - 1) / 2)
+        right = left and self._steps.power(damping, _SHAPE_SHARE / 2, _LEVEL_SHARE / 2)
+        if not (left and right):
+            self.forget_pairs()
+            return None
+        return left.compose(right)
+
+    def snapshot(self) -> Snapshot:
+        matrix = self.matrix and {"factors": self.matrix.factors, "scales": self.matrix.scales}
+        return {**super().snapshot(), "matrix": copied(matrix)}
+
+    def restore(self, snapshot: Snapshot, device: torch.device) -> None:
+        super().restore(snapshot, device)
+        saved = snapshot["matrix"]
+        self.matrix = saved and Kronecker(self._layout, **copied(saved, device))
