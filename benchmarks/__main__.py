@@ -2,6 +2,7 @@
 
 import argparse
 import pickle
+import time
 
 from . import pages, plots, report
 from .measure import SECTIONS
@@ -14,17 +15,17 @@ def main() -> None:
         "--only",
         nargs="*",
         choices=SECTIONS,
-        help="measure these again, and take the other sections from the last run",
+        help="measure just these. The other tables keep the figures of their last run",
     )
     arguments = parser.parse_args()
     saved = pages.CACHE / ("quick" if arguments.quick else "full")
     saved.mkdir(parents=True, exist_ok=True)
-    measured = {}
-    for name, measure in SECTIONS.items():
-        path = saved / f"{name}.pickle"
-        if arguments.only is None or name in arguments.only or not path.exists():
-            path.write_bytes(pickle.dumps(measure(arguments.quick)))
-        measured[name] = pickle.loads(path.read_bytes())
+    paths = {name: saved / f"{name}.pickle" for name in SECTIONS}
+    for name in SECTIONS if arguments.only is None else arguments.only:
+        start = time.perf_counter()
+        paths[name].write_bytes(pickle.dumps(SECTIONS[name](arguments.quick)))
+        print(f"{name} took {(time.perf_counter() - start) / 60:.1f} minutes", flush=True)
+    measured = {name: pickle.loads(p.read_bytes()) for name, p in paths.items() if p.exists()}
     folder = saved if arguments.quick else pages.DOCS
     (folder / "images").mkdir(exist_ok=True)
     plots.draw(measured, folder / "images")

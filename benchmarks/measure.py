@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import os
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -10,22 +11,25 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from . import overhead, workloads
-from .methods import PytorchMinimize, ScipyLBFGSB, Subspace, TorchLBFGS
+from . import network_overhead, networks, overhead, workloads
+from .methods import LevenbergMarquardt, PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .runners import Trace, run
 
 F32, F64 = torch.float32, torch.float64
 OURS, TORCH, SCIPY = "SubspaceBFGS", "torch (100)", "SciPy"
-DENSE = "SubspaceBFGS (history n)"
+PLAIN, SOAP, LM = "SubspaceBFGS, no metric", "SOAP", "Levenberg-Marquardt"
 METHODS = {
     OURS: Subspace,
+    PLAIN: partial(Subspace, preconditioner=None),
     TORCH: TorchLBFGS,
     "torch (10)": partial(TorchLBFGS, 10),
     SCIPY: ScipyLBFGSB,
     "pytorch-minimize": PytorchMinimize,
 }
+PEERS = [method for method in METHODS if method != PLAIN]
 CUTEST_BUDGET, SOLVED = 3000, 1e-6
-NETWORKS = {"poisson": 2000, "burgers": 2000, "allen_cahn": 2000, "function_fit": 2000}
+NETWORK_BUDGET, SOAP_RATES = 1000, (1e-3, 3e-3, 1e-2)
+SMALL_NETWORKS = {"poisson": 2000, "burgers": 2000, "allen_cahn": 2000, "function_fit": 2000}
 LEARNING = {
     "logistic": 500,
     "logistic_unscaled": 500,
@@ -33,6 +37,10 @@ LEARNING = {
     "autoencoder": 600,
     "factorisation": 500,
 }
+REGULARISED = {"diabetes": 1000, "classifier": 1000, "wide_classifier": 1000, "convolutional": 1000}
+
+# A job on one thread is timed by its own processor time, which other jobs do not add to.
+_run_alone = partial(run, clock=time.process_time)
 
 
 def _warm_up() -> None:
@@ -68,7 +76,7 @@ def _solve(methods: list[str], name: str) -> dict[str, Trace]:
 def cutest_sets(quick: bool) -> dict:
     from . import cutest
 
-    everyone = list(METHODS)
+    everyone = PEERS
     sets = {"main": everyone, "small": everyone, "held-out": [OURS, TORCH, SCIPY]}
     sets = {"main": everyone} if quick else sets
     return {
@@ -77,7 +85,7 @@ def cutest_sets(quick: bool) -> dict:
     }
 
 
-def _train(methods: list[str], job: tuple) -> dict[str, Trace]:
+def _train(methods: list[str], job: tuple, run: Callable = _run_alone) -> dict[str, Trace]:
     name, dtype, seed, budget = job
     return {m: run(METHODS[m](), getattr(workloads, name)(seed, dtype), budget) for m in methods}
 
@@ -91,8 +99,55 @@ def _jobs(budgets: dict[str, int], quick: bool, dtypes=(F32, F64)) -> list[tuple
     ]
 
 
-def networks(quick: bool) -> dict:
-    return in_parallel(partial(_train, list(METHODS)), _jobs(NETWORKS, quick), "networks")
+def _race_network(job: tuple) -> list[dict[str, Trace]]:
+    """For each seed. In float32, SOAP gets our time, at the rate that is best on the first seed."""
+    name, dtype, seeds, budget = job
+    build, runs, rates = partial(networks.NETWORKS[name], dtype=dtype), [], SOAP_RATES
+    for seed in range(seeds):
+        traces = {m: _run_alone(METHODS[m](), build(seed), budget) for m in (OURS, TORCH)}
+        if dtype == F32:
+            seconds = traces[OURS].seconds[-1]
+            tried = {lr: _run_alone(Soap(lr, seconds), build(seed), math.inf) for lr in rates}
+            rates = [min(tried, key=lambda lr, tried=tried: tried[lr].lowest)]
+            traces[SOAP] = tried[rates[0]]
+        if dtype == F32 and seed == 0:
+            for size in (10, 100):
+                traces[f"{OURS} ({size})"] = _run_alone(
+                    Subspace(history_size=size), build(0), budget
+                )
+            traces["torch (10)"] = _run_alone(TorchLBFGS(10), build(0), budget)
+        runs.append(traces)
+    return runs
+
+
+def real_networks(quick: bool) -> dict:
+    size = (1, NETWORK_BUDGET // 10) if quick else (3, NETWORK_BUDGET)
+    dtypes = (F32,) if quick else (F32, F64)
+    jobs = [(name, dtype, *size) for name in networks.NETWORKS for dtype in dtypes]
+    results = in_parallel(_race_network, jobs[::-1], "networks")  # the longest first
+    return {(*job[:2], seed): traces for job in jobs for seed, traces in enumerate(results[job])}
+
+
+def _race_least_squares(job: tuple) -> dict[str, Trace]:
+    name, seconds = job
+    build = networks.NETWORKS.get(name) or getattr(workloads, name)
+    methods = {OURS: Subspace(), LM: LevenbergMarquardt()}
+    return {k: _run_alone(m, build(0, F64), math.inf, seconds=seconds) for k, m in methods.items()}
+
+
+def least_squares(quick: bool) -> dict:
+    jobs = [(name, 3 if quick else 30) for name in ("poisson", "helmholtz")]
+    return in_parallel(_race_least_squares, jobs, "least squares")
+
+
+def small_networks(quick: bool) -> dict:
+    jobs = _jobs(SMALL_NETWORKS, quick)
+    return in_parallel(partial(_train, [OURS, PLAIN, TORCH]), jobs, "small networks")
+
+
+def regularised(quick: bool) -> dict:
+    jobs = _jobs(REGULARISED, quick, dtypes=(F32,))
+    return in_parallel(partial(_train, [OURS, PLAIN, TORCH]), jobs, "regularised")
 
 
 def learning(quick: bool) -> dict:
@@ -100,39 +155,50 @@ def learning(quick: bool) -> dict:
 
 
 def large(quick: bool) -> dict:
-    return _in_turn(partial(_train, list(METHODS)), _jobs({"inpainting": 100}, quick), "large")
+    return _in_turn(partial(_train, PEERS, run=run), _jobs({"inpainting": 100}, quick), "large")
 
 
 def deblurring(quick: bool) -> dict:
     jobs = _jobs({"deblurring": 100}, quick, dtypes=(F64,))
-    return _in_turn(partial(_train, [OURS, SCIPY]), jobs, "deblurring")
+    return _in_turn(partial(_train, [OURS, SCIPY], run=run), jobs, "deblurring")
 
 
 def _long_run(budget: int, method: str) -> Trace:
     task = workloads.burgers(0, F64, nu=0.01 / math.pi, count=2500)
-    n = len(task.position())
-    return run(Subspace(history_size=n) if method == DENSE else METHODS[method](), task, budget)
+    return _run_alone(METHODS[method](), task, budget)
 
 
 def long_run(quick: bool) -> dict:
-    return in_parallel(partial(_long_run, 200 if quick else 20_000), [DENSE, OURS, TORCH], "long")
+    return in_parallel(partial(_long_run, 200 if quick else 20_000), [OURS, TORCH], "long")
+
+
+def network_cost(quick: bool) -> list[dict]:
+    widths = [50, 100] if quick else [50, 100, 220, 512]
+    return [
+        network_overhead.measure(width, 150 if quick else 400) for width in tqdm(widths, "cost")
+    ]
+
+
+def tiny_fit(quick: bool) -> dict:
+    return {dtype: overhead.tiny_fit(dtype, 20 if quick else 200) for dtype in (F32, F64)}
 
 
 def own_cost(quick: bool) -> dict:
-    rounds, largest = (3, 5) if quick else (7, 7)
+    rounds, largest = (3, 5) if quick else (5, 7)
     sizes = [10**k for k in range(2, largest + 1)]
-    time = partial(overhead.own_time, rounds=rounds)
+    timed = partial(overhead.own_time, rounds=rounds)
     equal = [("auto", 100), (8, 20), (9, 20)]
     n_equal, n_memory = min(sizes[-1], 10**6), sizes[3:]
     measured = {
         "default": {
             dtype: [
-                time(n, dtype, {}, {}) for n in tqdm(sizes[: None if dtype == F32 else 5], "time")
+                timed(n, dtype, {}, {})
+                for n in tqdm(sorted([3000, *sizes[: None if dtype == F32 else 5]]), "time")
             ]
             for dtype in (F32, F64)
         },
         "equal": {
-            algorithm: time(
+            algorithm: timed(
                 n_equal, F32, {"algorithm": algorithm, "history_size": m}, {"history_size": m}
             )
             for algorithm, m in tqdm(equal, "equal history")
@@ -158,5 +224,9 @@ def own_cost(quick: bool) -> dict:
 
 
 SECTIONS = {
-    f.__name__: f for f in (cutest_sets, networks, learning, large, deblurring, own_cost, long_run)
+    section.__name__: section
+    for section in (
+        *(real_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
+        *(learning, large, deblurring, own_cost, network_cost, tiny_fit),
+    )
 }

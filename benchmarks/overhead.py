@@ -116,3 +116,28 @@ def peak_memory(n: int, **options) -> int:
     """Bytes by which optimizing raises the peak of a fresh process that has run the closure."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_peak_growth, (n, options))
+
+
+def tiny_fit(dtype: torch.dtype, seeds: int) -> dict:
+    """Medians for a fit of a·exp(−bt) to 50 points, from construction to result."""
+
+    def fit(kind: type, seed: int) -> tuple[float, int]:
+        t = torch.linspace(0, 4, 50, dtype=dtype)
+        noise = torch.randn(50, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+        y, p = 2.5 * (-1.3 * t).exp() + 0.05 * noise, torch.ones(2, dtype=dtype, requires_grad=True)
+        start = time.perf_counter()
+        optimizer = kind([p], max_iter=100, line_search_fn="strong_wolfe")
+
+        def closure() -> torch.Tensor:
+            optimizer.zero_grad()
+            loss = (p[0] * (-p[1] * t).exp() - y).square().mean()
+            loss.backward()
+            return loss
+
+        optimizer.step(closure)
+        return time.perf_counter() - start, optimizer.state[p]["func_evals"]
+
+    runs = [(*fit(SubspaceBFGS, seed), *fit(torch.optim.LBFGS, seed)) for seed in range(seeds)]
+    names = ("ours", "our_evals", "torch", "torch_evals", "ratio")
+    columns = zip(*((*run, run[0] / run[2]) for run in runs), strict=True)
+    return dict(zip(names, map(statistics.median, columns), strict=True))

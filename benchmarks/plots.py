@@ -1,4 +1,4 @@
-"""The figures of docs/benchmarks.md and of the demo."""
+"""The figures of docs/benchmarks.md."""
 
 import math
 from pathlib import Path
@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .measure import METHODS, OURS, TORCH
+from .measure import METHODS, OURS, SOAP, TORCH
 from .pages import cost
 from .report import by_workload
 from .runners import Trace
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_PALETTE = ["#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7"]
-_COLOURS = dict(zip(METHODS, _PALETTE, strict=True))
+_PALETTE = ["#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#000000"]
+_COLOURS = dict(zip([*METHODS, SOAP], _PALETTE, strict=True))
 
 
 def _style(method: str) -> dict:
@@ -87,10 +87,24 @@ def _scaling(measured: dict, path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
+def _first_seeds(results: dict) -> dict[str, dict[str, Trace]]:
+    groups = by_workload(results).items()
+    return {name: runs[0] for name, runs in groups if "float32" in name or "deblurring" in name}
+
+
 def draw(measured: dict, folder: Path) -> None:
-    _profiles(measured["cutest_sets"], folder / "profiles.png")
-    _scaling(measured["own_cost"], folder / "scaling.png")
-    groups = by_workload(measured["networks"] | measured["learning"] | measured["large"])
-    first_seeds = {name: runs[0] for name, runs in groups.items() if name.endswith("float32")}
-    first_seeds |= {name: runs[0] for name, runs in by_workload(measured["deblurring"]).items()}
-    losses(first_seeds, folder / "losses.png", columns=3)
+    """Those whose sections have been measured."""
+    if "cutest_sets" in measured:
+        _profiles(measured["cutest_sets"], folder / "profiles.png")
+    if "own_cost" in measured:
+        _scaling(measured["own_cost"], folder / "scaling.png")
+    if "real_networks" in measured:
+        runs = {
+            name.replace("float32", f"n = {t[OURS].n:,}"): {m: t[m] for m in (OURS, TORCH, SOAP)}
+            for name, t in _first_seeds(measured["real_networks"]).items()
+        }
+        losses(runs, folder / "networks.png", columns=3)
+    others = ("learning", "large", "deblurring")
+    if measured.keys() >= set(others):
+        runs = _first_seeds({job: t for section in others for job, t in measured[section].items()})
+        losses(runs, folder / "losses.png", columns=3)

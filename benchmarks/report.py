@@ -4,7 +4,7 @@ import math
 import statistics
 from collections import defaultdict
 
-from .measure import OURS, SCIPY, SOLVED, TORCH
+from .measure import LM, OURS, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
 from .runners import Trace
 
@@ -48,35 +48,114 @@ def _spread(ratios: list[float]) -> str:
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
-def _networks(results: dict) -> str:
-    groups = by_workload(results)
-    methods = list(next(iter(results.values())))
-    losses = [
-        [name, *(f"{geometric_mean(t[m].lowest for t in runs):.1e}" for m in methods)]
-        for name, runs in groups.items()
-    ]
-    groups["**all physics-informed**"] = [t for j, t in results.items() if j[0] != "function_fit"]
-    groups["**all**"] = list(results.values())
-    ratios = [
+def _lower(runs: list[Traces], method: str, reference: str, field: str = "lowest") -> float:
+    return geometric_mean(getattr(t[reference], field) / getattr(t[method], field) for t in runs)
+
+
+def _times_lower(ratio: float) -> str:
+    return f"{ratio:.1f}" if ratio < 10 else f"{float(f'{ratio:.2g}'):,.0f}"
+
+
+def _networks(results: dict, *others: str) -> str:
+    groups = by_workload(results) | {"**all**": list(results.values())}
+    rows = [
         [
             name,
-            f"{geometric_mean(t[TORCH].lowest / t[OURS].lowest for t in runs):.0f}",
+            "" if name == "**all**" else f"{runs[0][OURS].n:,}",
+            *(f"{geometric_mean(t[m].lowest for t in runs):.1e}" for m in (OURS, *others, TORCH)),
+            _times_lower(_lower(runs, OURS, TORCH)),
             _spread([_sooner(t, OURS, TORCH) for t in runs]),
-            *(f"{geometric_mean(t[m].error for t in runs):.1e}" for m in (OURS, TORCH)),
+            f"{geometric_mean(t[OURS].error for t in runs):.1e}",
+            _times_lower(_lower(runs, OURS, TORCH, "error")),
         ]
         for name, runs in groups.items()
     ]
-    header = ["Beside torch (100)", "Times lower", "Times sooner", "Our error", "Its error"]
-    return table(["Lowest loss", *methods], losses) + "\n\n" + table(header, ratios)
+    losses = ["Our loss", *(["Without the metric"] * len(others)), "torch's"]
+    return table(
+        ["", "n", *losses, "Times lower", "Times sooner", "Our error", "Times lower"], rows
+    )
+
+
+def _peers(results: dict) -> str:
+    single = {job: traces for job, traces in results.items() if SOAP in traces}
+    groups = by_workload(single) | {"**all**": list(single.values())}
+    rows = []
+    for name, runs in groups.items():
+        first = [traces for traces in runs if "torch (10)" in traces]
+        equal = (_lower(first, f"{OURS} ({size})", f"torch ({size})") for size in (10, 100))
+        ratios = (_lower(runs, OURS, SOAP), _lower(runs, OURS, SOAP, "error"), *equal)
+        rows.append([name.removesuffix(", float32"), *map(_times_lower, ratios)])
+    header = ["SOAP's loss", "SOAP's error", "torch's loss, both at 10", "Both at 100"]
+    return table(["Times lower than", *header], rows)
+
+
+def _least_squares(results: dict) -> str:
+    rows = [
+        [
+            name,
+            f"{t[OURS].n:,}",
+            method,
+            len(t[method].losses),
+            f"{t[method].lowest:.1e}",
+            f"{t[method].error:.1e}",
+        ]
+        for (name, _), t in results.items()
+        for method in (OURS, LM)
+    ]
+    return table(["", "n", "Method", "Evaluations", "Lowest loss", "Error"], rows)
+
+
+def _regularised(results: dict) -> str:
+    def sooner(traces: Traces, method: str) -> float:
+        target = 1.01 * traces[TORCH].lowest
+        return traces[TORCH].seconds_to(target) / traces[method].seconds_to(target)
+
+    rows = [
+        [
+            name.removesuffix(", float32"),
+            f"{runs[0][OURS].n:,}",
+            *(_spread([sooner(t, method) for t in runs]) for method in (OURS, PLAIN)),
+            f"{1 / _lower(runs, OURS, TORCH):.3f}",
+            *(f"{statistics.mean(t[m].error for t in runs):.3f}" for m in (OURS, TORCH)),
+        ]
+        for name, runs in by_workload(results).items()
+    ]
+    header = ["Times sooner", "Without the metric", "Loss / torch's", "Held-out error", "torch's"]
+    return table(["", "n", *header], rows)
 
 
 def _races(results: dict) -> str:
     methods = [m for m in next(iter(results.values())) if m != TORCH]
     rows = [
-        [name, *(_spread([_sooner(t, m, TORCH, margin=1e-4) for t in runs]) for m in methods)]
+        [
+            name,
+            *(
+                _spread([_sooner(t, m, TORCH, margin=1e-4) for t in runs]) if m in runs[0] else "–"
+                for m in methods
+            ),
+        ]
         for name, runs in by_workload(results).items()
     ]
     return table(["Times sooner than torch (100)", *methods], rows)
+
+
+def _network_cost(sizes: list[dict]) -> str:
+    rows = [
+        [f"{size['n']:,}"]
+        + [f"{1e3 * size[who]['seconds']:.1f}" for who in ("ours", "torch")]
+        + [f"{size[who]['bytes'] / (4 * size['n']):.0f}" for who in ("ours", "torch")]
+        for size in sizes
+    ]
+    return table(["n", "Ours, ms", "torch, ms", "Our peak, n-vectors", "torch's"], rows)
+
+
+def _tiny_fit(results: dict) -> str:
+    rows = [
+        [str(dtype).removeprefix("torch."), f"{1e3 * t['ours']:.1f}", f"{1e3 * t['torch']:.1f}"]
+        + [f"{t['ratio']:.2f}", f"{t['our_evals']:.0f}", f"{t['torch_evals']:.0f}"]
+        for dtype, t in results.items()
+    ]
+    return table(["", "Ours, ms", "torch, ms", "Ratio", "Our evaluations", "torch's"], rows)
 
 
 def _deblurring(results: dict) -> str:
@@ -108,7 +187,7 @@ def _times(rows: list[tuple[str, dict]]) -> str:
         [
             [
                 label,
-                f"1e{math.log10(t['n']):.0f}",
+                f"{t['n']:.0e}".replace("e+0", "e"),
                 t["history"],
                 *(f"{1e3 * t[who]:.1f}" for who in ("ours", "torch")),
                 f"{t['ratio']:.1f}",
@@ -152,12 +231,22 @@ def _long_run(traces: Traces) -> str:
 
 
 def tables(measured: dict) -> dict[str, str]:
-    return {
-        "machine": machine(),
-        "cutest": _cutest(measured["cutest_sets"]),
-        "networks": _networks(measured["networks"]),
-        "races": _races(measured["learning"] | measured["large"]),
-        "deblurring": _deblurring(measured["deblurring"]),
-        "long run": _long_run(measured["long_run"]),
-        **_own_cost(measured["own_cost"]),
+    """Those whose sections have been measured."""
+    makers = {
+        ("real_networks",): lambda r: {"networks": _networks(r), "peers": _peers(r)},
+        ("least_squares",): lambda r: {"least squares": _least_squares(r)},
+        ("regularised",): lambda r: {"regularised": _regularised(r)},
+        ("small_networks",): lambda r: {"small networks": _networks(r, PLAIN)},
+        ("long_run",): lambda r: {"long run": _long_run(r)},
+        ("cutest_sets",): lambda r: {"cutest": _cutest(r)},
+        ("learning", "large"): lambda a, b: {"races": _races(a | b)},
+        ("deblurring",): lambda r: {"deblurring": _deblurring(r)},
+        ("own_cost",): _own_cost,
+        ("network_cost",): lambda r: {"network cost": _network_cost(r)},
+        ("tiny_fit",): lambda r: {"tiny fit": _tiny_fit(r)},
     }
+    parts = {"machine": machine()}
+    for sections, make in makers.items():
+        if measured.keys() >= set(sections):
+            parts |= make(*(measured[section] for section in sections))
+    return parts

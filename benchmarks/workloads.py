@@ -73,13 +73,12 @@ def poisson(seed: int, dtype: torch.dtype) -> Task:
 
     source = 2 * math.pi**2 * truth(points.detach())
 
-    def loss() -> Tensor:
+    def residuals() -> list[Tensor]:
         slope = derivative(net(points), points)
         laplacian = sum(derivative(slope[:, i], points)[:, i] for i in range(2))
-        return (laplacian + source).square().mean() + net(edge).square().mean()
+        return [laplacian + source, net(edge)[:, 0]]
 
-    error = relative_error(net, test, lambda: truth(test))
-    return Task.from_loss(net.parameters(), loss, error=error)
+    return Task.from_residuals(net, residuals, relative_error(net, test, lambda: truth(test)))
 
 
 def _evolution(
