@@ -74,3 +74,33 @@ def test_gpytorch_fits_an_exact_gp():
     assert SubspaceBFGS(model.parameters()).minimize(closure).converged
     assert model.likelihood.noise.sqrt().item() == pytest.approx(0.1, rel=0.15)
     assert (model.eval()(x[5::7]).mean - truth[5::7]).abs().max() < 0.08
+
+
+NEURODIFFEQ = """
+import torch
+from neurodiffeq import diff
+from neurodiffeq.conditions import IVP
+from neurodiffeq.generators import Generator1D
+from neurodiffeq.networks import FCNN
+from neurodiffeq.solvers import Solver1D
+from torch_subspace_qn import SubspaceBFGS
+
+torch.manual_seed(0)
+net = FCNN(hidden_units=(16, 16))
+solver = Solver1D(
+    lambda u, t: [diff(u, t) + u],
+    [IVP(0.0, 1.0)],
+    nets=[net],
+    optimizer=SubspaceBFGS(net.parameters()),
+    train_generator=Generator1D(32, 0.0, 2.0, "equally-spaced"),
+    valid_generator=Generator1D(32, 0.0, 2.0, "equally-spaced"),
+    n_batches_valid=1,
+)
+solver.fit(5, tqdm_file=None)
+t = torch.linspace(0, 2, 50)
+print("error", (solver.get_solution()(t) - (-t).exp()).abs().max().item())
+"""
+
+
+def test_neurodiffeq_takes_the_closure_path(tmp_path):
+    assert float(python("-c", NEURODIFFEQ, cwd=tmp_path).split("error")[-1]) < 1e-5

@@ -88,7 +88,7 @@ def test_what_breaks_a_line_search_is_refused_with_the_remedy(package, options, 
 
 
 def test_a_grad_scaler_is_named_without_the_monitor_too(package):
-    with pytest.raises(TypeError, match="GradScaler"):
+    with pytest.raises(Exception, match="AMP and the LBFGS optimizer are not compatible"):
         fit(package, module(package, dtype=F32), 20, **with_scaler(package))
 
 

@@ -3,33 +3,60 @@
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import wraps
 from typing import Any, overload
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch._compile import _disable_dynamo
+from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 from tqdm.auto import tqdm
 
-from .adapter.options import SHARED, all_parameters, checked, read_options, saved_groups
-from .adapter.session import Session
+from .adapter.counters import Counters
+from .adapter.options import (
+    SHARED,
+    all_parameters,
+    checked,
+    fitted_groups,
+    read_options,
+    warn_if_immobile,
+)
+from .adapter.session import Request, Session
 from .adapter.variable_options import share_out, storable
 from .checkpoints import packing
 from .checkpoints.format import migrate_pickle
-from .iteration.budget import Observer
-from .iteration.options import Options
 from .problem.closure import Closure
 from .result import Progress, Result
+from .subspace.stateful import copied
 
 State = dict[str, Any]
 PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
 
 
-class SubspaceBFGS(Optimizer):
+def _naming_a_missing_closure(step: Callable[[Any, Closure], Any]) -> Callable[..., Any]:
+    """Trainers look for a `closure` without a default, so the signature must not show one."""
+
+    @wraps(step)
+    def checked_step(self: Any, closure: Closure | None = None) -> Any:
+        if not callable(closure):
+            raise TypeError(
+                "SubspaceBFGS needs a closure that computes the loss, calls backward() and returns "
+                f"the loss, got closure={closure!r}. A GradScaler (fp16, or Lightning's "
+                "precision='16-mixed') calls step() without one: use bf16 or float32 instead."
+            )
+        return step(self, closure)
+
+    return checked_step
+
+
+# Trainers choose the closure path by this base class. None of its code runs.
+class SubspaceBFGS(LBFGS):
     """A subspace quasi-Newton optimizer, and a drop-in for `torch.optim.LBFGS`.
 
-    All parameters of all groups form one problem. The options up to `c2` live in `param_groups`,
-    where an edit takes effect on the next step. docs/reference.md has the details.
+    All parameters of all groups form one problem. The options up to `repeat_draws` live in
+    `param_groups`, where an edit takes effect on the next step. See docs/reference.md.
 
     Args:
         params: Parameters, named parameters or parameter groups.
@@ -51,6 +78,7 @@ class SubspaceBFGS(Optimizer):
         span_threshold: The paper's C. None is the algorithm's own.
         c1: The sufficient-decrease constant. None is 1e-4, or c2/2 if that is less.
         c2: The curvature constant.
+        repeat_draws: Give every call of the closure within one step the same random numbers.
         recover_from: Exception types that count as an infinite loss.
         callback: Gets a `Progress` after each accepted iteration, and returns True to stop.
         process_group: The ranks that solve this problem together.
@@ -77,6 +105,7 @@ class SubspaceBFGS(Optimizer):
         span_threshold: float | None = None,
         c1: float | None = None,
         c2: float = 0.9,
+        repeat_draws: bool = True,
         recover_from: type[Exception] | Iterable[type[Exception]] = (),
         callback: Callable[[Progress], Any] | None = None,
         process_group: "dist.ProcessGroup | None" = None,
@@ -93,7 +122,7 @@ class SubspaceBFGS(Optimizer):
         self._recover_from = _exception_types(recover_from)
         self._session = Session(process_group)
         self._complete = False
-        super().__init__(params, defaults)
+        Optimizer.__init__(self, params, defaults)
         if not self._all_parameters():
             raise ValueError("params is empty: every parameter group has no parameters")
         share_out(self.defaults, self.param_groups)
@@ -105,6 +134,17 @@ class SubspaceBFGS(Optimizer):
     def result(self) -> Result | None:
         """How the latest `step` or `minimize` ended; None before the first."""
         return self._session.result
+
+    @property
+    def _params(self) -> list[Tensor]:
+        return self._all_parameters()
+
+    def _live_session(self) -> Session:
+        """Scripts reset torch's LBFGS by clearing its state, which takes the counters with it."""
+        if "n_iter" not in self._counters:
+            self._session.load([])
+            self._counters.update(n_iter=0, func_evals=0)
+        return self._session
 
     def _all_parameters(self) -> list[Tensor]:
         return all_parameters(self.param_groups)
@@ -131,13 +171,19 @@ class SubspaceBFGS(Optimizer):
                 self.param_groups.pop()
                 raise
 
-    def step(self, closure: Closure | None = None) -> Any:
+    @_disable_dynamo  # torch.compile runs it as it is
+    @_naming_a_missing_closure
+    def step(self, closure: Closure) -> Any:
         """Take up to `max_iter` iterations, and return what the closure's first call returned.
 
         The closure computes the loss, calls `backward` on it and returns it.
         """
-        return self._run(closure, read_options(self.param_groups), self.callback)
+        request = self._session.request
+        return self._run(
+            closure, request or Request(read_options(self.param_groups), self.callback)
+        )
 
+    @_disable_dynamo
     def minimize(
         self,
         closure: Closure,
@@ -155,7 +201,7 @@ class SubspaceBFGS(Optimizer):
             max_eval=checked("max_eval", max_eval),
         )
         if not progress:
-            self._run(closure, options, self.callback)
+            self._step_with(closure, Request(options, self.callback))
         else:
             with tqdm(total=max_eval or max_iter, unit="eval" if max_eval else "it") as bar:
 
@@ -164,21 +210,23 @@ class SubspaceBFGS(Optimizer):
                     bar.update((now.n_evals if max_eval else now.n_iter) - bar.n)
                     return self.callback and self.callback(now)
 
-                self._run(closure, options, show)
+                self._step_with(closure, Request(options, show))
         assert self.result is not None
         return self.result
 
+    def _step_with(self, closure: Closure, request: Request) -> None:
+        """Go through `step`, so that hooks, schedulers and trainers see one."""
+        if self._session.request:  # a subclass's `step` has called `minimize`
+            self._run(closure, request)
+        else:
+            with self._session.requesting(request):
+                self.step(closure)
+
     @torch.no_grad()
-    def _run(self, closure: Closure | None, options: Options, observer: Observer | None) -> Any:
-        if not callable(closure):
-            raise TypeError(
-                "SubspaceBFGS needs a closure that computes the loss, calls backward() and returns "
-                f"the loss, got closure={closure!r}. A GradScaler (fp16, or Lightning's "
-                "precision='16-mixed') calls step() without one: use bf16 or float32 instead."
-            )
-        return self._session.run(
-            self.param_groups, options, closure, self._recover_from, observer, self._counters
-        )
+    def _run(self, closure: Closure, request: Request) -> Any:
+        warn_if_immobile(request.options)
+        session, counters = self._live_session(), Counters(self._counters)
+        return session.run(self.param_groups, request, closure, self._recover_from, counters)
 
     @overload
     def inverse_hessian_product(self, v: Tensor) -> Tensor: ...
@@ -191,18 +239,20 @@ class SubspaceBFGS(Optimizer):
         `v` is a flat vector over the trainable parameters, or a list with a tensor for each, and
         the result has the same form. With several ranks, all must call this.
         """
-        return self._session.inverse_hessian_product(self.param_groups, v)
+        return self._live_session().inverse_hessian_product(self.param_groups, v)
 
     def consolidate_state_dict(self) -> None:
         """Make rank 0's next `state_dict` hold every rank's share. All ranks must call this."""
-        self._session.consolidate(self.param_groups)
+        self._live_session().consolidate(self.param_groups)
 
     def state_dict(self) -> State:
         """A copy of the whole state, or with several ranks of this one's. Never communicates."""
 
+        session = self._live_session()
+
         def add_state(_: Optimizer, packed: State) -> None:
-            entry = self._session.save(self.param_groups)
-            packed["state"] = packing.pack(self._all_parameters(), self._counters, entry)
+            entry = session.save(self.param_groups)
+            packed["state"] = packing.pack(self._all_parameters(), packed["state"], entry)
 
         with self.register_state_dict_post_hook(add_state, prepend=True):
             return super().state_dict()
@@ -210,20 +260,25 @@ class SubspaceBFGS(Optimizer):
     def load_state_dict(self, state_dict: State) -> None:
         """Resume from a `state_dict`. If it does not fit, raise and change nothing."""
         # The base class would cast our tensors and garble our strings, so it gets just the groups.
-        loaded: State = {}
+        loaded: list[packing.Unpacked] = []
+        parameters = self._all_parameters()
 
         def take_state(_: Optimizer, incoming: State) -> State:
-            groups = self.param_groups
-            loaded["counters"], shards = packing.unpack(incoming, self._all_parameters())
-            theirs = saved_groups(incoming, groups)
+            groups, unpacked = self.param_groups, packing.unpack(incoming, parameters)
+            theirs = fitted_groups(unpacked.groups, groups)
             pairs = zip(theirs, groups, strict=True)
             self._session.check([{**saved, "params": group["params"]} for saved, group in pairs])
-            loaded["shards"] = self._session.relevant(shards, groups)
+            loaded.append(unpacked._replace(shards=self._session.relevant(unpacked.shards, groups)))
             return {"state": {}, "param_groups": theirs}
 
         def install_state(_: Optimizer) -> None:
-            self._counters.update(loaded["counters"])
-            self._session.load(loaded["shards"])
+            owners = dict(enumerate(parameters))
+            for key, entry in loaded[0].state.items():
+                if key not in owners:
+                    self.state[key] = copied(entry)
+                elif entry:
+                    self.state[owners[key]] = copied(entry, owners[key].device)
+            self._session.load(loaded[0].shards)
 
         with (
             self.register_load_state_dict_pre_hook(take_state),
@@ -232,7 +287,7 @@ class SubspaceBFGS(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> State:
-        session = self._session
+        session = self._live_session()
         on_world = session.process_group is not None
         if on_world and session.process_group is not dist.group.WORLD:
             raise TypeError(

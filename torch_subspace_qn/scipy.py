@@ -81,8 +81,8 @@ def subspace_bfgs(
 
     box = None if bounds is None else (torch.from_numpy(lower), torch.from_numpy(upper))
     optimizer = SubspaceBFGS([x], tolerance_grad=gtol, bounds=box, callback=watcher, **options)
-    budget = max(1, maxfun // function.calls_per_gradient) if maxiter else 1
-    result = optimizer.minimize(closure, max(1, maxiter), budget)
+    budget = max(1, maxfun // function.calls_per_gradient)
+    result = optimizer.minimize(closure, maxiter if budget > 1 else 0, budget)
 
     message = result.message
     if watcher.interrupted:

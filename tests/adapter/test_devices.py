@@ -88,3 +88,17 @@ def test_curvature_follows_the_parameters_to_cuda():
     run.x.grad, run.x.data = None, run.x.data.cuda()
     assert_close(run.inverse_hessian().cpu(), before)
     assert run.minimize().converged
+
+
+@pytest.mark.parametrize("own", ["none", "bf16"])
+def test_an_inherited_precision_stays_inherited(own):
+    matmul = torch.backends.mkldnn.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, own
+    try:
+        torch.backends.fp32_precision = "tf32"
+        Run(rosenbrock, rosenbrock_start()).step()
+        assert matmul.fp32_precision == own.replace("none", "tf32")
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == own.replace("none", "ieee")
+    finally:
+        torch.backends.fp32_precision, matmul.fp32_precision = "none", before

@@ -35,12 +35,13 @@ def test_the_first_eight_arguments_are_torchs():
         ("lr", -1),
         ("lr", float("nan")),
         ("lr", "1"),
-        ("max_iter", 0),
-        ("max_iter", 2.5),
-        ("max_eval", 0),
-        ("tolerance_grad", -1e-3),
+        ("max_iter", -1),
+        ("max_iter", "5"),
+        ("max_eval", -1),
+        ("tolerance_grad", "small"),
+        ("repeat_draws", "yes"),
         ("tolerance_change", float("nan")),
-        ("history_size", 1),
+        ("history_size", 0),
         ("line_search_fn", "armijo"),
         ("algorithm", 1),
         ("algorithm", "8"),
@@ -174,10 +175,13 @@ def test_the_algorithm_can_change_between_steps():
     assert run.step().subspace_size == 10
 
 
-def test_a_history_that_cannot_fit_fails_at_once_with_its_size():
-    x = torch.zeros(5_000_000, requires_grad=True)
-    with pytest.raises(MemoryError, match=r"needs 2320000000000 bytes.*history_size"):
-        SubspaceBFGS([x], history_size=100_000)
+@pytest.mark.parametrize("algorithm", ["auto", 9])
+def test_a_long_history_takes_memory_as_it_is_needed(algorithm):
+    curvatures = torch.logspace(0, 4, 200_000)
+    options = {"algorithm": algorithm, "history_size": 50_000, "max_iter": 40}
+    run = Run(lambda x: (curvatures * x * x).sum(), torch.ones(200_000), **options)
+    assert run.step().subspace_size == 41
+    assert len(run.model.basis.store.rows) == 64
 
 
 @every_algorithm
@@ -188,9 +192,9 @@ def test_a_history_above_n_costs_no_more_than_n(algorithm):
 
 
 def test_a_growing_basis_that_runs_out_of_memory_loses_nothing(monkeypatch):
-    monkeypatch.setattr(space, "_free_bytes", lambda device: 20_000)
-    run = Run(convex(60), random_vector(60), algorithm=3)
-    with pytest.raises(MemoryError, match="limited-memory"):
+    monkeypatch.setattr(space, "_free_bytes", lambda device: 60_000)
+    run = Run(convex(60), random_vector(60), algorithm=3, span_threshold=0)
+    with pytest.raises(MemoryError, match=r"needs \d+ bytes.*limited-memory"):
         run.minimize()
     assert run.function(run.point) < run.function(run.iterates[-1])
     assert torch.equal(run.x.grad, gradient_of(run.function, run.point))

@@ -115,11 +115,10 @@ def edited_state(edit):
     ("make", "message"),
     [
         (lambda: foreign_state(torch.optim.Adam), "not saved by SubspaceBFGS"),
-        (lambda: foreign_state(torch.optim.LBFGS), "not saved by SubspaceBFGS"),
         (dict, "not saved by SubspaceBFGS"),
         (lambda: SubspaceBFGS([torch.zeros(3, 4, requires_grad=True)]).state_dict(), "shapes"),
         (lambda: edited_state(lambda s: s["state"][0].update(format_version=99)), "newer"),
-        (lambda: edited_state(lambda s: s["param_groups"][0].pop("c2")), "lacks c2"),
+        (lambda: edited_state(lambda s: s["param_groups"][0].pop("params")), "lacks params"),
         (lambda: edited_state(lambda s: s["param_groups"][0].update(lr=-1)), "lr"),
     ],
 )
@@ -136,3 +135,39 @@ def test_the_hooks_of_the_base_class_see_the_whole_state():
     run.optimizer.register_load_state_dict_pre_hook(lambda _, s: seen.append(set(s["state"][0])))
     run.optimizer.load_state_dict(run.optimizer.state_dict())
     assert seen[0] == seen[1] >= {"format_version", "n_iter"}
+
+
+def test_a_state_of_torchs_lbfgs_gives_its_options_and_counters():
+    x = rosenbrock_start(12).requires_grad_()
+    theirs = torch.optim.LBFGS([x], lr=0.5, max_iter=1, line_search_fn="strong_wolfe")
+    for _ in range(3):
+        theirs.step(closure_for(lambda: theirs.zero_grad() or rosenbrock(x)))
+    run = Run(rosenbrock, x.detach())
+    with pytest.warns(UserWarning, match="curvature starts afresh"):
+        run.optimizer.load_state_dict(theirs.state_dict())
+    assert run.step().loss < rosenbrock(x)
+    assert (run.optimizer.param_groups[0]["lr"], run.optimizer.state[run.x]["n_iter"]) == (0.5, 4)
+    with pytest.raises(ValueError, match="for 12 variables, not 3"):
+        Run(rosenbrock, torch.zeros(3)).optimizer.load_state_dict(theirs.state_dict())
+
+
+def test_an_option_that_a_state_lacks_keeps_its_value():
+    run = Run(rosenbrock, rosenbrock_start(12), c2=0.5)
+    run.optimizer.load_state_dict(edited_state(lambda s: s["param_groups"][0].pop("c2")))
+    assert (run.optimizer.param_groups[0]["c2"], run.step().n_iter) == (0.5, 3)
+
+
+def test_what_others_add_to_the_state_survives():
+    def build():
+        parameters = [torch.ones(2, requires_grad=True) for _ in range(2)]
+        return SubspaceBFGS(parameters), parameters
+
+    optimizer, (a, b) = build()
+    optimizer.step(closure_for(lambda: rosenbrock(a - b)))
+    optimizer.state[a]["note"], optimizer.state["epoch"] = "warm", 7
+    optimizer.state[b]["mean"] = torch.ones(2, dtype=F64)
+    resumed, (a, b) = build()
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    assert set(resumed.state[a]) == {"n_iter", "func_evals", "prev_loss", "note"}
+    assert (resumed.state[a]["note"], resumed.state["epoch"]) == ("warm", 7)
+    assert_close(resumed.state[b], {"mean": torch.ones(2, dtype=F64)})

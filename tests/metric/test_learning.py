@@ -57,7 +57,7 @@ def _bare():
 
 def _complex():
     first, last = (nn.Linear(a, b, dtype=torch.complex64) for a, b in ((6, 24), (24, 1)))
-    x = 0.3 * torch.randn(60, 6, dtype=torch.complex64)
+    x = 0.3 * torch.randn(300, 6, dtype=torch.complex64) * torch.logspace(0, -1, 6)
     parameters = [*first.parameters(), *last.parameters()]
     return parameters, lambda: last(first(x).square()) - x[:, :1] * x[:, 1:2]
 

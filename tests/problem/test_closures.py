@@ -14,6 +14,7 @@ from ..problems import (
     closure_for,
     convex,
     every_algorithm,
+    gradient_of,
     quadratic,
     random_vector,
     regression,
@@ -139,11 +140,18 @@ def warnings_from(optimizer, closure, steps):
     return [str(warning.message) for warning in caught]
 
 
-def test_dropout_is_named_once():
+@pytest.mark.parametrize("source", ["dropout", "own generator"])
+def test_noise_that_is_not_repeated_is_named_once(source):
     net, inputs, targets = regression()
-    net.insert(2, torch.nn.Dropout(0.3))
-    optimizer = SubspaceBFGS(net.parameters())
-    closure = closure_for(lambda: (net(inputs) - targets).square().mean())
+    net.insert(2, torch.nn.Dropout(0.3 * (source == "dropout")))
+    optimizer = SubspaceBFGS(net.parameters(), repeat_draws=source != "dropout")
+    generator, size = torch.Generator().manual_seed(0), 0.3 * (source != "dropout")
+
+    def loss():
+        noise = size * torch.randn(targets.shape, generator=generator)
+        return (net(inputs) + noise - targets).square().mean()
+
+    closure = closure_for(loss)
     (message,) = warnings_from(optimizer, closure, 10)
     assert "noisy" in message
     assert not optimizer.result.converged
@@ -171,3 +179,81 @@ def test_rounding_is_not_mistaken_for_either(seed, dtype):
     run = Run(convex(30, seed, 1e4), random_vector(30, seed, dtype), tolerance_grad=0, max_iter=100)
     assert warnings_from(run.optimizer, run.closure, 30) == []
     assert run.optimizer.result.status is Status.PRECISION
+
+
+@pytest.mark.parametrize("line_search_fn", ["strong_wolfe", None])
+@pytest.mark.parametrize("zeroed", [False, True])
+def test_a_constant_without_backward_marks_the_outside_of_the_domain(zeroed, line_search_fn):
+    x, outside = torch.tensor([30, 0.02], dtype=F64, requires_grad=True), []
+    x.grad = torch.zeros_like(x) if zeroed else None
+    optimizer = SubspaceBFGS([x], line_search_fn=line_search_fn)
+
+    def closure():
+        optimizer.zero_grad(set_to_none=not zeroed)
+        if (x <= 0).any():
+            return outside.append(x) or torch.tensor(1e10)
+        return closure_for(lambda: (x - x.log()).sum())()
+
+    assert optimizer.minimize(closure).converged
+    assert outside
+    assert_close(x.data, torch.ones_like(x))
+
+
+@pytest.mark.parametrize("bounds", [None, (-1.0, 0.7)])
+@pytest.mark.parametrize("company", [False, True])
+def test_gradients_by_hand_need_no_requires_grad(company, bounds):
+    x, frozen, other = rosenbrock_start(), torch.ones(2), torch.zeros(1, requires_grad=company)
+    frozen.grad = torch.ones(2)  # left over from before it was frozen
+    groups = [{"params": [frozen, other]}, {"params": [x], "bounds": bounds}]
+    optimizer, plain = SubspaceBFGS(groups), Run(rosenbrock, x, bounds=bounds)
+
+    def closure():
+        assert bounds is None or x.min() >= -1
+        x.grad, other.grad = gradient_of(rosenbrock, x), torch.zeros(1) if company else None
+        return rosenbrock(x)
+
+    optimizer.step(closure)
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert optimizer.minimize(closure).loss == pytest.approx(plain.minimize().loss)
+    assert_close(x, plain.point)
+    assert frozen.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda x, array, g: x.grad.copy_(g),
+        lambda x, array, g: x.grad.data.add_(g),
+        lambda x, array, g: array.__setitem__(slice(None), g.numpy()),
+    ],
+    ids=["copy", "add", "numpy"],
+)
+def test_a_closure_may_write_into_the_grad_that_is_there(write):
+    plain, run = (Run(rosenbrock, rosenbrock_start(), max_eval=9) for _ in range(2))
+    buffer = run.x.grad = torch.ones_like(run.x)
+
+    def closure():
+        write(run.x, buffer.numpy(), gradient_of(rosenbrock, run.x))
+        return rosenbrock(run.point)
+
+    for _ in range(5):
+        run.optimizer.step(closure)
+    plain.step(5)
+    assert torch.equal(run.point, plain.point)
+    assert run.x.grad is buffer
+    assert torch.equal(buffer, plain.x.grad)
+
+
+def test_an_old_gradient_that_the_closure_replaces_is_left_intact():
+    run = Run(rosenbrock, rosenbrock_start())
+    held = run.x.grad = torch.ones_like(run.x)
+    run.optimizer.step(lambda: run.optimizer.zero_grad() or run.closure())
+    assert held.tolist() == [1] * 10
+
+
+def test_the_closure_may_be_first_to_run_a_lazy_module():
+    net, inputs = torch.nn.LazyLinear(1), torch.randn(20, 3)
+    optimizer, calls = SubspaceBFGS(net.parameters()), []
+    loss = closure_for(lambda: calls.append(1) or (net(inputs) - inputs[:, :1]).square().mean())
+    result = optimizer.minimize(loss)
+    assert (result.loss < 1e-10, result.n_evals) == (True, len(calls))

@@ -115,6 +115,20 @@ def the_metric_gains_as_on_one_process(how, folder):
 
 
 @scenario("ddp", "fsdp")
+def each_rank_repeats_its_own_draws(how, folder):
+    job, draws = Job(how, max_iter=5), []
+    torch.manual_seed(dist.get_rank())
+
+    def loss():
+        draws.append(torch.rand(()).item())
+        return (1 + draws[-1]) * job.loss(job.data)
+
+    for _ in range(2):
+        assert job.step(closure_for(loss)).n_iter == 5
+    assert len(set(draws)) == 2
+
+
+@scenario("ddp", "fsdp")
 def trouble_on_one_rank_is_shared(how, folder):
     def troubled(job, here, kind):
         calls = []

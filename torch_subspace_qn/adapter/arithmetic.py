@@ -5,32 +5,36 @@ from typing import Any
 
 import torch
 
-_MATMUL_BACKENDS: dict[str, Any] = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cuda}
+_BACKENDS = {"cpu": "mkldnn", "cuda": "cuda"}
+# torch.backends has no way to tell a setting from an inherited one, nor to reach every level.
+_get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 
 class OwnArithmetic:
     """A context with full precision, which `call` leaves to run the user's code."""
 
     def __init__(self, device: torch.device) -> None:
-        self._kind = device.type
-        backend = _MATMUL_BACKENDS.get(device.type)
-        self._matmul: Any = backend and backend.matmul
+        self._kind, self._backend = device.type, _BACKENDS.get(device.type)
+        self._has_autocast = torch.amp.is_autocast_available(device.type)
+        self._casting = False
+        self._precision: str | None = None
+        """The user's setting for matrix products, while ours stands in for it."""
 
     def __enter__(self) -> "OwnArithmetic":
-        kind = self._kind
-        self._casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        self._precision = self._matmul.fp32_precision if self._matmul else "ieee"
-        self._set(casting=False, precision="ieee")
+        self._casting = self._has_autocast and torch.is_autocast_enabled(self._kind)
+        if self._casting:
+            torch.set_autocast_enabled(self._kind, False)
+        if self._backend and _get(self._backend, "matmul") not in ("none", "ieee"):
+            self._precision = _own_setting(self._backend)
+            _set(self._backend, "matmul", "ieee")
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._set(self._casting, self._precision)
-
-    def _set(self, casting: bool, precision: str) -> None:
         if self._casting:
-            torch.set_autocast_enabled(self._kind, casting)
-        if self._precision not in ("none", "ieee"):
-            self._matmul.fp32_precision = precision
+            torch.set_autocast_enabled(self._kind, True)
+        if self._backend and self._precision:
+            _set(self._backend, "matmul", self._precision)
+            self._precision = None
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self.__exit__()
@@ -39,3 +43,15 @@ class OwnArithmetic:
                 return function(*arguments)
         finally:
             self.__enter__()
+
+
+def _own_setting(backend: str) -> str:
+    """The precision that is set for matrix products themselves: "none" if they inherit it."""
+    above = []
+    for level in ("generic", backend):
+        above.append((level, _get(level, "all")))
+        _set(level, "all", "none")
+    setting = _get(backend, "matmul")
+    for level, precision in above:
+        _set(level, "all", precision)
+    return setting

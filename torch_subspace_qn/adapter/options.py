@@ -1,14 +1,16 @@
 """The options in `param_groups`, checked."""
 
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from ..checkpoints.format import migrate_group
 from ..iteration.options import Options
 from ..subspace.algorithms import ALGORITHMS
 
@@ -18,11 +20,11 @@ SHARED = tuple(field.name for field in fields(Options))
 # For each number: its kind, whether it may be None, and its range.
 _NUMBERS: dict[str, tuple[type, bool, Callable[[float], bool], str]] = {
     "lr": (float, False, lambda v: 0 <= v < math.inf, "a finite number, 0 or more"),
-    "max_iter": (int, False, lambda v: v >= 1, "an integer, 1 or more"),
-    "max_eval": (int, True, lambda v: v >= 1, "an integer, 1 or more"),
-    "tolerance_grad": (float, True, lambda v: v >= 0, "a number, 0 or more"),
-    "tolerance_change": (float, True, lambda v: v >= 0, "a number, 0 or more"),
-    "history_size": (int, True, lambda v: v >= 2, "an integer, 2 or more"),
+    "max_iter": (int, False, lambda v: v >= 0, "a number, 0 or more"),
+    "max_eval": (int, True, lambda v: v >= 0, "a number, 0 or more"),
+    "tolerance_grad": (float, True, lambda v: v == v, "a number"),
+    "tolerance_change": (float, True, lambda v: v == v, "a number"),
+    "history_size": (int, True, lambda v: v >= 1, "a number, 1 or more"),
     "max_step": (float, True, lambda v: v > 0, "a positive number"),
     "psi": (float, False, math.isfinite, "a finite number"),
     "span_threshold": (float, True, lambda v: 0 <= v < 1, "a number in [0, 1)"),
@@ -34,12 +36,15 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "algorithm": ALGORITHMS,
     "preconditioner": ("auto", "kronecker", None),
     "maximize": (False, True),
+    "repeat_draws": (False, True),
 }
 
 
 def checked(name: str, value: Any) -> Any:
     """The option as a plain Python value, or an error that names it."""
-    if isinstance(value, Tensor) and value.numel() == 1:
+    if isinstance(value, Tensor | np.ndarray):
+        if math.prod(value.shape) != 1:
+            raise ValueError(f"Tensor {name} must be 1-element, got shape {tuple(value.shape)}")
         value = value.item()
     if name in _CHOICES:
         choices = _CHOICES[name]
@@ -50,21 +55,25 @@ def checked(name: str, value: Any) -> Any:
     if value is None and optional:
         return None
     number: Any = value
-    # torch.optim.LBFGS takes max_iter=1e4, so whole floats pass as integers.
-    if (
-        not isinstance(value, Real)
-        or isinstance(value, bool)
-        or (kind is int and not (isinstance(value, Integral) or float(value).is_integer()))
-        or not in_range(number)
-    ):
+    if not isinstance(value, Real) or not in_range(number):
         raise ValueError(f"{name} must be {'None or ' * optional}{description}, got {value!r}")
-    return kind(value)
+    if kind is int:  # torch only ever compares with these, so it takes 1e4, 12.5 and inf
+        return math.ceil(min(number, sys.maxsize))
+    return max(float(value), 0.0) if name.startswith("tolerance") else float(value)
+
+
+def _value(name: str, group: Group) -> Any:
+    value = group[name]
+    # Schedulers that anneal to 0 can overshoot it.
+    if name == "lr" and "initial_lr" in group and isinstance(value, Real | Tensor) and value < 0:
+        return 0.0
+    return checked(name, value)
 
 
 def read_options(groups: list[Group]) -> Options:
     values = {}
     for name in SHARED:
-        values[name], *others = (checked(name, group[name]) for group in groups)
+        values[name], *others = (_value(name, group) for group in groups)
         for index, other in enumerate(others, 1):
             if other != values[name]:
                 raise ValueError(
@@ -77,6 +86,15 @@ def read_options(groups: list[Group]) -> Options:
     return options
 
 
+def warn_if_immobile(options: Options) -> None:
+    if options.max_eval is not None and options.max_eval < 2 and options.max_iter:
+        warnings.warn(
+            f"With max_eval={options.max_eval}, SubspaceBFGS can never move: the cap is exact, and "
+            "the first call of each step is at the current point. Use None, or 2 or more.",
+            stacklevel=2,
+        )
+
+
 def has_bounds(groups: list[Group]) -> bool:
     return any(group["bounds"] is not None for group in groups)
 
@@ -85,15 +103,15 @@ def all_parameters(groups: list[Group]) -> list[Tensor]:
     return [p for group in groups for p in group["params"]]
 
 
-def saved_groups(state_dict: dict[str, Any], groups: list[Group]) -> list[Group]:
-    """The groups of a state_dict, or an error if they do not match ours."""
-    saved: list[Group] = [migrate_group(g) for g in state_dict.get("param_groups") or [{}]]
-    needed = (*SHARED, "bounds", "initial_hessian", "params")
-    if missing := {key for group in saved for key in needed if key not in group}:
-        raise ValueError(f"This state_dict is damaged: it lacks {', '.join(sorted(missing))}")
+def fitted_groups(saved: list[Group], groups: list[Group]) -> list[Group]:
+    """Saved groups, with ours' value for any option that they lack; an error if they do not fit."""
+    if not all(isinstance(group, dict) and "params" in group for group in saved):
+        raise ValueError("This state_dict is damaged: a parameter group lacks params")
     sizes = [[len(group["params"]) for group in some] for some in (saved, groups)]
     if sizes[0] != sizes[1]:
         raise ValueError(
             f"This state_dict has parameter groups of sizes {sizes[0]}, not {sizes[1]}"
         )
-    return saved
+    names = (*SHARED, "bounds", "initial_hessian")
+    pairs = zip(saved, groups, strict=True)
+    return [{name: ours[name] for name in names} | theirs for theirs, ours in pairs]

@@ -1,11 +1,14 @@
 """Keeps the iteration in step with parameter groups that users edit, move, save and load."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
@@ -15,20 +18,31 @@ from ..iteration.options import Options
 from ..iteration.state import IterationState
 from ..problem.box import Box
 from ..problem.closure import Closure, ClosureCalls
+from ..problem.draws import RepeatedDraws
+from ..problem.gradients import Gradients
 from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, lightning_group, world_size
 from ..ranks.interface import Ranks
 from ..result import Result
-from ..subspace.algorithms import Algorithm, is_limited, make_model
+from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space
 from ..subspace.stateful import copied
 from .arithmetic import OwnArithmetic
+from .counters import Counters
 from .options import Group, all_parameters, read_options
+from .survey import candidates, survey
 from .variable_options import read_box, read_plan, read_scaling
 
 ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
+
+
+class Request(NamedTuple):
+    """What a call of `step` or `minimize` asks for."""
+
+    options: Options
+    observer: Observer | None
 
 
 class Session:
@@ -42,52 +56,98 @@ class Session:
         self._waiting: list[Shard] = []
         """Loaded state. It waits for a step, which is when Lightning's ranks become known."""
         self._consolidated: list[Shard] = []
+        self.request: Request | None = None
+        self._gradients = Gradients()
+        self._surveyed: frozenset[int] = frozenset()
+        """The parameters without `requires_grad` that the closure has been tried on."""
+        self._by_hand: frozenset[int] = frozenset()
+        """Those of them whose `.grad` it sets."""
 
     def check(self, groups: list[Group]) -> None:
         """Raise now what a step would raise later."""
-        options, parameters = read_options(groups), _usable_parameters(groups)
+        read_options(groups)
+        parameters = _usable_parameters(groups)
         if parameters is None:
             return
         ranks = find_ranks(parameters.tensors, self.process_group)
         read_box(groups, parameters, ranks)
         read_scaling(groups, parameters, ranks)
-        if options.history_size and is_limited(options.algorithm) and self.state is None:
-            n = ranks.partition.n
-            # Lightning may yet spread G over the world.
-            space = Space(n, n // world_size(), parameters.dtype, parameters.device)
-            space.require(min(options.history_size, n))
+
+    @contextmanager
+    def requesting(self, request: Request) -> Iterator[None]:
+        """Have the next run take these budgets, through whatever wraps `step`."""
+        self.request = request
+        try:
+            yield
+        finally:
+            self.request = None
 
     def run(
         self,
         groups: list[Group],
-        options: Options,
+        request: Request,
         closure: Closure,
         recover_from: tuple[type[Exception], ...],
-        observer: Observer | None,
-        counters: dict[str, Any],
+        counters: Counters,
     ) -> Any:
-        """Iterate within the options' budgets, and return what the closure first returned."""
+        """Iterate within the request's budgets, and return what the closure first returned."""
         self.process_group = self.process_group or lightning_group(closure)
-        parameters = Parameters(all_parameters(groups))
-        with OwnArithmetic(parameters.device) as own:
-            state, box = self._prepare(groups, options, parameters)
-            closure, observer = partial(own.call, closure), observer and partial(own.call, observer)
-            calls = ClosureCalls(closure, recover_from, options.maximize, options.max_eval)
-            objective = Objective(parameters, box, calls, state.ranks, state.points, state.clamping)
-            budget = Budget(objective, state.hessian, options, observer)
-            loop, least = Loop(state, objective, budget, options), 0
-            try:
-                self.result = loop.run()
-                # DeepXDE stops at a step that adds exactly 1, and never if steps add nothing.
-                least = 1 if counters.get("func_evals") else 0
-                return loop.first_loss
-            finally:
-                if loop.first_loss is not None:
-                    counters["n_iter"] = counters.get("n_iter", 0) + max(budget.attempts, least)
-                    counters["func_evals"] = counters.get("func_evals", 0) + calls.count
+        (options, observer), tensors, loop = request, all_parameters(groups), None
+        device = next((p for p in tensors if p.requires_grad), tensors[0]).device
+        draws = RepeatedDraws(closure, device)
+        self._gradients.begin(tensors)
+        try:
+            with OwnArithmetic(device) as own:
+                closure = partial(own.call, draws if options.repeat_draws else closure)
+                calls = ClosureCalls(
+                    closure, recover_from, options.maximize, options.max_eval, counters.evaluated
+                )
+                if self._needs_survey(tensors):
+                    self._by_hand = survey(groups, calls, self._gradients)
+                    self._surveyed = candidates(tensors)
+                observer = observer and partial(own.call, observer)
+                loop = self._make_loop(groups, options, calls, observer, counters)
+                result = loop.run()
+        except BaseException:
+            if loop is None or loop.first_loss is None:
+                counters.refuse()
+            raise
+        finally:
+            self._gradients.end(tensors)
+        note = " The closure's random draws were held fixed." * draws.drew
+        self.result = replace(result, message=result.message + note) if note else result
+        counters.finish(result.loss, may_iterate=options.max_iter > 0)
+        return loop.first_loss
+
+    def _needs_survey(self, tensors: list[Tensor]) -> bool:
+        unsure = candidates(tensors)
+        return (
+            not self._by_hand <= unsure <= self._surveyed
+            or any(tensors[i].grad is not None for i in unsure - self._by_hand)
+            or any(map(is_lazy, tensors))
+        )
+
+    def _parameters(self, groups: list[Group]) -> Parameters:
+        return Parameters(all_parameters(groups), self._by_hand)
+
+    def _make_loop(
+        self,
+        groups: list[Group],
+        options: Options,
+        calls: ClosureCalls,
+        observer: Observer | None,
+        counters: Counters,
+    ) -> Loop:
+        parameters = self._parameters(groups)
+        state, box = self._prepare(groups, options, parameters)
+        objective = Objective(
+            parameters, self._gradients, box, calls, state.ranks, state.points, state.clamping
+        )
+        budget = Budget(objective, state.hessian, options, observer, counters.attempt)
+        return Loop(state, objective, budget, options)
 
     def inverse_hessian_product(self, groups: list[Group], v: Any) -> Tensor | list[Tensor]:
-        parameters = Parameters(all_parameters(groups))
+        parameters = self._parameters(groups)
         with OwnArithmetic(parameters.device):
             state, _ = self._prepare(groups, read_options(groups), parameters)
             product = state.hessian.apply(parameters.vector_from(v))
@@ -100,7 +160,12 @@ class Session:
         ranks = find_ranks(parameters.tensors, self.process_group)
         box, scaling = read_box(groups, parameters, ranks), read_scaling(groups, parameters, ranks)
         problem = Problem(
-            parameters.positions, parameters.dtype, options.algorithm, bool(box), options.maximize
+            parameters.positions,
+            sorted(self._by_hand),
+            parameters.dtype,
+            options.algorithm,
+            bool(box),
+            options.maximize,
         )
         plan = read_plan(options, parameters, box, ranks)
         settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
@@ -159,6 +224,8 @@ class Session:
     def load(self, shards: list[Shard], result: Result | None = None) -> None:
         self.state, self.result = None, result
         self._waiting, self._consolidated = shards, []
+        self._surveyed = frozenset()
+        self._by_hand = frozenset(shards[0].problem.by_hand if shards else ())
 
 
 def _copies(shards: list[Shard], device: torch.device | None = None) -> list[Shard]:
@@ -168,6 +235,6 @@ def _copies(shards: list[Shard], device: torch.device | None = None) -> list[Sha
 def _usable_parameters(groups: list[Group]) -> Parameters | None:
     """None while all are frozen, or some have no values yet."""
     trainable = [p for p in all_parameters(groups) if p.requires_grad]
-    if not trainable or any(torch.nn.parameter.is_lazy(p) or p.is_meta for p in trainable):
+    if not trainable or any(is_lazy(p) or p.is_meta for p in trainable):
         return None
     return Parameters(all_parameters(groups))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..iteration.options import Options
-from ..metric.plan import Plan, make_plan
+from ..metric.plan import FEWEST_VARIABLES, Plan, make_plan
 from ..problem.box import Box
 from ..problem.parameters import Flat, Parameters
 from ..ranks.interface import Ranks
@@ -112,6 +112,8 @@ def read_plan(
 ) -> Plan | None:
     """The blocks of the learned metric, or None if there is to be none."""
     if options.algorithm != "auto" or options.preconditioner is None:
+        return None
+    if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:
         return None
     forced, bounded = options.preconditioner == "kronecker", [0.0] * len(parameters.shapes)
     if box:

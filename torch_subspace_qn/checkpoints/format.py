@@ -46,6 +46,8 @@ class Problem:
 
     positions: list[int]
     """Of the trainable parameters, among all."""
+    by_hand: list[int]
+    """Those of them that have no `requires_grad`."""
     dtype: torch.dtype
     algorithm: Algorithm
     bounded: bool
@@ -82,6 +84,7 @@ _HEADER = Record(
         and len(header["shard_axes"] or header["shapes"]) == len(header["shapes"])
     ),
     positions=list_of(INTEGER),
+    by_hand=list_of(INTEGER),
     dtype=Choice({"torch.float32": torch.float32, "torch.float64": torch.float64}),
     algorithm=Choice({algorithm: algorithm for algorithm in ALGORITHMS}),
     bounded=FLAG,
@@ -109,6 +112,7 @@ def _default_model(bounded: bool) -> Record:
         steps=_small("steps", "width"),
         scale=FLOAT,
         pairs=INTEGER,
+        rejections=INTEGER,
         rules=(rule, "rule"),
     )
 
@@ -160,12 +164,17 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
     model = _default_model(problem.bounded) if default else _paper_model(problem.algorithm)
     bounded: dict[str, Any] = {"interior": (FLAG, "_interior")} if problem.bounded else {}
     return Record(
-        point=(_POINT, "points"),
+        points=Record(here=_POINT, lowest=Maybe(_POINT)),
         clamping=_CLAMPING,
         hessian=Record(
             lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Phase.STALE),
             model=Maybe(model),
-            variables=Record(scaling=Maybe(Array("held")), unit=FLOAT, metric=metric),
+            variables=Record(
+                given=(Maybe(Array("held")), "_given"),
+                scaling=Maybe(Array("held")),
+                unit=FLOAT,
+                metric=metric,
+            ),
             phase=Choice(Phase),
             level=(FLOAT, "_level"),
             **bounded,
@@ -208,9 +217,12 @@ _STOPPING = Record(
     idle=INTEGER,
     last_move=FLOAT,
     travelled=FLOAT,
+    smallest_scale=FLOAT,
+    roughness=Record(measured=FLOAT, level=(FLOAT, "_level"), loss_scale=(FLOAT, "_loss_scale")),
 )
 _RECOVERY = Record(
-    stage=(Choice(Stage), "_stage"),
+    stage=Choice(Stage),
+    diagonal=(Record(roots=(Maybe(Array("held")), "_roots"), done=(INTEGER, "_done")), "_diagonal"),
     dead_end=(Row(TEXT, Choice({s.value: s.value for s in Status}), TEXT), "_dead_end"),
 )
 
@@ -248,7 +260,7 @@ def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) 
 
 def migrate_group(group: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had no learned metric, so its runs go on without one."""
-    return {"preconditioner": None, **group}
+    return {"preconditioner": None, "repeat_draws": True, **group}
 
 
 def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
@@ -275,6 +287,7 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
         next((axis for axis, side in enumerate(shape) if side != held[axis]), 0)
         for shape, held in zip(whole, held_shapes, strict=True)
     ]
+    start_loss = abs(solver["judge"]["start_loss"])
     lower, upper = old["walls"] or (None, None)
     phase = "stale" if not curvature["ready"] else "fresh" if curvature["fresh"] else "learned"
     stage = "retrying" if solver["retrying"] else "dead end" if solver["ended"] else "normal"
@@ -282,6 +295,7 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
     return {
         "header": {
             "positions": positions,
+            "by_hand": [],
             "dtype": dtype,
             "algorithm": algorithm,
             "bounded": bounded,
@@ -292,15 +306,16 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
             "rank": rank,
             "plan": None,
         },
-        "point": {"x": old["x"], "g": old["g"], **old["point"]},
+        "points": {"here": {"x": old["x"], "g": old["g"], **old["point"]}, "lowest": None},
         "clamping": {
             "lower": lower,
             "upper": upper,
             "edit_time": edit_times[old["edits_come_last"]],
         },
         "hessian": {
-            "model": curvature["model"] if curvature["ready"] else None,
+            "model": {**curvature["model"], "rejections": 0} if curvature["ready"] else None,
             "variables": {
+                "given": curvature["scaling"],
                 "scaling": curvature["scaling"],
                 "unit": curvature["unit"],
                 "metric": None,
@@ -310,7 +325,15 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
             "interior": bounded and curvature["unconstrained"],
         },
         "search": {"unfinished": solver["unfinished"], "next_step": solver["next_step"]},
-        "stopping": solver["judge"],
+        "stopping": {
+            **solver["judge"],
+            "smallest_scale": 1.0,
+            "roughness": {"measured": 0.0, "level": 0.0, "loss_scale": start_loss},
+        },
         "diagnosis": {"suspicion": solver["suspicion"], "warned": solver["warned"]},
-        "recovery": {"stage": stage, "dead_end": solver["ended"] or ["", "search_failed", ""]},
+        "recovery": {
+            "stage": stage,
+            "diagonal": {"roots": None, "done": 0},
+            "dead_end": solver["ended"] or ["", "search_failed", ""],
+        },
     }

@@ -1,15 +1,20 @@
 """Where the ranks' states and the counters stand in a `state_dict`."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..subspace.stateful import copied
 from . import format
 from .format import FORMAT_VERSION, Shard
 from .schema import Damaged
 
 Entry = dict[str, Any]
+
+_COUNTERS = ("n_iter", "func_evals", "prev_loss")
+_TORCH_CURVATURE = ("d", "t", "old_dirs", "old_stps", "ro", "H_diag", "prev_flat_grad", "al")
 
 
 def shard_name(rank: int, size: int) -> str:
@@ -46,7 +51,7 @@ def read_entry(entry: Entry, parameters: Sequence[Tensor]) -> list[Shard]:
     saved, ours = [tuple(shape) for shape in entry["shapes"]], _shapes(parameters)
     if saved != ours:
         raise ValueError(f"This state_dict is for parameters of the shapes {saved}, not {ours}")
-    states = {name: value for name, value in entry.items() if name.startswith("rank ")}
+    states = {name: value for name, value in entry.items() if str(name).startswith("rank ")}
     if not states or not all(isinstance(v, tuple | list) and len(v) == 1 for v in states.values()):
         raise Damaged("it", "lacks the state of a rank")
     return [
@@ -56,32 +61,76 @@ def read_entry(entry: Entry, parameters: Sequence[Tensor]) -> list[Shard]:
     ]
 
 
-def pack(parameters: Sequence[Tensor], counters: Entry, entry: Entry) -> dict[int, Entry]:
-    """The "state" of a state_dict, in the form that torch.distributed.checkpoint needs.
+def pack(parameters: Sequence[Tensor], state: dict[Any, Any], entry: Entry) -> dict[Any, Any]:
+    """The "state" of a state_dict, from a copy of the optimizer's own and our entry.
 
-    It wants an entry for each trainable parameter and drops the others.
+    torch.distributed.checkpoint wants an entry for each trainable parameter and drops the others.
     """
-    state: dict[int, Entry] = {index: {} for index in range(len(parameters))}
-    state[0] |= counters
-    state[next((i for i, p in enumerate(parameters) if p.requires_grad), 0)] |= counters | entry
-    return state
+    packed: dict[Any, Any] = {index: {} for index in range(len(parameters))} | copied(state)
+    first = next((i for i, p in enumerate(parameters) if p.requires_grad), 0)
+    packed[first] |= {key: packed[0][key] for key in _COUNTERS if key in packed[0]} | entry
+    return packed
 
 
-def unpack(state_dict: Entry, parameters: Sequence[Tensor]) -> tuple[Entry, list[Shard]]:
-    """The counters and the ranks' states."""
-    states = state_dict.get("state")
-    # Last first: torch.distributed.checkpoint adds what it loads under "0", beside the old 0.
-    entries = reversed(states.values()) if isinstance(states, dict) else ()
-    entry = next((e for e in entries if isinstance(e, dict) and "format_version" in e), None)
-    if entry is None:
-        raise ValueError(
-            "This state_dict was not saved by SubspaceBFGS: it has no format_version. Another "
-            "optimizer's state cannot be converted, so load just the model's weights."
-        )
+class Unpacked(NamedTuple):
+    groups: list[Entry]
+    state: dict[Any, Any]
+    """The counters, and whatever others have added, by the parameter's index."""
+    shards: list[Shard]
+
+
+def unpack(state_dict: Entry, parameters: Sequence[Tensor]) -> Unpacked:
+    """The parts of one of our state_dicts, or of torch.optim.LBFGS's."""
+    groups, saved = state_dict.get("param_groups") or [{}], state_dict.get("state")
+    # torch.distributed.checkpoint adds what it loads under "0", beside the old 0.
+    indices = {str(index): index for index in range(len(parameters))}
+    indices |= {str(key): i for i, key in enumerate(k for g in groups for k in g.get("params", ()))}
+    state = {indices.get(str(key), key): value for key, value in (saved or {}).items()}
+    ours = [
+        i for i, entry in state.items() if isinstance(entry, dict) and "format_version" in entry
+    ]
+    if not ours:
+        return _from_torch(groups, state, parameters)
+    entry = state[ours[-1]]
     shards = read_entry(entry, parameters)
-    if missing := [key for key in ("n_iter", "func_evals") if key not in entry]:
+    if missing := [key for key in _COUNTERS[:2] if key not in entry]:
         raise Damaged("it", f"lacks {', '.join(missing)}")
-    return {"n_iter": entry["n_iter"], "func_evals": entry["func_evals"]}, shards
+    state[ours[-1]] = {k: v for k, v in entry.items() if not (k in _COUNTERS or _is_ours(k))}
+    state[0] = state.get(0, {}) | {key: entry[key] for key in _COUNTERS if key in entry}
+    if entry["format_version"] == 1:
+        groups = [format.migrate_group(group) for group in groups]
+    return Unpacked(groups, state, shards)
+
+
+def _is_ours(key: Any) -> bool:
+    return key in ("format_version", "shapes") or str(key).startswith("rank ")
+
+
+def _from_torch(
+    groups: list[Entry], state: dict[Any, Any], parameters: Sequence[Tensor]
+) -> Unpacked:
+    if not all("history_size" in group and "algorithm" not in group for group in groups):
+        raise ValueError(
+            "This state_dict was not saved by SubspaceBFGS or torch.optim.LBFGS: it has no "
+            "format_version. Another optimizer's state cannot be converted, so load just the "
+            "model's weights."
+        )
+    first = state.get(0, {})
+    if isinstance(direction := first.get("d"), Tensor):
+        n = sum(p.numel() * (1 + p.is_complex()) for p in parameters)
+        if len(direction) != n:
+            raise ValueError(f"This state_dict is for {len(direction)} variables, not {n}")
+        warnings.warn(
+            "This state_dict is torch.optim.LBFGS's. Its options and counters are loaded, and the "
+            "curvature starts afresh.",
+            stacklevel=2,
+        )
+    kept = {key: value for key, value in first.items() if key not in _TORCH_CURVATURE}
+    state[0] = {"n_iter": 0, "func_evals": 0} | kept
+    # torch fills in a soft cap of its own. As an exact one, it could leave no room to move.
+    derived = [group.get("max_eval") == group.get("max_iter", 0) * 5 // 4 for group in groups]
+    groups = [g | {"max_eval": None} if d else g for g, d in zip(groups, derived, strict=True)]
+    return Unpacked(groups, state, [])
 
 
 def own_shard(shards: list[Shard], rank: int, size: int) -> Shard | None:

@@ -20,13 +20,13 @@ class Budget:
         hessian: InverseHessian,
         options: Options,
         observer: Observer | None,
+        on_attempt: Callable[[int, float], None],
     ) -> None:
         self._objective, self._hessian = objective, hessian
         self._options, self._observer = options, observer
         self._n_iter = self._n_restarts = 0
         self._step_length = 0.0
-        self.attempts = 0
-        """Iterations as torch counts them: those begun."""
+        self._on_attempt = on_attempt
 
     def spent(self) -> Stop | None:
         options = self._options
@@ -43,7 +43,8 @@ class Budget:
         return None
 
     def count_attempt(self) -> None:
-        self.attempts = self._n_iter + 1
+        objective = self._objective
+        self._on_attempt(self._n_iter + 1, objective.calls.sign * objective.here.loss)
 
     def count_restarts(self, count: int) -> None:
         self._n_restarts += count

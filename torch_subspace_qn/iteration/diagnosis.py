@@ -9,8 +9,8 @@ from .line_search import FixedStep, Trial, WolfeSearch
 from .search import Move
 
 _NOISE = (
-    "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Put "
-    "dropout in eval mode, and draw random numbers between steps, not in the closure."
+    "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Draw "
+    "random numbers between steps, or from torch's default generators with repeat_draws=True."
 )
 _NOT_FINITE = (
     "The loss or its gradient is not finite just beyond this point. If its domain ends here, "
@@ -47,9 +47,10 @@ class Diagnosis(Stateful):
             rate = (last.loss - search.origin.loss) / last.step
             self._warn(_noise(objective) or _describe_mismatch(search.origin.slope, rate))
 
-    def fault(self, search: WolfeSearch, objective: Objective) -> str | None:
+    def fault(self, search: WolfeSearch, objective: Objective, warn: bool) -> str | None:
         """Why a search failed, if the closure is to blame. Takes one evaluation."""
-        if fault := _noise(objective) or _mismatch(search):
+        fault = _noise(objective) or _mismatch(search)
+        if fault and warn:
             self._warn(fault)
         return fault
 
@@ -96,6 +97,10 @@ def _mismatch(search: WolfeSearch) -> str | None:
     ]
     rate = _steady(rates, spread=4)
     if rate is None or abs(rate - origin.slope) < 0.5 * abs(origin.slope):
+        return None
+    # Ripples have a steady rate too, but it does not last.
+    longest = max(trial for trial in search.trials if trial.finite)
+    if abs(longest.loss - origin.loss) < 1e-2 * abs(rate) * longest.step:
         return None
     return _describe_mismatch(origin.slope, rate)
 

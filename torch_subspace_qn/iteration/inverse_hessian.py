@@ -61,6 +61,10 @@ class InverseHessian(Stateful):
             self.invalidate()
         return changed
 
+    def rescale(self, scaling: Tensor) -> None:
+        self.invalidate()
+        self.variables.rescale(scaling)
+
     def use_plan(self, plan: Plan | None) -> bool:
         """True if it is a new one, whose metric starts from I. A `rebase` must follow."""
         if plan == self.variables.plan:

@@ -22,6 +22,9 @@ _MARGIN = 0.01
 _KINK_ZOOM = 100.0
 # A safeguard, not a tuned value: the cubic's curvature can come out negative.
 _MOST_CURVATURE_CHANGE = 5.0
+# A fixed step may raise the loss by this share. With no limit, five of six runs on small batches
+# diverge. At 0, 8% more evaluations buy nothing.
+_MOST_RISE = 0.5
 
 
 class Trial(NamedTuple):
@@ -163,6 +166,24 @@ class FixedStep(WolfeSearch):
 
     def tell(self, trial: Trial) -> None:
         self.trials.append(trial)
-        self.succeeded = trial.finite
+        self.succeeded = self._acceptable(trial)
         over = self.succeeded or len(self.trials) >= MAX_TRIALS
-        self.step = None if over else trial.step / 2
+        self.step = None if over else self._shortened(trial)
+
+    def _acceptable(self, trial: Trial) -> bool:
+        return trial.finite
+
+    def _shortened(self, trial: Trial) -> float:
+        return trial.step / 2
+
+
+class GuardedStep(FixedStep):
+    """The same, but a step that blows the loss up is shortened too."""
+
+    def _acceptable(self, trial: Trial) -> bool:
+        start = self.origin.loss
+        return trial.finite and trial.loss <= start + max(_MOST_RISE * abs(start), self.slack)
+
+    def _shortened(self, trial: Trial) -> float:
+        share = _minimizer(self.origin, trial, self.slack) if trial.finite else 0.5
+        return trial.step * (min(max(share, 0.1), 0.5) if share > 0 else 0.5)

@@ -3,12 +3,12 @@
 from typing import Any
 
 from ..problem.objective import Objective
-from ..problem.points import Point
 from ..result import Result, Status
 from .budget import Budget
-from .inverse_hessian import Phase, Start
+from .inverse_hessian import Phase
 from .options import Options
-from .search import Line, Move, NoMove
+from .recovery import Stage
+from .search import Line, NoMove
 from .state import IterationState
 from .stopping import Stop
 
@@ -31,7 +31,8 @@ class Loop:
             self._begin()
             stop = None
             while stop is None:
-                stop = self._reason_to_stop() or self._iterate()
+                stop = self._recovery.verdict(self._objective, self._options)
+                stop = stop or self._budget.spent() or self._iterate()
         finally:
             self._objective.return_here()
         self._objective.end(finished=stop.status not in _UNFINISHED)
@@ -45,29 +46,35 @@ class Loop:
             self._stopping.begin(self._objective.here)
             self._hessian.rebase(self._objective.here)
             self._search.abandon()
-            self._recovery.reset()
-
-    def _reason_to_stop(self) -> Stop | None:
-        return (
-            self._recovery.verdict(self._objective.here, self._options)
-            or self._recovery.dead_end(self._options)
-            or self._budget.spent()
-        )
+            self._recovery.begin(self._objective, self._options)
 
     def _iterate(self) -> Stop | None:
         objective, hessian, options = self._objective, self._hessian, self._options
-        recovery, budget = self._recovery, self._budget
+        stopping, recovery, budget = self._stopping, self._recovery, self._budget
+        here = objective.here
         budget.count_attempt()
+        if recovery.probing:
+            recovery.probe(objective)
+            return None
 
         # Step 1: the direction d = −Hg.
-        line = self._direction()
+        if hessian.phase is Phase.STALE and recovery.stage is not Stage.RESCALING:
+            recovery.restart(objective, options)
+        fallback = recovery.falling_back
+        direction = (
+            recovery.direction(objective, options)
+            if fallback
+            else hessian.direction(here, objective.box)
+        )
+        line = Line.along(direction, objective)
         if not line.descends:
             budget.count_restarts(hessian.phase is not Phase.FRESH)
             return recovery.after_ascent(objective, options)
 
         # Step 2: the step α, and x ← x + αd.
-        guess = 1.0 if options.fixed_steps or recovery.retrying else hessian.first_trial(line.slope)
-        search = self._search.start(objective.here, line, guess, self._stopping.horizon, options)
+        guess = 1.0 if options.fixed_steps or fallback else hessian.first_trial(line.slope)
+        slack = stopping.roughness.allowance(here)
+        search = self._search.start(here, line, guess, stopping.horizon, slack, options)
         move = self._search.run(search, line, objective, options.lr)
         if move is NoMove.FAILED:
             return recovery.after_failure(search, objective, options)
@@ -75,33 +82,17 @@ class Loop:
             hessian.rebase(objective.here)
         if isinstance(move, NoMove):
             return None
-        hessian.invalidate()  # until it has caught up
-        objective.accept(move.new)
+        if move.drop < -here.slack and not options.fixed_steps:  # allowed, since the loss is rough
+            objective.remember_lowest()
 
         # Step 3: the update of H.
-        self._stopping.record(move.new, move.reach, move.drop)
-        self._update(move)
-        recovery.after_move(search, objective, options)
+        if fallback:
+            budget.count_restarts(recovery.accept_fallback(move, line, objective, options))
+        else:
+            hessian.invalidate()  # until it has caught up
+            objective.accept(move.new)
+            budget.count_restarts(hessian.update(move, progress=not stopping.idle))
+        stopping.record(move.new, move.reach, move.drop)
+        recovery.after_move(search, move, objective, options)
         self._diagnosis.after_move(search, move, objective)
-        return budget.count_move(move) or self._stopping.small_change(move.drop, options)
-
-    def _direction(self) -> Line:
-        objective, hessian, here = self._objective, self._hessian, self._objective.here
-        if hessian.phase is Phase.STALE:
-            hessian.restart(here, self._start_at(here))
-            self._search.abandon()
-            self._recovery.reset()
-        if self._recovery.retrying:
-            return Line.along(hessian.steepest_descent(here, self._start_at(here)), objective)
-        return Line.along(hessian.direction(here, objective.box), objective)
-
-    def _update(self, move: Move) -> None:
-        hessian, retried = self._hessian, self._recovery.retrying
-        if retried:  # the move was the first after a restart
-            hessian.restart(move.old, self._start_at(move.old))
-            hessian.direction(move.old, move.box)
-        self._budget.count_restarts(hessian.update(move, not self._stopping.idle) + retried)
-
-    def _start_at(self, point: Point) -> Start:
-        eps = self._objective.limits.eps
-        return self._hessian.first_scale(point, self._options.fixed_steps, eps)
+        return budget.count_move(move) or stopping.small_change(move.drop, options)

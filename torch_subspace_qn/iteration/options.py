@@ -25,6 +25,7 @@ class Options:
     span_threshold: float | None
     c1: float | None
     c2: float
+    repeat_draws: bool
 
     def __post_init__(self) -> None:
         if self.c1 is not None and self.c1 >= self.c2:
@@ -53,7 +54,8 @@ class Options:
     def settings(self, n: int, bounded: bool, metric: bool) -> Settings:
         threshold = self.span_threshold
         return Settings(
-            memory=self.history_size or default_memory(self.algorithm, n, bounded, metric),
+            memory=max(2, self.history_size or default_memory(self.algorithm, n, bounded, metric)),
             threshold=default_threshold(self.algorithm) if threshold is None else threshold,
             psi=self.psi,
+            lenient=threshold is None,
         )

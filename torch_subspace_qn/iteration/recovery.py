@@ -1,29 +1,44 @@
-"""What follows a failed search: a milder metric, steepest descent, and at last a dead end."""
+"""What follows a failed search or a stall, before a run may end.
+
+In order: allow for the loss's noise, soften the metric, try steepest descent, and try it once more
+with each variable at its own scale.
+"""
 
 from enum import Enum
 
+from torch import Tensor
+
 from ..problem.objective import Objective
-from ..problem.points import Point
 from ..result import Status
 from ..subspace.stateful import Stateful
-from .diagnosis import Diagnosis, obstacle
-from .inverse_hessian import InverseHessian, Phase
-from .line_search import WolfeSearch
+from .diagnosis import KINK, Diagnosis, obstacle
+from .inverse_hessian import InverseHessian, Phase, Start
+from .line_search import Trial, WolfeSearch
 from .options import Options
-from .search import StepSearch
+from .rescaling import DiagonalProbe, has_mixed_scales
+from .search import Line, Move, StepSearch
 from .stopping import Stop, StoppingTest
+
+# A retry must gain this many times the loss's noise to discredit H. Less can be luck.
+_CONVINCING = 10
 
 
 class Stage(Enum):
     NORMAL = "normal"
+    SIZING_UP = "sizing up"
+    """The start mixes scales, so they are measured before the first step."""
     RETRYING = "retrying"
     """The search along −Hg has failed here, so steepest descent is next."""
+    PROBING = "probing"
+    """The run would end, but the gradient says otherwise, so the variables' scales are next."""
+    RESCALING = "rescaling"
+    """Steepest descent at those scales is next."""
     DEAD_END = "dead end"
     """Only a change of the problem or of the search's options can undo this."""
 
 
 class Recovery(Stateful):
-    state_fields = ("_stage", "_dead_end")
+    state_fields = ("stage", "_dead_end", "_diagonal")
 
     def __init__(
         self,
@@ -34,33 +49,76 @@ class Recovery(Stateful):
     ) -> None:
         self._hessian, self._search = hessian, search
         self._stopping, self._diagnosis = stopping, diagnosis
-        self._stage = Stage.NORMAL
         self._dead_end = ["", Status.SEARCH_FAILED.value, ""]
         """The search's options, the status and the reason of the latest dead end."""
+        self.stage, self._diagonal = Stage.NORMAL, DiagonalProbe()
 
     @property
-    def retrying(self) -> bool:
-        return self._stage is Stage.RETRYING
+    def probing(self) -> bool:
+        return self.stage in (Stage.SIZING_UP, Stage.PROBING)
+
+    @property
+    def falling_back(self) -> bool:
+        return self.stage in (Stage.RETRYING, Stage.RESCALING)
 
     def reset(self) -> None:
-        self._stage = Stage.NORMAL
+        self.stage = Stage.NORMAL
+        self._diagonal.clear()
 
-    def verdict(self, here: Point, options: Options) -> Stop | None:
-        """The stopping test's, but a run that stalls under the metric goes on without it."""
-        if self._stopping.stalled(options) and self._hessian.soften(here, fully=True):
-            self._stopping.extend_patience()
-        return self._stopping.verdict(here, options)
+    def begin(self, objective: Objective, options: Options) -> None:
+        """Start on a problem that is new, or has changed."""
+        hessian = self._hessian
+        self.reset()
+        untouched = hessian.phase is Phase.STALE and hessian.variables.scaling is None
+        free = untouched and options.algorithm == "auto" and not options.fixed_steps
+        if free and has_mixed_scales(objective.here, objective.ranks):
+            self.stage = Stage.SIZING_UP
 
-    def dead_end(self, options: Options) -> Stop | None:
-        key, status, reason = self._dead_end
-        if self._stage is Stage.DEAD_END and key == options.search_key:
-            return Stop(Status(status), reason)
-        return None
+    def verdict(self, objective: Objective, options: Options) -> Stop | None:
+        """The stopping test's, once the fallbacks have had their turn."""
+        stopping, here = self._stopping, objective.here
+        if stop := stopping.verdict(here, options):
+            return self._end(stop, objective, options) if stop == stopping.rough_end(here) else stop
+        if self.stage is Stage.DEAD_END and self._dead_end[0] == options.search_key:
+            return self._confirm(objective)
+        if self.probing or self.stage is Stage.RESCALING or not stopping.stalled(here, options):
+            return None
+        if self._hessian.soften(here, fully=True):
+            stopping.extend_patience()
+            return None
+        return self._end(stopping.dead_end(here), objective, options)
+
+    def probe(self, objective: Objective) -> None:
+        if not self._diagonal.advance(objective):
+            return
+        if self.stage is Stage.PROBING:
+            self.stage = Stage.RESCALING
+        else:
+            self._hessian.rescale(self._diagonal.scaling(objective.ranks))
+            self.reset()
+
+    def restart(self, objective: Objective, options: Options) -> None:
+        self._hessian.restart(objective.here, self._start(objective, options))
+        self._search.abandon()
+        self.reset()
+
+    def _start(self, objective: Objective, options: Options) -> Start:
+        return self._hessian.first_scale(objective.here, options.fixed_steps, objective.limits.eps)
+
+    def direction(self, objective: Objective, options: Options) -> Tensor:
+        """The fallback's. H is kept until a step along it shows that H was at fault."""
+        here = objective.here
+        if self.stage is Stage.RETRYING:
+            return self._hessian.steepest_descent(here, self._start(objective, options))
+        scaling = self._diagonal.scaling(objective.ranks)
+        return (here.projected_gradient * scaling).mul_(scaling).neg_()
 
     def after_ascent(self, objective: Objective, options: Options) -> Stop | None:
         """−Hg does not lead downhill: rounding has cost H its definiteness, or g is lost in it."""
+        if self.stage is Stage.RESCALING:
+            return self._confirm(objective)
         if self._hessian.phase is Phase.FRESH:
-            return self._end(self._stopping.dead_end(objective.here), options)
+            return self._end(self._stopping.dead_end(objective.here), objective, options)
         self._hessian.invalidate()
         return None
 
@@ -69,29 +127,87 @@ class Recovery(Stateful):
     ) -> Stop | None:
         """Try the next fallback, and if the last has failed too, find out why."""
         here = objective.here
-        if self._hessian.soften(here, fully=False):
-            return None
-        if not (self.retrying or self._hessian.phase is Phase.FRESH):
-            self._stage = Stage.RETRYING
-            return None
-        if objective.calls.exhausted:  # the check for noise is left to the next run
+        if self.stage is Stage.RESCALING:
+            return self._confirm(objective)
+        if objective.calls.exhausted:  # the checks for noise are left to the next run
             self._search.suspend(search)
             return None
-        if fault := self._diagnosis.fault(search, objective):
+        last_resort = self.stage is Stage.RETRYING or self._hessian.phase is Phase.FRESH
+        noise = self._stopping.noise_in(search, here)
+        fault = (
+            self._diagnosis.fault(search, objective, last_resort) if noise or last_resort else None
+        )
+        if noise and not fault:
+            self._stopping.allow_for(noise, search, here)
+            self.reset()
+            return None
+        if not last_resort:
+            if not self._hessian.soften(here, fully=False):
+                self.stage = Stage.RETRYING
+            return None
+        if fault:
             self._hessian.invalidate()  # it has been learning from bad data
-        stop = None if fault else self._stopping.runaway(here)
+        stop = None if fault else self._stopping.runaway(here) or self._stopping.rough_end(here)
         if stop is None and (reason := fault or obstacle(search)):
             stop = Stop(Status.SEARCH_FAILED, f"The line search failed. {reason}")
-        return self._end(stop or self._stopping.dead_end(here), options)
+        return self._end(stop or self._stopping.dead_end(here), objective, options)
 
-    def after_move(self, search: WolfeSearch, objective: Objective, options: Options) -> None:
-        """A search that moved but gave up can still show that the loss is unbounded."""
-        self.reset()
-        gave_up = search.step is None and not search.succeeded
-        if gave_up and (stop := self._stopping.runaway(objective.here)):
-            self._end(stop, options)
+    def accept_fallback(
+        self, move: Move, line: Line, objective: Objective, options: Options
+    ) -> bool:
+        """Take a move along the fallback's direction. True if it has led to a restart."""
+        hessian, stopping = self._hessian, self._stopping
+        gained = move.drop > _CONVINCING * stopping.roughness.allowance(move.old)
+        if self.stage is Stage.RESCALING:  # the noise may come from badly scaled steps
+            predicted = -move.step * (line.slope + move.new.slope) / 2
+            gained |= _CONVINCING * max(move.old.slack, abs(move.drop - predicted)) < move.drop
+        convincing = gained or move.new.grad_norm < stopping.lowest_gradient / _CONVINCING
+        if not convincing:
+            hessian.rebase(move.new)
+            objective.accept(move.new)
+            self.stage = Stage.DEAD_END if self.stage is Stage.RESCALING else Stage.NORMAL
+        elif self.stage is Stage.RESCALING:
+            hessian.rescale(self._diagonal.scaling(objective.ranks))
+            objective.accept(move.new)
+            stopping.roughness.begin(move.new)
+        else:
+            self.restart(objective, options)
+            hessian.direction(move.old, move.box)  # so that the move counts as the first
+            hessian.invalidate()
+            objective.accept(move.new)
+            hessian.update(move, progress=False)
+        return convincing
 
-    def _end(self, stop: Stop, options: Options) -> Stop:
-        self._stage = Stage.DEAD_END
+    def after_move(
+        self, search: WolfeSearch, move: Move, objective: Objective, options: Options
+    ) -> None:
+        """A search that moved but gave up can still show that the loss is unbounded, or rough."""
+        stopping, here = self._stopping, objective.here
+        if self.stage is not Stage.DEAD_END or self._dead_end[0] != options.search_key:
+            self.reset()
+        stopping.roughness.follow(search.origin, Trial(move.step, here.loss, here.slope))
+        if search.succeeded or search.step is not None:
+            return
+        if stop := stopping.runaway(here):
+            self._end(stop, objective, options)
+            return
+        noise = 0.0 if objective.calls.exhausted else stopping.noise_in(search, here)
+        if noise and not self._diagnosis.fault(search, objective, warn=False):
+            stopping.allow_for(noise, search, here)
+
+    def _end(self, stop: Stop, objective: Objective, options: Options) -> Stop | None:
         self._dead_end = [options.search_key, stop.status.value, stop.reason]
-        return stop
+        doubtful = stop.status is Status.PRECISION or stop.reason.endswith(KINK)
+        if doubtful and not (options.fixed_steps or self._stopping.stationary(objective.here)):
+            self.stage = Stage.PROBING
+            self._diagonal.clear()
+            return None
+        return self._confirm(objective)
+
+    def _confirm(self, objective: Objective) -> Stop:
+        """End the run, at the lowest point if the slopes have led away from it."""
+        self.stage = Stage.DEAD_END
+        self._diagonal.clear()
+        if objective.return_to_lowest():
+            self._hessian.rebase(objective.here)
+        return Stop(Status(self._dead_end[1]), self._dead_end[2])

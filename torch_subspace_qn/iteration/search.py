@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..problem.box import Box
 from ..problem.objective import Objective
-from ..problem.points import Point, max_norm
+from ..problem.points import Point, host_dot, host_max_norm, max_norm
 from ..subspace.stateful import Stateful
-from .line_search import FixedStep, Trial, WolfeSearch, end_curvature
+from .line_search import FixedStep, GuardedStep, Trial, WolfeSearch, end_curvature
 from .options import Options
 
 
@@ -27,8 +27,12 @@ class Line(NamedTuple):
 
     @classmethod
     def along(cls, direction: Tensor, objective: Objective) -> "Line":
-        sums = [torch.dot(objective.here.g, direction), torch.dot(direction, direction)]
-        slope, square, reach = objective.ranks.measure(sums, [max_norm(direction)])
+        if objective.on_host:
+            g, d = objective.here.g.tolist(), direction.tolist()
+            slope, square, reach = host_dot(g, d), host_dot(d, d), host_max_norm(d)
+        else:
+            sums = [torch.dot(objective.here.g, direction), torch.dot(direction, direction)]
+            slope, square, reach = objective.ranks.measure(sums, [max_norm(direction)])
         return cls(direction, slope, math.sqrt(square) if 0 < square < math.inf else reach, reach)
 
     @property
@@ -80,7 +84,7 @@ class StepSearch(Stateful):
         self._unfinished = [list(trial) for trial in search.trials]
 
     def start(
-        self, here: Point, line: Line, guess: float, horizon: float, options: Options
+        self, here: Point, line: Line, guess: float, horizon: float, slack: float, options: Options
     ) -> WolfeSearch:
         """A search from the step `guess` · lr, that takes no parameter beyond `horizon`."""
         longest = max(horizon - here.size, 0.0) / line.reach
@@ -89,13 +93,15 @@ class StepSearch(Stateful):
         origin, first = Trial(0.0, here.loss, line.slope), options.lr * self._next_step
         if self._next_step == 1:
             first *= guess
-        kind = FixedStep if options.fixed_steps else WolfeSearch
-        search = kind(origin, first, longest, options.decrease, options.c2, here.slack)
+        kind = WolfeSearch
+        if options.fixed_steps:
+            kind = GuardedStep if options.algorithm == "auto" else FixedStep
+        search = kind(origin, first, longest, options.decrease, options.c2, slack)
         if all(trial[0] <= longest for trial in self._unfinished):
             for trial in self._unfinished:
                 search.tell(Trial(*trial))
         if search.succeeded or search.improved:  # the options have changed; the gradient is gone
-            return kind(origin, first, longest, options.decrease, options.c2, here.slack)
+            return kind(origin, first, longest, options.decrease, options.c2, slack)
         return search
 
     def run(

@@ -33,7 +33,7 @@ class IterationState(Stateful):
             else InverseHessian(model, ranks, plan)
         )
         self.search, self.diagnosis = StepSearch(), Diagnosis()
-        self.stopping = StoppingTest(parameters.limits)
+        self.stopping = StoppingTest(parameters.limits, ranks)
         self.recovery = Recovery(self.hessian, self.search, self.stopping, self.diagnosis)
 
     def configure(

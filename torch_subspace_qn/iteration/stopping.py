@@ -6,10 +6,14 @@ from typing import NamedTuple
 import torch
 
 from ..problem.points import Point
+from ..ranks.interface import Ranks
 from ..result import Status
 from ..subspace.stateful import Stateful
 from .diagnosis import KINK
+from .line_search import WolfeSearch
 from .options import Options
+from .rescaling import looks_stationary, smallest_scale
+from .roughness import Roughness
 
 # Parameters that have grown by this factor are on their way to infinity.
 _RUNAWAY = 1e18
@@ -35,10 +39,13 @@ class StoppingTest(Stateful):
         "idle",
         "last_move",
         "travelled",
+        "smallest_scale",
+        "roughness",
     )
 
-    def __init__(self, limits: torch.finfo) -> None:
-        self.limits = limits
+    def __init__(self, limits: torch.finfo, ranks: Ranks) -> None:
+        self.limits, self._ranks = limits, ranks
+        self.roughness, self.smallest_scale = Roughness(), 1.0
         self.start_loss = self.start_gradient = self.start_size = 0.0
         self.lowest_loss = self.lowest_gradient = self.last_move = self.travelled = 0.0
         self.iterations = self.idle = 0
@@ -51,15 +58,22 @@ class StoppingTest(Stateful):
         self.start_gradient = self.lowest_gradient = point.grad_norm
         self.start_size = point.size
         self.iterations, self.idle, self.last_move, self.travelled = 0, 0, math.inf, 0.0
+        self.smallest_scale = smallest_scale(point, self._ranks)
+        self.roughness.begin(point)
 
     def record(self, point: Point, move: float, drop: float) -> None:
         self.iterations += 1
         self.last_move, self.travelled = move, self.travelled + move
-        self.idle += abs(drop) <= point.slack
-        if point.loss < self.lowest_loss - point.slack:
+        slack = self.roughness.allowance(point)
+        self.idle += abs(drop) <= slack
+        if point.loss < self.lowest_loss - slack:
             self.lowest_loss, self.idle = point.loss, 0
-        if point.grad_norm < 0.9 * self.lowest_gradient:
+        if point.grad_norm < (0.5 if self._is_noisy(point) else 0.9) * self.lowest_gradient:
             self.lowest_gradient, self.idle = point.grad_norm, 0
+
+    def _is_noisy(self, point: Point) -> bool:
+        """Whether noise is much of the loss, so that new lows can come by luck for ever."""
+        return self.roughness.allowance(point) > max(abs(point.loss) / 100, point.slack)
 
     @property
     def horizon(self) -> float:
@@ -77,20 +91,26 @@ class StoppingTest(Stateful):
         # A small gradient alone proves nothing after a start far up a steep wall.
         settled = self.last_move <= max(10 * eps, 1e-13) * max(point.size, self.travelled)
         fall = point.grad_norm / self.start_gradient
-        if tolerance is None and settled and fall <= max(eps, 1e-12):
-            return Stop(Status.CONVERGED, f"The gradient has fallen to {fall:.1e} of the first.")
-        # At a kink at 0, steps could shrink for ever without reaching rounding level.
-        cornered = self.last_move <= eps**2 * self.travelled and self._is_steep(point)
-        if self.stalled(options) or cornered or point.grad_norm < torch.finfo(point.g.dtype).tiny:
-            return self.dead_end(point)
+        if tolerance is None and settled and fall <= max(eps, 1e-12) and self.stationary(point):
+            reason = f"The gradient has fallen to {fall:.1e} of the first."
+            return self.rough_end(point) or Stop(Status.CONVERGED, reason)
         return None
 
-    def stalled(self, options: Options) -> bool:
+    def stalled(self, point: Point, options: Options) -> bool:
         # Gradients fall unevenly, and the more so the longer a problem has taken.
         patience = 10 + (self.iterations - self.idle) // 5
-        if options.tolerance_grad is not None or options.tolerance_change is not None:
+        if self._is_noisy(point):
+            patience += 10
+        elif options.tolerance_grad is not None or options.tolerance_change is not None:
             patience *= 3
-        return self.idle >= patience
+        # At a kink at 0, steps could shrink for ever without reaching rounding level.
+        limits = torch.finfo(point.g.dtype)
+        cornered = self.last_move <= limits.eps**2 * self.travelled and self._is_steep(point)
+        # Steps of a unit in the last place of the smallest variable only go to and fro.
+        frozen = self.idle > 2 and self.last_move <= limits.eps * min(
+            self.smallest_scale, point.size
+        )
+        return self.idle >= patience or frozen or cornered or point.grad_norm < limits.tiny
 
     def extend_patience(self) -> None:
         self.idle = max(1, self.idle - 10)
@@ -118,9 +138,30 @@ class StoppingTest(Stateful):
             return self._unbounded(point)
         return None
 
+    def stationary(self, point: Point) -> bool:
+        return looks_stationary(point, self.smallest_scale, self.limits.eps, self._ranks)
+
+    def noise_in(self, search: WolfeSearch, point: Point) -> float:
+        return self.roughness.estimate(search, point, self.start_loss - point.loss)
+
+    def allow_for(self, noise: float, search: WolfeSearch, point: Point) -> None:
+        self.roughness.adopt(noise, search, point)
+
+    def rough_end(self, point: Point) -> Stop | None:
+        eps, noise = self.limits.eps, self.roughness.measured
+        settled = point.grad_norm <= 100 * eps * self.start_gradient
+        if not self.roughness.beyond_rounding(point, eps, settled):
+            return None
+        return Stop(
+            Status.SEARCH_FAILED,
+            f"The loss is rough: it jumps by about {noise:.1e} between nearby points, far more "
+            f"than rounding in {self.limits.dtype} explains, and its slopes lead no further. "
+            "Tighten the tolerances of any solver in the closure, and turn off autocast.",
+        )
+
     def dead_end(self, point: Point) -> Stop:
         """Name a lack of progress that the trials do not explain."""
-        if stop := self.runaway(point):
+        if stop := self.runaway(point) or self.rough_end(point):
             return stop
         if self._is_steep(point) and self.travelled > 10 * math.sqrt(self.limits.eps) * point.size:
             return Stop(Status.SEARCH_FAILED, KINK)

@@ -16,12 +16,13 @@ from .search import Move
 class Variables(Stateful):
     """x = `scaling` · Wz. The model gets this rank's share of z, and the loss divided by `unit`."""
 
-    state_fields = ("scaling", "unit", "metric")
+    state_fields = ("_given", "scaling", "unit", "metric")
 
     def __init__(self, ranks: Ranks, dtype: torch.dtype, plan: Plan | None) -> None:
         self._ranks, self._dtype, self.plan = ranks, dtype, plan
+        self._given: Tensor | None = None
         self.scaling: Tensor | None = None
-        """D^(−1/2) for the starting Hessian D."""
+        """D^(−1/2) for the starting Hessian D: the one given, or one measured after a stall."""
         self.unit = 1.0
         self.metric = self._new_metric()
         self._divided: Tensor | None = None
@@ -34,15 +35,19 @@ class Variables(Stateful):
         return self.metric.matrix if self.metric else None
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
-        """True if it differs from the one in use."""
-        old, self.scaling = self.scaling, scaling
+        """Take the user's. True if it differs from their last."""
+        old = self._given
         if old is None or scaling is None:
             changed = old is not scaling
         else:
             changed = self._ranks.anywhere(old != scaling)
         if changed:
-            self.metric = self._new_metric()
+            self._given = scaling
+            self.rescale(scaling)
         return changed
+
+    def rescale(self, scaling: Tensor | None) -> None:
+        self.scaling, self.metric = scaling, self._new_metric()
 
     def use_plan(self, plan: Plan | None) -> Renewal | None:
         """Go back to W = I, with other blocks to learn."""

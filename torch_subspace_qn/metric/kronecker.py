@@ -6,10 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..subspace.space import widest_dtype
 from .layout import Layout
 
-_ENTRIES_AT_ONCE = 1 << 14
+_ENTRIES_AT_ONCE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -38,12 +37,12 @@ class Kronecker:
 
     def _product(self, vectors: Tensor, transposed: bool, out: Tensor) -> Tensor:
         layout, rows = self.layout, vectors.shape[:-1]
-        stacks = []
+        stacks, multiply = [], torch.matmul if rows else torch.bmm
         for entries, factors in zip(layout.gather(vectors), self.factors, strict=True):
             # Each product takes the first axis and leaves it last, so no entry is ever permuted.
             for factor in factors:
                 unfolded = entries.view(*rows, *factor.shape[:2], -1).mT
-                entries = unfolded @ (factor if transposed else factor.mT)
+                entries = multiply(unfolded, factor if transposed else factor.mT)
             stacks.append(entries.view(*rows, -1))
         layout.scatter(stacks, out)
         for segment, scale in zip(layout.segments, self.scales, strict=True):
@@ -75,7 +74,6 @@ class Kronecker:
 
 
 def _solve(matrices: Tensor, others: Tensor | None) -> Tensor:
-    wide = matrices.to(widest_dtype(matrices.device))
     if others is None:
-        return torch.linalg.inv_ex(wide).inverse.to(matrices.dtype)
-    return torch.linalg.solve_ex(wide, others.to(wide.dtype)).result.to(matrices.dtype)
+        return torch.linalg.inv_ex(matrices).inverse
+    return torch.linalg.solve_ex(matrices, others).result

@@ -58,6 +58,7 @@ class Layout:
         self.n, self.total = partition.n, ranks.total
         self.stacks = own_stacks(plan, ranks.rank, ranks.size)
         self._lengths = [math.prod(stack) for stack in self.stacks]
+        self.longest_side = max(max(sides) for sides, _ in dealt_stacks(plan, 1))
         outside = outside_blocks(plan, partition)
         ends = [0, *accumulate(partition.pieces(ranks.rank))]
         self.segments = [slice(ends[i], ends[i + 1]) for i in outside]

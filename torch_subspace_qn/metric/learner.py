@@ -27,7 +27,9 @@ _DAMPING, _EARLY_DAMPING, _LEAST_DAMPING = 0.1, 10.0, 1e-14
 _SPAN_SHARE, _LONGEST_SPAN = 0.3, 33
 # Renewals are this share of the pairs so far apart, within these limits. Twice as often saves 6% of
 # the evaluations to torch's final loss, and half as often costs 16%.
-_GAP_SHARE, _SHORTEST_GAP, _LONGEST_GAP = 0.15, 4, 20
+_GAP_SHARE, _SHORTEST_GAP, _LONGEST_GAP = 0.15, 4, 30
+# With a side beyond this, a renewal costs as much as ten iterations, and gaps are twice as long.
+_COSTLY_SIDE = 129
 
 
 class Stance(Enum):
@@ -89,7 +91,7 @@ class MetricLearner(Stateful):
         if self._pairs < self._due:
             return False
         gap = min(max(int(_GAP_SHARE * self._pairs), _SHORTEST_GAP), _LONGEST_GAP)
-        self._due = self._pairs + gap
+        self._due = self._pairs + gap * (1 + (self._layout.longest_side > _COSTLY_SIDE))
         if progress:
             self._stance = Stance.MILD if self._stance is Stance.PLAIN else Stance.BOLD
         return True

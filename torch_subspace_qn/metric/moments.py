@@ -28,7 +28,9 @@ class Moments(Stateful):
         for entries, shape, sums in zip(layout.gather(v), layout.stacks, self.sums, strict=True):
             tiles = entries.view(shape)
             for axis, total in enumerate(sums, 1):
-                unfolded = tiles.transpose(1, axis).reshape(shape[0], shape[axis], -1)
+                unfolded = tiles if axis == 1 else tiles.transpose(1, axis)
+                if len(sums) != 2:
+                    unfolded = unfolded.reshape(shape[0], shape[axis], -1)
                 total.baddbmm_(unfolded, unfolded.mT, beta=decay, alpha=weight)
         if layout.segments:
             latest = torch.stack([torch.dot(v[part], v[part]) for part in layout.segments])

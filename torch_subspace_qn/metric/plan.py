@@ -15,7 +15,7 @@ _SIDES = (513, 257, 129, 65, 33, 17, 9, 5)
 # in all. Layers of equal width need 2 to 3.
 _ENTRIES_PER_VARIABLE, _FREE_ENTRIES = 4, 40_000
 # With fewer variables in blocks, the plain method's history spans them all.
-_FEWEST_VARIABLES = 289
+FEWEST_VARIABLES = 289
 # Below this share of n, the metric's passes over the other variables would be most of its cost.
 _LEAST_SHARE = 0.01
 
@@ -49,7 +49,7 @@ class Plan:
     def pays(self, n: int) -> bool:
         has_matrix = any(len(block.shape) > 1 for block in self.blocks)
         covered = sum(math.prod(block.shape) for block in self.blocks)
-        least = max(_FEWEST_VARIABLES, _LEAST_SHARE * n)
+        least = max(FEWEST_VARIABLES, _LEAST_SHARE * n)
         return has_matrix and covered >= least
 
 

@@ -14,6 +14,8 @@ from .box import Box
 from .parameters import Flat, Parameters
 from .points import Point, max_norm, projected
 
+_NO_EDIT = torch.zeros((), device="cpu")
+
 
 class EditTime(Enum):
     UNKNOWN = "unknown"
@@ -21,9 +23,11 @@ class EditTime(Enum):
     AFTER_LOSS = "after the loss"
 
 
-def edit_size(parameters: Parameters, written: Flat, scratch: Flat) -> Tensor:
+def edit_size(parameters: Parameters, written: Flat, scratch: Flat, short: bool) -> Tensor:
     """How far the parameters are from `written`. Version counters would miss edits of `.data`."""
     parameters.read(scratch, written)
+    if short and scratch.vector.tolist() == written.vector.tolist():
+        return _NO_EDIT
     return max_norm(scratch.vector.sub_(written.vector))
 
 

@@ -1,7 +1,7 @@
 """Calling the user's closure, within a budget."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..ranks.interface import Ranks
 from ..ranks.shards import is_sharded
 from ..ranks.vote import PeerFailed
+from .gradients import Gradients
 from .parameters import Parameters
 
 Closure = Callable[[], Any]
@@ -24,9 +25,11 @@ class ClosureCalls:
         recover_from: tuple[type[BaseException], ...],
         maximize: bool,
         max_eval: int | None,
+        on_call: Callable[[], None],
     ) -> None:
         self._closure, self._recover_from, self._max_eval = closure, recover_from, max_eval
         self.sign = -1.0 if maximize else 1.0
+        self._on_call, self._ahead = on_call, False
         self.count = 0
         self.returned: Any = None
         """What the latest call returned."""
@@ -37,21 +40,35 @@ class ClosureCalls:
     def exhausted(self) -> bool:
         return self._max_eval is not None and self.count >= self._max_eval
 
-    def call(self, parameters: Parameters, ranks: Ranks) -> Tensor:
+    def call(self, parameters: Parameters, gradients: Gradients, ranks: Ranks) -> Tensor:
         """The loss as a 0-d tensor on our device; infinite after a listed exception."""
-        parameters.clear_gradients()
+        if not self._ahead:
+            self.call_ahead(parameters.with_aliases, gradients, ranks)
+        self._ahead = False
+        return _as_scalar(self.returned, parameters)
+
+    def call_ahead(self, tensors: Sequence[Tensor], gradients: Gradients, ranks: Ranks) -> None:
+        """Call the closure now, and have the next `call` give the outcome."""
+        gradients.clear(tensors)
         torch.clear_autocast_cache()  # it would hand the closure casts of the old parameters
         self.count += 1
-        self.error = None
+        self.error, self._ahead = None, True
         recoverable: tuple[type[BaseException], ...] = (PeerFailed, *self._recover_from)
         try:
             self.returned = ranks.call(self._closure, bool(self._recover_from))
         except recoverable as error:
             self.error, self.returned = error.with_traceback(None), self.sign * math.inf
-        return _as_scalar(self.returned, parameters)
+        finally:
+            gradients.after_call()
+            self._on_call()
+
+    def discard_ahead(self) -> None:
+        self._ahead = False
 
 
 def _as_scalar(loss: Any, parameters: Parameters) -> Tensor:
+    if type(loss) is Tensor and not loss.ndim and loss.dtype == parameters.dtype:
+        return loss.to(parameters.device)  # the usual case, in few calls
     if loss is None:
         raise TypeError("The closure returned None. It must return the loss.")
     if not isinstance(loss, Tensor):

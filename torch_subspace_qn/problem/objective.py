@@ -6,12 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..ranks.interface import Ranks
+from ..ranks.interface import Ranks, Reading
+from ..subspace.host import MOST_VARIABLES
 from .box import Box
 from .clamping import Clamping, edit_size, read_edits
 from .closure import ClosureCalls
+from .gradients import Gradients
 from .parameters import Parameters
-from .points import Point, Points, max_norm, projected
+from .points import Point, Points, host_dot, host_max_norm, max_norm, projected
 
 # A loss is trusted to within this many rounding units. Half types, at 1 in 128, get one.
 _LOSS_ULPS = 8
@@ -23,6 +25,7 @@ class Objective:
     def __init__(
         self,
         parameters: Parameters,
+        gradients: Gradients,
         bounds: Box | None,
         calls: ClosureCalls,
         ranks: Ranks,
@@ -30,10 +33,12 @@ class Objective:
         clamping: Clamping,
     ) -> None:
         self.calls, self.ranks, self.limits = calls, ranks, parameters.limits
-        self._parameters, self._bounds = parameters, bounds
+        self._parameters, self._gradients, self._bounds = parameters, gradients, bounds
         self._points, self._clamping = points, clamping
         clamping.confine(bounds)
         self.box = clamping.inferred or bounds
+        self.on_host = ranks.size == 1 and parameters.length <= MOST_VARIABLES
+        """Whether vectors are so short that Python's arithmetic beats torch's calls."""
         self._loaded: Point | None = points.here
         """The point that the parameters and their `.grad` are at, if any."""
 
@@ -59,7 +64,10 @@ class Objective:
             raise ValueError(self._describe_bad_start(point)) from self.calls.error
         changed = moved or self._differ(point.g, here.g) or self._differ(point.x, here.x)
         points.accept(point)
-        return changed or point.grad_norm != here.grad_norm  # or the bounds have moved
+        changed = changed or point.grad_norm != here.grad_norm  # the bounds have moved
+        if changed:
+            points.take_lowest()
+        return changed
 
     def end(self, finished: bool) -> None:
         """The closure may clamp elsewhere next time, so after a finished run start afresh."""
@@ -115,12 +123,26 @@ class Objective:
     def accept(self, trial: Point) -> None:
         self._points.accept(trial)
 
+    def remember_lowest(self) -> None:
+        self._points.remember_lowest()
+
+    def return_to_lowest(self) -> bool:
+        """Accept the remembered point again, if it is lower than the latest."""
+        lowest = self._points.take_lowest()
+        if lowest is None or lowest.loss >= self.here.loss:
+            return False
+        active = self.box.active(lowest.x, lowest.g) if self.box else None
+        self._points.amend(replace(lowest, active=active))
+        return True
+
     def return_here(self) -> None:
         here = self.here
         if self._loaded is not here:
             self._parameters.write(here.position)
             if here.has_gradient is not None:
-                self._parameters.write_gradients(here.gradient, here.has_gradient, self.calls.sign)
+                self._parameters.write_gradients(
+                    here.gradient, here.has_gradient, self.calls.sign, self._gradients
+                )
             torch.clear_autocast_cache()
             self._loaded = here
 
@@ -138,9 +160,9 @@ class Objective:
         parameters, box, sign = self._parameters, self.box, self.calls.sign
         position, gradient = self._points.next_position, self._points.next_gradient
         x, g, active = position.vector, gradient.vector, None
-        loss = self.calls.call(parameters, self.ranks)
-        edit = edit_size(parameters, position, scratch=gradient)
-        present = parameters.read_gradients(gradient)
+        loss = self.calls.call(parameters, self._gradients, self.ranks)
+        edit = edit_size(parameters, position, gradient, self.on_host)
+        present = parameters.read_gradients(self._gradients, gradient)
         if sign < 0:
             g.neg_()
 
@@ -151,18 +173,24 @@ class Objective:
             grad_norm = max_norm(projected(g, active)) if box else steepest
             return [loss, slope, steepest, grad_norm, max_norm(x), edit]
 
-        reading, averaged = self.ranks.read(measurement, x, g)
+        if self.on_host:
+            active = box.active(x, g) if box else None
+            reading, averaged = _read_on_host(loss, x, g, direction, active, edit), False
+        else:
+            reading, averaged = self.ranks.read(measurement, x, g)
         if averaged:
             present = [True] * len(present)
-            parameters.write_gradients(gradient, present, sign)
+            parameters.write_gradients(gradient, present, sign, self._gradients)
         if reading.edit > 0:
             read_edits(parameters, position)
             active = box.active(x, g) if box else None
         if math.isfinite(reading.loss) and reading.steepest == 0 and not any(present):
-            raise RuntimeError(
-                "The closure gave no parameter a gradient. It must call loss.backward(), on a "
-                "loss that depends on the parameters that the optimizer was given."
-            )
+            if direction is None:
+                raise RuntimeError(
+                    "The closure gave no parameter a gradient. It must call loss.backward(), on a "
+                    "loss that depends on the parameters that the optimizer was given."
+                )
+            reading = reading._replace(loss=sign * math.inf)  # a constant, outside the domain
         eps = max(torch.finfo(loss.dtype).eps, torch.finfo(parameters.dtype).eps)
         return Point(
             position,
@@ -176,3 +204,13 @@ class Objective:
             has_gradient=present,
             active=active,
         )
+
+
+def _read_on_host(
+    loss: Tensor, x: Tensor, g: Tensor, d: Tensor | None, active: Tensor | None, edit: Tensor
+) -> Reading:
+    gradient = g.tolist()
+    slope = 0.0 if d is None else host_dot(gradient, d.tolist())
+    steepest = host_max_norm(gradient)
+    grad_norm = steepest if active is None else host_max_norm(projected(g, active).tolist())
+    return Reading(loss.item(), slope, steepest, grad_norm, host_max_norm(x.tolist()), edit.item())

@@ -1,12 +1,13 @@
 """The trainable parameters, and their gradients, as one flat real vector."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..ranks.shards import is_sharded
+from .gradients import Gradients
 
 
 def local(tensor: Any) -> Tensor:
@@ -33,17 +34,18 @@ class Flat:
 class Parameters:
     """A view of the parameters as they are now: `.to()` or freezing one calls for a new one.
 
-    Entries are in index order whatever the strides, and a complex one counts as two.
+    Entries are in index order whatever the strides, and a complex one counts as two. `by_hand`
+    lists those without `requires_grad` whose `.grad` the closure sets.
     """
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    def __init__(self, parameters: Iterable[Tensor], by_hand: Collection[int] = ()) -> None:
         self.tensors: list[Tensor] = []
         self.positions: list[int] = []
         """Each tensor's index among all the parameters of all groups."""
         self._aliases: list[tuple[int, Tensor]] = []
         seen: dict[Any, int] = {}
         for position, p in enumerate(parameters):
-            if not p.requires_grad:
+            if not (p.requires_grad or position in by_hand):
                 continue
             if p.layout != torch.strided:
                 raise ValueError(
@@ -59,8 +61,12 @@ class Parameters:
             elif p is not self.tensors[seen[key]]:
                 self._aliases.append((seen[key], p))
         if not self.tensors:
-            raise ValueError("No parameter has requires_grad=True, so there is nothing to optimize")
+            raise ValueError(
+                "No parameter has requires_grad=True or gets a .grad from the closure, so there is "
+                "nothing to optimize"
+            )
 
+        self.with_aliases = [*self.tensors, *(alias for _, alias in self._aliases)]
         data = self.data()
         devices = {tensor.device for tensor in data}
         if len(devices) > 1:
@@ -95,19 +101,13 @@ class Parameters:
                 same = written.views[i].to(data[i].dtype) == data[i]
                 torch.where(same, written.views[i], out.views[i], out=out.views[i])
 
-    def clear_gradients(self) -> None:
-        for p in self.tensors:
-            p.grad = None
-        for _, alias in self._aliases:
-            alias.grad = None
-
-    def read_gradients(self, out: Flat) -> list[bool]:
+    def read_gradients(self, source: Gradients, out: Flat) -> list[bool]:
         """Copy the gradients out, and say which parameters had one."""
-        gradients = [p.grad for p in self.tensors]
+        gradients = [source.of(p) for p in self.tensors]
         for index, alias in self._aliases:
-            if alias.grad is not None:
+            if (other := source.of(alias)) is not None:
                 own = gradients[index]
-                gradients[index] = alias.grad if own is None else own + alias.grad
+                gradients[index] = other if own is None else own + other
         present = [gradient is not None for gradient in gradients]
         if not all(present):
             out.vector.zero_()
@@ -118,11 +118,13 @@ class Parameters:
             )
         return present
 
-    def write_gradients(self, source: Flat, present: list[bool], sign: float) -> None:
-        self.clear_gradients()
+    def write_gradients(
+        self, source: Flat, present: list[bool], sign: float, out: Gradients
+    ) -> None:
+        out.clear(self.with_aliases)
         for p, view, has in zip(self.tensors, source.views, present, strict=True):
             if has:
-                p.grad = torch.empty_like(p)
+                p.grad = torch.empty_like(p) if p.grad is None else p.grad
                 _real(p.grad).copy_(view).mul_(sign)
 
     def flatten(self, values: Sequence[Any], name: str) -> Tensor:

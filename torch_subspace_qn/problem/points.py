@@ -1,6 +1,7 @@
 """Evaluated points, and the few n-vectors that they take turns in."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,14 @@ def max_norm(v: Tensor) -> Tensor:
         low, high = torch.aminmax(v)
         return torch.maximum(high, low.neg_())
     return torch.linalg.vector_norm(v, math.inf) if v.numel() else v.new_zeros(())
+
+
+def host_max_norm(v: list[float]) -> float:
+    return math.nan if any(map(math.isnan, v)) else max(map(abs, v), default=0.0)
+
+
+def host_dot(u: list[float], v: list[float]) -> float:
+    return sum(map(operator.mul, u, v))
 
 
 def projected(gradient: Tensor, active: Tensor | None) -> Tensor:
@@ -74,6 +83,7 @@ class Points(Stateful):
         self.here = Point(allocate(), allocate())
         self.next_position, self.next_gradient = allocate(), allocate()
         self._kept_gradient: Flat | None = None
+        self._lowest: Point | None = None
 
     def keep(self, trial: Point) -> None:
         """Set the latest trial's gradient aside, in case no later trial is better."""
@@ -96,10 +106,31 @@ class Points(Stateful):
         if x is not None:
             self.here.x.copy_(x)
 
+    def remember_lowest(self) -> None:
+        """Copy the accepted point, unless a lower one is remembered."""
+        if self._lowest is None or self.here.loss < self._lowest.loss:
+            self._lowest = self._point_from(_values(self.here))
+
+    def take_lowest(self) -> Point | None:
+        lowest, self._lowest = self._lowest, None
+        return lowest
+
+    def _point_from(self, values: Snapshot) -> Point:
+        point = Point(
+            self._allocate(), self._allocate(), **{k: copied(values[k]) for k in _SCALARS}
+        )
+        point.x.copy_(values["x"])
+        point.g.copy_(values["g"])
+        return point
+
     def snapshot(self) -> Snapshot:
-        return {name: copied(getattr(self.here, name)) for name in ("x", "g", *_SCALARS)}
+        lowest = _values(self._lowest) if self._lowest else None
+        return copied({"here": _values(self.here), "lowest": lowest})
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
-        self.here = replace(self.here, **{name: copied(snapshot[name]) for name in _SCALARS})
-        self.here.x.copy_(snapshot["x"])
-        self.here.g.copy_(snapshot["g"])
+        self.here = self._point_from(snapshot["here"])
+        self._lowest = snapshot["lowest"] and self._point_from(snapshot["lowest"])
+
+
+def _values(point: Point) -> Snapshot:
+    return {name: getattr(point, name) for name in ("x", "g", *_SCALARS)}

@@ -41,7 +41,8 @@ class Ranks:
 
     def space(self, dtype: torch.dtype) -> Space:
         parts, rank = self.partition, self.rank
-        return Space(parts.n, parts.share(rank), dtype, self.device, parts.offset(rank), self.total)
+        share, offset = parts.share(rank), parts.offset(rank)
+        return Space(parts.n, share, dtype, self.device, offset, self.total, self.size)
 
     def total(self, tensor: Tensor) -> Tensor:
         """Sum over ranks, in place."""
@@ -65,6 +66,10 @@ class Ranks:
     def anywhere(self, found: Tensor | bool) -> bool:
         """Whether something holds for any variable, given a mask or a verdict on the held ones."""
         return bool(found.any()) if isinstance(found, Tensor) else found
+
+    def held_positions(self) -> Tensor:
+        """Where the held variables lie in the whole vector."""
+        return torch.arange(self.partition.n, device=self.device)
 
     def share(self, held: Tensor) -> Tensor:
         """This rank's share of a vector."""

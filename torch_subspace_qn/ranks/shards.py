@@ -31,6 +31,9 @@ class Shards(RankGroup):
     def anywhere(self, found: Tensor | bool) -> bool:
         return self.anyone(super().anywhere(found))
 
+    def held_positions(self) -> Tensor:
+        return self.partition.positions(self.rank, self.device)
+
     def read(self, measurement: Measurement, x: Tensor, g: Tensor) -> tuple[Reading, bool]:
         return self._combine(self._gather_scalars(*measurement())), False
 

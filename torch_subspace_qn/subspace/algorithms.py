@@ -3,6 +3,7 @@
 from .bases import ExplicitBasis, HouseholderBasis, RingBasis, TriangularBasis
 from .bounded import BoundedModel
 from .default import DefaultModel
+from .host import BoundedHostModel, HostModel
 from .model import Settings, SubspaceModel
 from .paper import PaperModel, Parts
 from .space import Space
@@ -43,7 +44,7 @@ def default_memory(algorithm: Algorithm, n: int, bounded: bool, metric: bool = F
     if algorithm != "auto":
         return _PAPER_MEMORY
     if metric:
-        return max(24, min(180_000 // n, 100 if bounded else 288))
+        return max(20, min(180_000 // n, 100 if bounded else 288))
     affordable = round(288 * (4500 / max(n, 1)) ** 0.46)
     return max(24, min(affordable, 100 if bounded else 288))
 
@@ -53,4 +54,6 @@ def make_model(
 ) -> SubspaceModel:
     if algorithm != "auto":
         return PaperModel(space, settings, PAPER[algorithm])
+    if space.device.type == "cpu":
+        return (BoundedHostModel if bounded else HostModel)(space, settings)
     return (BoundedModel if bounded else DefaultModel)(space, settings)

@@ -25,8 +25,9 @@ class MaskedBasis(GuardedBasis):
         self.n_active = 0
         self._stored_residual = False
 
-    def clear(self) -> None:
-        super().clear()
+    def clear(self, width: int) -> None:
+        super().clear(width)
+        self.overlap = self.space.small(width, width)
         self.active, self.n_active = torch.zeros_like(self.active), 0
 
     def set_width(self, width: int) -> None:

@@ -17,6 +17,7 @@ from .update_rule import (
     LAST_S,
     LAST_Y,
     SPAN,
+    Array,
     Change,
     S,
     UpdateRule,
@@ -51,7 +52,7 @@ class DefaultModel(SubspaceModel):
     of the newest steps, newest first, and `work` those of the vectors that update_rule.py names.
     """
 
-    state_fields = ("basis", "parts", "work", "steps", "scale", "pairs", "rule")
+    state_fields = ("basis", "parts", "work", "steps", "scale", "pairs", "rejections", "rule")
     basis_type = GuardedBasis
 
     def __init__(self, space: Space, settings: Settings) -> None:
@@ -83,11 +84,11 @@ class DefaultModel(SubspaceModel):
         self._set_width(min(self._width, capacity))
 
     def _clear(self, scale: float) -> None:
-        self.basis.clear()
-        self.steps = self.space.small(0, 0)
-        self.parts, self.work = self.space.small(2, 0, 0), self.space.small(K_LAST_Y + 1, 0)
-        self.scale, self.pairs, self.rule = scale, 0, UpdateRule()
-        self._set_width(min(_WIDTH_STEP, self.capacity))
+        width, small = min(_WIDTH_STEP, self.capacity), self.space.small
+        self.basis.clear(width)
+        self.steps, self.work = small(0, width), small(K_LAST_Y + 1, width)
+        self.parts = small(2, width, width)
+        self.scale, self.pairs, self.rejections, self.rule = scale, 0, 0, UpdateRule()
 
     def _set_width(self, width: int) -> None:
         """Pad or crop the small matrices, so that a short run never pays for a long memory."""
@@ -121,7 +122,8 @@ class DefaultModel(SubspaceModel):
         parts = self.parts[:, :size, :size]
         parts.copy_(change @ parts @ change.T)
         parts[1] /= scale_factor
-        self.steps[:, :size] = self.steps[:, :size] @ change.T
+        for rows in (self.work[:, :size], self.steps[:, :size]):
+            rows.copy_(rows @ change.T)
         return True
 
     def break_chain(self) -> None:
@@ -170,8 +172,10 @@ class DefaultModel(SubspaceModel):
             normals = self._forget(self.capacity - _block_size(self.capacity))
             t -= normals @ (t @ normals)
             t[self.size :] = 0
-        threshold = max(self.settings.threshold, 100 * self.space.eps)
-        new_share = self.basis.extend(v, t, square, threshold)
+        # A small part can be the way along a valley, so none stays locked out for long.
+        threshold = self.settings.threshold * 0.1 ** (self.settings.lenient * self.rejections)
+        new_share = self.basis.extend(v, t, square, max(threshold, 100 * self.space.eps))
+        self.rejections = 0 if new_share else min(self.rejections + 1, 20)
         if new_share:
             self.parts[1, self.size - 1, self.size - 1] = 1
         return t, new_share
@@ -181,21 +185,30 @@ class DefaultModel(SubspaceModel):
         work = self.work
         torch.bmm(work[Y : LAST_Y + 1].expand(2, 2, -1), self.parts, out=work[L_Y:].view(2, 2, -1))
         gram = np.array((work @ work[: LAST_Y + 1].T).tolist())
-        if not (gram[S, Y] > 0 and gram[Y, Y] > 0):
-            self.break_chain()
-            return
-        self.pairs += 1
-        self.scale = next_scale(self.scale, gram, first=self.pairs == 1)
-        self.rule.note_gradient(new_share)
-        change = Change(gram, self.scale)
         with np.errstate(all="ignore"):  # an overflow shows in the next direction, and restarts
-            theta = self.rule.update(gram, change, step, end_curvature, self.size, self.space.n)
+            chosen = self._choose_change(gram, step, end_curvature, new_share)
+        if chosen is None:
+            return
+        change, theta = chosen
         span, weights = work[SPAN], work.new_tensor(change.weights)
         self.parts.baddbmm_(span.T.expand(2, -1, -1), weights @ span, beta=change.factor)
         for new, last in ((work[S], work[LAST_S]), (work[Y], work[LAST_Y])):
             torch.sub(new, last, alpha=theta, out=last)
         if self.pairs % _SYMMETRIZE_EVERY == 0:
             self.parts = (self.parts + self.parts.mT).mul_(0.5)
+
+    def _choose_change(
+        self, gram: Array, step: float | None, end_curvature: float, new_share: float
+    ) -> tuple[Change, float] | None:
+        """Update τ, and return the change of L and K with its θ. None if sᵀy is not positive."""
+        if not (gram[S, Y] > 0 and gram[Y, Y] > 0):
+            self.break_chain()
+            return None
+        self.pairs += 1
+        self.scale = next_scale(self.scale, gram, first=self.pairs == 1)
+        self.rule.note_gradient(new_share)
+        change = Change(gram, self.scale)
+        return change, self.rule.update(gram, change, step, end_curvature, self.size, self.space.n)
 
     def _forget(self, keep: int) -> Tensor:
         """Shrink the subspace to `keep` dimensions, and return the reflector that was used.

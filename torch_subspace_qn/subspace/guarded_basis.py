@@ -29,9 +29,9 @@ class GuardedBasis(Stateful):
         self.store = VectorStore(space, capacity)
         self.mixing = space.small(0, 0)
 
-    def clear(self) -> None:
+    def clear(self, width: int) -> None:
         self.store.clear()
-        self.set_width(0)
+        self.mixing = self.space.small(width, width)
 
     def set_width(self, width: int) -> None:
         self.mixing = pad(self.mixing, (0, width - len(self.mixing)) * 2).contiguous()

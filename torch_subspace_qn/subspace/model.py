@@ -19,6 +19,8 @@ class Settings:
     """C of (2.30): a gradient whose new part is a smaller share than this is not stored."""
     psi: float = 0.0
     """ψ of (1.3)."""
+    lenient: bool = False
+    """Whether the default method may lower C while gradients keep being turned away."""
 
 
 class SubspaceModel(Stateful, ABC):

@@ -11,7 +11,6 @@ from .broyden import broyden_update
 from .model import Settings, SubspaceModel
 from .space import Space
 
-_FIRST_CAPACITY = 16
 # Q has lost orthogonality when it changes a length by more than this share. That is a tenth of
 # the paper's C, so (2.31) is about to become meaningless.
 _LENGTH_ERROR = 0.01
@@ -50,7 +49,7 @@ class PaperModel(SubspaceModel):
     def __init__(self, space: Space, settings: Settings, parts: Parts) -> None:
         super().__init__(space, settings)
         self.parts = parts
-        capacity = settings.memory if parts.limited else _FIRST_CAPACITY
+        capacity = settings.memory if parts.limited else space.n
         self.basis = parts.basis(space, min(capacity, space.n))
         self._direction = space.small(0)
         self._clear(1.0)

@@ -1,5 +1,6 @@
 """Where a model's vectors live, and how much memory there is for them."""
 
+import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,6 +26,7 @@ class Space:
     offset: int = 0
     total: Callable[[Tensor], Tensor] = lambda partial: partial
     """Sums a small tensor over the processes that share the space."""
+    processes: int = 1
 
     @property
     def small_dtype(self) -> torch.dtype:
@@ -56,9 +58,16 @@ class Space:
             "Use a smaller history_size, with a limited-memory algorithm such as the default."
         )
 
+    def is_cheap(self, vectors: int) -> bool:
+        return self.bytes_for(vectors) <= min(2**29, self._free_bytes(vectors) / 4)
+
+    def _free_bytes(self, vectors: int) -> float:
+        """Asking takes longer than a small problem does."""
+        return _free_bytes(self.device) if self.bytes_for(vectors) > 2**14 else math.inf
+
     def require(self, vectors: int) -> None:
         """Linux grants any allocation and kills the process when it is used, so ask first."""
-        if self.bytes_for(vectors) > _free_bytes(self.device):
+        if self.bytes_for(vectors) > self._free_bytes(vectors):
             raise self.shortage(vectors)
 
 

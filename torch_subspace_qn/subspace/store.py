@@ -13,39 +13,44 @@ from .stateful import Snapshot, Stateful
 _NARROW_TILE, _WIDE_TILE, _PREFERRED_TILES = 2048, 32768, 64
 # Entries of G reflected at a time: few enough to stay in cache between its two products.
 _CACHED_ENTRIES = 1 << 21
+_FEW_ROWS = 32
 
 
 class VectorStore(Stateful):
-    """The first `size` rows of one preallocated matrix. Rows are overwritten, never shifted."""
+    """The first `size` rows of one matrix. Rows are overwritten, never shifted."""
 
     def __init__(self, space: Space, capacity: int) -> None:
-        self.space = space
-        self.size = 0
-        self._allocate(capacity)
+        self.space, self.capacity, self.size = space, capacity, 0
+        self._allocate(self._reservation())
 
-    def _allocate(self, capacity: int) -> None:
+    def _reservation(self) -> int:
+        """All the rows if they take little memory, which spares copies. Otherwise they double."""
+        if self.capacity <= _FEW_ROWS or self.space.is_cheap(self.capacity):
+            return self.capacity
+        return max(_FEW_ROWS, self.size)
+
+    def _allocate(self, count: int) -> None:
         space, length = self.space, self.space.length
-        space.require(capacity)
+        space.require(count)
         try:
-            self.rows = torch.empty(capacity, length, dtype=space.dtype, device=space.device)
+            self.rows = torch.empty(count, length, dtype=space.dtype, device=space.device)
         except RuntimeError as error:
-            raise space.shortage(capacity) from error
-        self.capacity = capacity
+            raise space.shortage(count) from error
         tiles = max(min(length // _NARROW_TILE, _PREFERRED_TILES), length // _WIDE_TILE) // 2 * 2
         if space.device.type != "cpu" or tiles == 0:
             tiles = 1
         self._tiled, width = tiles > 1, length // tiles
         split = tiles * width
-        # Views of shape (tiles, capacity, width), each with the columns that it covers.
-        tiled = self.rows[:, :split].view(capacity, tiles, width).transpose(0, 1)
+        # Views of shape (tiles, count, width), each with the columns that it covers.
+        tiled = self.rows[:, :split].view(count, tiles, width).transpose(0, 1)
         self._blocks = [(slice(0, split), tiled)]
         if split < length:
             self._blocks.append((slice(split, length), self.rows[None, :, split:]))
 
     def resize(self, capacity: int, order: Tensor | None = None) -> None:
         """Move to another capacity with all rows, or with those in `order`."""
-        used = self.rows[: self.size]
-        self._allocate(capacity)
+        used, self.capacity = self.rows[: self.size], capacity
+        self._allocate(min(self._reservation(), capacity))
         if order is None:
             self.rows[: self.size] = used
         else:
@@ -64,9 +69,10 @@ class VectorStore(Stateful):
         torch.div(v, divisor, out=self.rows[index])
 
     def next_row(self) -> Tensor:
-        """The row after the last, doubling the capacity if there is none."""
-        if self.size == self.capacity:
-            self.resize(min(2 * self.capacity, self.space.n))
+        if self.size == len(self.rows):
+            used = self.rows
+            self._allocate(min(2 * self.size, self.capacity))
+            self.rows[: self.size] = used
         return self.rows[self.size]
 
     def inner(self, v: Tensor) -> Tensor:
@@ -141,7 +147,8 @@ class VectorStore(Stateful):
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
         rows = snapshot["rows"]
         self.size = 0
-        if len(rows) > self.capacity:
+        self.capacity = max(self.capacity, len(rows))
+        if len(rows) > len(self.rows):
             self._allocate(len(rows))
         self.rows[: len(rows)] = rows
         self.size = len(rows)

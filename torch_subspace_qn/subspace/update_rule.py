@@ -18,6 +18,7 @@ Array = NDArray[np.float64]
 # product of two in `SPAN`. The last pair is the one before, after conjugation.
 GRADIENT, Y, LAST_Y, S, LAST_S, L_Y, L_LAST_Y, K_Y, K_LAST_Y = range(9)
 SPAN = slice(S, K_LAST_Y + 1)
+_NEWEST, _LAST = np.eye(6)[::2].copy(), np.eye(6)[1::2].copy()
 
 # The weight of the newest sᵀy/yᵀy in log τ. It saves 2% of evaluations over 0.3; 1 is alike.
 _SCALE_WEIGHT = 0.6
@@ -136,21 +137,24 @@ class Change:
         With u = √φ s/sᵀy + (1 − √φ) Ĥy/yᵀĤy and V = I − yuᵀ, L ← VᵀLV/ρ + ssᵀ/sᵀy and K ← VᵀKV/ρ.
         """
         # The coefficients in B of s, and of Ly and Ky before any change.
-        pairs = np.array(
-            [[1, -theta, 0, 0, 0, 0], [0, 0, 1, -theta, 0, 0], [0, 0, 0, 0, 1, -theta]]
-        )
+        pairs = _NEWEST - theta * _LAST if theta else _NEWEST
         s, By = pairs[0], self._products @ pairs[0, :2]
-        My = self.factor * pairs[1:] + self.weights @ By
+        My = self.weights @ By
+        My += self.factor * pairs[1:]
         yMy = My @ By
-        sy, yHy = float(s @ By), float(yMy[0] + self._scale * yMy[1])
+        yLy, yKy = yMy.tolist()
+        sy, yHy = float(s @ By), yLy + self._scale * yKy
         if not (sy > 0 and yHy > 0):
             return
         rho, u = 1.0, s / sy
+        secant = s[:, None] * u
         if gate and sBs > 0:
             rho, phi = self_scaling(sBs / sy, yHy / sy, n)
             rho, root = rho ** (_STRENGTH * gate), math.sqrt(1 + gate * (phi - 1))
-            u = root * u + (1 - root) / yHy * (My[0] + self._scale * My[1])
-        half = (yMy[:, None] / 2 * u - My)[:, :, None] * u
-        self.factor /= rho
-        self.weights = (self.weights + half + half.transpose(0, 2, 1)) / rho
-        self.weights[0] += s[:, None] * (s / sy)
+            u = root * u + np.array([1.0, self._scale]) @ My * ((1 - root) / yHy)
+        half = (yMy[:, None] * (u / 2) - My)[:, :, None] * u
+        self.weights += half + half.transpose(0, 2, 1)
+        if rho != 1:
+            self.factor /= rho
+            self.weights /= rho
+        self.weights[0] += secant

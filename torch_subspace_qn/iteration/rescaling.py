@@ -1,0 +1,80 @@
+"""Variables of very different scales, which can stall a run far from its minimum."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..problem.objective import Objective
+from ..problem.points import Point, max_norm
+from ..ranks.interface import Ranks
+from ..subspace.stateful import Stateful
+
+# With more variables, each probe moves several.
+_MOST_PROBES = 16
+# Beside a variable of 1e10, Rosenbrock's are thrown 1,400 evaluations up its valley. Only problems
+# whose whole Hessian fits in the history are scaled at the start, since they can undo a bad guess.
+_MIXED_RATIO, _MOST_MIXED = 1e5, 288
+
+
+def smallest_scale(point: Point, ranks: Ranks) -> float:
+    """The least |xᵢ| that is not 0, and at most 1. It stands in for the scale of those that are."""
+    (inverse,) = ranks.measure([], [max_norm(point.x.reciprocal().nan_to_num_(posinf=0, neginf=0))])
+    return 1 / max(inverse, 1.0)
+
+
+def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bool:
+    """Whether the gradient is small by a test in which each variable counts at its own scale.
+
+    Either relative changes of x hardly change the loss, or the loss is all but 0: no more than
+    rounding x would make it.
+    """
+    sizes = point.x.abs().clamp_(min=floor)
+    (sensitivity,) = ranks.measure([torch.dot(point.projected_gradient.abs(), sizes)], [])
+    loss = abs(point.loss)
+    return sensitivity <= math.sqrt(eps) * loss or loss <= max(10 * eps, 1e-12) * sensitivity
+
+
+def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
+    """Whether steps that suit the largest variables of a small problem would scatter the rest."""
+    if point.size < _MIXED_RATIO or ranks.partition.n > _MOST_MIXED:
+        return False
+    return ranks.anywhere(point.x.abs().clamp_(min=1) <= point.size / _MIXED_RATIO)
+
+
+class DiagonalProbe(Stateful):
+    """Measures the Hessian's diagonal D by differences, one evaluation at a time."""
+
+    state_fields = ("_roots", "_done")
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self._roots: Tensor | None = None
+        self._done = 0
+
+    def advance(self, objective: Objective) -> bool:
+        """Move the next group of variables. True once all have been."""
+        here, eps, ranks = objective.here, objective.limits.eps, objective.ranks
+        groups, share = min(ranks.partition.n, _MOST_PROBES), eps ** (1 / 3)
+        # A variable near 0 may be far from its own scale, which its slope then hints at.
+        hinted = (abs(here.loss) / here.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
+        sizes = torch.maximum(here.x.abs(), hinted)
+        chosen = ranks.held_positions() % groups == self._done
+        direction = torch.where(here.g > 0, -sizes, sizes) * chosen
+        if objective.box:
+            direction = torch.where(objective.box.active(here.x, -direction), -direction, direction)
+        there = objective.probe(share, direction)
+        # A change below rounding level counts as one at that level.
+        change = torch.maximum((there.g - here.g).abs(), eps * here.g.abs())
+        roots = (change.sqrt_() / (share * sizes).sqrt_()).nan_to_num_(0.0, 0.0)
+        self._roots = torch.where(chosen, roots, 0 if self._roots is None else self._roots)
+        self._done += 1
+        return self._done == groups
+
+    def scaling(self, ranks: Ranks) -> Tensor:
+        """D^(−1/2). Variables of which nothing was learned count as the stiffest."""
+        assert self._roots is not None
+        (stiffest,) = ranks.measure([], [max_norm(self._roots)])
+        return torch.where(self._roots > 0, self._roots, stiffest or 1.0).reciprocal_()

@@ -1,0 +1,74 @@
+"""The real noise of a repeatable loss, as behind an adaptive solver or in low precision."""
+
+import math
+from itertools import pairwise
+
+from ..problem.points import Point
+from ..subspace.stateful import Stateful
+from .line_search import Trial, WolfeSearch
+
+# Noise within this many rounding units of the residuals is the dtype's own.
+_ROUNDING_UNITS = 100
+
+
+class Roughness(Stateful):
+    """Line searches compare losses only up to `allowance`. Within it, the slopes lead."""
+
+    state_fields = ("measured", "_level", "_loss_scale")
+
+    def __init__(self) -> None:
+        self.measured = 0.0
+        """The size of the jumps at the latest search that gave up."""
+        self._level = 0.0
+        """The same, but following the noise down as the loss falls."""
+        self._loss_scale = 0.0
+        """The largest loss that a run has started from."""
+
+    def begin(self, point: Point) -> None:
+        self.measured = self._level = 0.0
+        self._loss_scale = max(self._loss_scale, abs(point.loss))
+
+    def allowance(self, point: Point) -> float:
+        return max(point.slack, 2 * self._level)
+
+    def estimate(self, search: WolfeSearch, here: Point, descent: float) -> float:
+        """The noise that a search's trials show, or 0 if it is no more than is known."""
+        trials = sorted(trial for trial in (search.origin, *search.trials) if trial.finite)
+        gaps = sorted(pairwise(trials), key=lambda ends: ends[1].step - ends[0].step)
+        # Noise, unlike curvature or a wrong gradient, does not shrink with the gap.
+        jumps = [_unexplained(*ends) for ends in gaps[: max(2, len(gaps) // 2)]]
+        largest = max(descent, abs(here.loss), 10 * self._level)  # more is a wall, not noise
+        noise = max((jump for jump in jumps if jump <= largest), default=0.0)
+        return noise if noise > 2 * max(here.slack, self._level) else 0.0
+
+    def adopt(self, noise: float, search: WolfeSearch, here: Point) -> None:
+        self.measured = self._level = noise
+        if self._loss_scale < 10 * abs(here.loss):  # a warm start tells nothing of the scale
+            rises = (abs(trial.loss) for trial in search.trials if trial.finite)
+            self._loss_scale = max(self._loss_scale, max(rises))
+
+    def follow(self, origin: Trial, last: Trial) -> None:
+        """Take in how well the slopes have predicted an accepted step."""
+        if self._level:
+            error = abs(last.loss - origin.loss - last.step * (origin.slope + last.slope) / 2)
+            self._level += 0.1 * (min(3 * error, self.measured) - self._level)
+
+    def beyond_rounding(self, point: Point, eps: float, gradient_settled: bool) -> bool:
+        """Whether rounding in the parameters' dtype cannot explain the noise.
+
+        Residuals r with errors εr₀ give Σr² an error of ε√(ff₀). A loss that cancels has one of
+        εf₀, but then the gradient is sound and can settle. A factorisation may cost any loss half
+        its digits.
+        """
+        size, scale = abs(point.loss), self._loss_scale
+        rounding = _ROUNDING_UNITS * eps * (size + math.sqrt(size) * math.sqrt(scale) + eps * scale)
+        half_digits = 3 * math.sqrt(eps) * (size if point.loss >= 0 else size + scale)
+        return self.measured > max(rounding, half_digits, 4 * eps * scale * gradient_settled)
+
+
+def _unexplained(a: Trial, b: Trial) -> float:
+    """How far the change of the loss lies outside what the slopes allow, if it clearly does."""
+    low, high = sorted((b.step - a.step) * slope for slope in (a.slope, b.slope))
+    change = b.loss - a.loss
+    excess = max(low - change, change - high)
+    return excess if excess > max(-low, high) / 2 else 0.0
