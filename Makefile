@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+DEVICE ?= cuda
 
-.PHONY: demo test bench bench-quick paper
+.PHONY: demo test test-device bench bench-quick paper
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python examples/demo.py
@@ -12,6 +13,11 @@ test: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-device: $(VENV)/installed-test
+	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/metric tests/iteration/test_stopping.py
+	$(BIN)/pytest -q tests/adapter/test_devices.py -k cuda
+	$(BIN)/python -m benchmarks.device $(DEVICE)
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from . import network_overhead, networks, overhead, workloads
+from .batch import batches
 from .methods import LevenbergMarquardt, PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .runners import Trace, run
 
@@ -227,6 +228,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(real_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
-        *(learning, large, deblurring, own_cost, network_cost, tiny_fit),
+        *(learning, large, deblurring, own_cost, network_cost, tiny_fit, batches),
     )
 }

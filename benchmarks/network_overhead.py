@@ -1,6 +1,8 @@
 """The optimizers' own time and memory on networks, where the learned metric adds to both."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -37,10 +39,10 @@ def _own_seconds(method: Method, task: Task, evaluations: int) -> float:
     return (trace.seconds[-1] - inside) / len(trace.seconds)
 
 
-def _peak_bytes(method: Method, task: Task) -> int:
+def allocator_peak(function: Callable[[], object]) -> int:
     """The most that torch's allocator has handed out at once, the closure's share included."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        run(method, task, _MEMORY_EVALUATIONS)
+        function()
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = torch.tensor([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())])
     return int(changes.cumsum(0).max())
@@ -51,5 +53,6 @@ def measure(width: int, evaluations: int) -> dict:
     for who, method in (("ours", Subspace()), ("torch", TorchLBFGS())):
         run(method, _task(width), 10)
         seconds = _own_seconds(method, _task(width, 500), evaluations)
-        measured[who] = {"seconds": seconds, "bytes": _peak_bytes(method, _task(width))}
+        peak = allocator_peak(partial(run, method, _task(width), _MEMORY_EVALUATIONS))
+        measured[who] = {"seconds": seconds, "bytes": peak}
     return measured

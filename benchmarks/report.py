@@ -158,6 +158,37 @@ def _tiny_fit(results: dict) -> str:
     return table(["", "Ours, ms", "torch, ms", "Ratio", "Our evaluations", "torch's"], rows)
 
 
+def _batches(measured: dict) -> dict[str, str]:
+    peers, races = ("loop", "summed", "botorch"), measured["races"]
+    labels = [[race["name"], race["n"], f"{race['count']:,}"] for race in races]
+    times = [
+        [
+            *label,
+            f"{r['ours'][0]:.2f}",
+            *(_times_lower(r[peer][0] / r["ours"][0]) for peer in peers),
+        ]
+        for label, r in zip(labels, races, strict=True)
+    ]
+    quality = [
+        [*label, f"{r['evaluations']:.2f}", f"{r['converged']:.1%}"]
+        + [f"{r[method][1]:.1%}" for method in ("ours", *peers)]
+        for label, r in zip(labels, races, strict=True)
+        if r["count"] > 100
+    ]
+    growth = [
+        [name, f"{count:,}", f"{1e6 * seconds / count:.0f}", f"{peak / count / 1e3:.1f}"]
+        for (name, count), (seconds, peak) in measured["growth"].items()
+    ]
+    names = ["loop", "summed loss", "BoTorch"]
+    slower = ["", "n", "B", "Our seconds", "Times less than the loop", "The summed loss", "BoTorch"]
+    matched = ["", "n", "B", "Evaluations / SciPy's", "Converged", "SciPy's loss: ours", *names]
+    return {
+        "batch time": table(slower, times),
+        "batch quality": table(matched, quality),
+        "batch growth": table(["", "B", "µs per problem", "Peak kB per problem"], growth),
+    }
+
+
 def _deblurring(results: dict) -> str:
     rows = [
         [
@@ -243,6 +274,7 @@ def tables(measured: dict) -> dict[str, str]:
         ("deblurring",): lambda r: {"deblurring": _deblurring(r)},
         ("own_cost",): _own_cost,
         ("network_cost",): lambda r: {"network cost": _network_cost(r)},
+        ("batches",): _batches,
         ("tiny_fit",): lambda r: {"tiny fit": _tiny_fit(r)},
     }
     parts = {"machine": machine()}

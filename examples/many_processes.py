@@ -21,7 +21,7 @@ def main() -> None:
     def loss(batch: list[torch.Tensor]) -> torch.Tensor:
         return nn.functional.mse_loss(model(batch[0]), batch[1])
 
-    optimizer = SubspaceBFGS(model.parameters(), process_group=dist.group.WORLD)
+    optimizer = SubspaceBFGS(model.parameters())
     closure = chunked_closure(model, loader, loss)
     result = optimizer.minimize(closure, max_iter=200, progress=dist.get_rank() == 0)
     if dist.get_rank() == 0:

@@ -1,5 +1,6 @@
 """The regression problem as a LightningModule, for either Lightning package."""
 
+from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_subspace_qn import SubspaceBFGS, chunked_closure
@@ -17,7 +18,14 @@ def plain_loop(steps, **options):
     return flat(net.parameters()), optimizer.result
 
 
-def module(package, configure=lambda p: SubspaceBFGS(p, **OPTIONS), dtype=F64, chunk=None):
+def module(
+    package,
+    configure=lambda p: SubspaceBFGS(p, **OPTIONS),
+    dtype=F64,
+    chunk=None,
+    method="step",
+    sharded=False,
+):
     class Regression(package.LightningModule):
         def __init__(self):
             super().__init__()
@@ -37,7 +45,14 @@ def module(package, configure=lambda p: SubspaceBFGS(p, **OPTIONS), dtype=F64, c
         def training_step(self, batch):
             if chunk is None:
                 return self.loss(batch)
-            return self.optimizers().step(chunked_closure(self, self.loader(chunk), self.loss))
+            closure = chunked_closure(self, self.loader(chunk), self.loss)
+            if method == "step":
+                return self.optimizers().step(closure)
+            self.optimizers().minimize(closure, OPTIONS["max_iter"])
+
+        def configure_model(self):
+            if sharded and not hasattr(self.net, "reshard"):
+                fully_shard(self.net, mesh=self.device_mesh["data_parallel"])
 
         def configure_optimizers(self):
             return configure(self.parameters())

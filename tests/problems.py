@@ -20,7 +20,9 @@ def rosenbrock_start(n=10, dtype=F64):
 
 
 def random_vector(n, seed=0, dtype=F64):
-    return torch.randn(n, dtype=F64, generator=torch.Generator().manual_seed(seed)).to(dtype)
+    return torch.randn(
+        n, dtype=F64, generator=torch.Generator().manual_seed(seed), device="cpu"
+    ).to(torch.get_default_device(), dtype)
 
 
 def quadratic(eigenvalues, seed=0):

@@ -8,7 +8,7 @@ PACKAGE = ROOT / "torch_subspace_qn"
 # A module may import from its own folder, and from the layers after its own.
 LAYERS = [
     {"__init__", "lightning", "scipy"},
-    {"optimizer", "chunks"},
+    {"optimizer", "chunks", "batch"},
     {"adapter"},
     {"checkpoints"},
     {"iteration"},

@@ -35,6 +35,13 @@ def test_deblur(tmp_path):
     assert (tmp_path / "deblur.png").exists()
 
 
+def test_decay_maps(tmp_path):
+    output = python(EXAMPLES / "decay_maps.py", "--side=24", cwd=tmp_path)
+    assert "576 of 576 problems converged" in output
+    assert last_number(output, "median error") < 0.03
+    assert (tmp_path / "decay_maps.png").exists()
+
+
 def test_demo(tmp_path):
     output = python(EXAMPLES / "demo.py", "--evaluations=30", cwd=tmp_path)
     rows = re.findall(

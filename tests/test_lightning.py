@@ -133,3 +133,11 @@ def test_mistakes_show_before_training_starts(package):
         fit(package, module(package, adam), 1, **handing_over(history_size=0))
     with pytest.raises(ValueError, match="nothing to watch"):
         fit(package, module(package, adam), 1, callbacks=[SubspaceMonitor()])
+
+
+def test_minimize_counts_as_a_step(package):
+    model = module(package, chunk=7, method="minimize")
+    runner = trainer(package, 3)
+    runner.fit(model)
+    assert runner.global_step == 3
+    assert_close(flat(model.parameters()), plain_loop(3)[0])

@@ -1,10 +1,24 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der
+from scipy.optimize import (
+    Bounds,
+    OptimizeResult,
+    OptimizeWarning,
+    basinhopping,
+    minimize,
+    rosen,
+    rosen_der,
+)
 from scipy.sparse.linalg import LinearOperator
 
 from torch_subspace_qn.scipy import subspace_bfgs
+
+from .processes import python
 
 START = [-1.2, 1.0, -0.5, 0.3]
 
@@ -82,3 +96,85 @@ def test_both_styles_of_callback():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(**arguments)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"maxfun": np.inf, "maxiter": np.inf},
+        {"maxfun": 1e4, "maxiter": 250.5, "maxcor": np.int64(5), "maxls": 30},
+        {"gtol": -1, "ftol": 1e-12, "iprint": -1, "disp": None},
+        {"eps": np.full(4, 1e-7), "workers": map},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_it_takes_the_values_that_lbfgsb_takes(jac, options):
+    result = solve(jac=jac, options=options)
+    assert (result.success, result.fun < 1e-7) == (True, True)
+
+
+def test_maxls_limits_each_search():
+    result = solve(options={"maxls": 1})
+    assert (result.status, "its 1 evaluations" in result.message) == (2, True)
+
+
+def test_results_come_back_from_a_process_pool(tmp_path):
+    (tmp_path / "starts.py").write_text("""
+import copy, multiprocessing, numpy as np
+from scipy.optimize import minimize, rosen
+from torch_subspace_qn.scipy import subspace_bfgs
+
+def solve(start):
+    return minimize(lambda x: rosen(x), [start] * 2, method=subspace_bfgs, callback=lambda x: 0)
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        results = pool.map(solve, [-1.0, 2.0])
+    dense = [r.hess_inv.todense() for r in (copy.deepcopy(results[1]), solve(2.0))]
+    print(np.array_equal(*dense), results[0].fun.item() < 1e-8, "hess_inv" in repr(results[0]))
+""")
+    assert python("starts.py", cwd=tmp_path).endswith("True True True\n")
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_bad_start_is_a_failed_result_so_that_basinhopping_goes_on(bad):
+    def fun(x):
+        return bad if x[0] < 0 else (x[0] - 0.1) ** 2
+
+    result = minimize(fun, [-1.0], method=subspace_bfgs)
+    assert (result.success, result.status, result.x.tolist()) == (False, 2, [-1])
+    hopped = basinhopping(fun, [0.2], 20, minimizer_kwargs={"method": subspace_bfgs}, rng=0)
+    assert (hopped.minimization_failures > 0, hopped.fun < 1e-12) == (True, True)
+
+
+def test_differences_are_nan_on_pinned_variables():
+    result = solve(jac=None, bounds=[(None, None)] * 3 + [(0.3, 0.3)])
+    assert np.isnan(result.jac).tolist() == [False, False, False, True]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("bounds", [None, [(None, 1)] * 4])
+def test_central_differences_take_over_when_forward_ones_stall(bounds):
+    result = solve(jac="3-point", bounds=bounds, options={"ftol": 0, "gtol": 1e-7})
+    assert result.success
+    assert np.abs(result.x - 1).max() < 1e-6  # forward differences end 1e-5 away
+
+
+def test_scipys_own_tests_pass_but_for_wording_and_internals(tmp_path):
+    folder = Path(scipy.optimize.__file__).parent / "tests"
+    files = ("optimize", "lbfgsb_hessinv", "lbfgsb_setulb", "_basinhopping")
+    output = python(
+        *("-m", "pytest", "-qs", "--tb=no", "-p", "tests.scipy_swap", "-p", "no:cacheprovider"),
+        *("-m", "not slow and not xslow", "-k", "not trust"),
+        *(folder / f"test_{name}.py" for name in files),
+        cwd=tmp_path,
+        check=False,
+    )
+    assert output.count("swapped passed") > 70
+    assert set(re.findall(r"swapped failed \S*::(\w+)", output)) == {
+        "test_l_bfgs_b_maxiter",  # the wording of a message, as are the next two
+        "test_minimize_invalid_bounds",
+        "test_all_bounds_equal",
+        "test_3",  # hess_inv.sk
+    }

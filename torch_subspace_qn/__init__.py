@@ -1,7 +1,16 @@
 """Subspace quasi-Newton optimizers for PyTorch."""
 
+from .batch.minimize import minimize_batch
 from .chunks import chunked_closure
 from .optimizer import SubspaceBFGS
-from .result import Progress, Result, Status
+from .result import BatchResult, Progress, Result, Status
 
-__all__ = ["Progress", "Result", "Status", "SubspaceBFGS", "chunked_closure"]
+__all__ = [
+    "BatchResult",
+    "Progress",
+    "Result",
+    "Status",
+    "SubspaceBFGS",
+    "chunked_closure",
+    "minimize_batch",
+]

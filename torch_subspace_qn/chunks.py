@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .problem.parameters import Parameters
-from .ranks.discovery import find_ranks
+from .ranks.discovery import DdpWatch, find_ranks, unwrapped, world_size
 from .ranks.vote import local_backward
 from .subspace.space import widest_dtype
 
@@ -26,8 +26,9 @@ def chunked_closure(
     It reads the loader once now, to count the samples. All ranks must call it.
 
     Args:
-        model: The module as it is trained: plain, wrapped in DDP or FSDP2, or a LightningModule
-            with manual optimization. Its gradients are reduced once per evaluation.
+        model: The module as it is trained: plain, wrapped in DDP or FSDP2 (also by Fabric or
+            Accelerate), or a LightningModule with manual optimization. Its
+            gradients are reduced once per evaluation.
         loader: Yields the same samples on every pass.
         loss_fn: The mean loss over one batch.
         count: The number of samples in a batch. By default, the length of its first tensor.
@@ -40,7 +41,7 @@ def chunked_closure(
     sizes = [measure(batch) for batch in loader]
 
     trainer = getattr(model, "_trainer", None)
-    wrapper = getattr(model, "_orig_mod", model) if trainer is None else trainer.strategy.model
+    wrapper = unwrapped(model if trainer is None else trainer.strategy.model)
     group = wrapper.process_group if isinstance(wrapper, DistributedDataParallel) else None
     ranks = find_ranks(Parameters(model.parameters()).tensors, group)
     samples = [row[0] for row in ranks.gather_rows(torch.tensor([sum(sizes)], device=ranks.device))]
@@ -71,7 +72,20 @@ def chunked_closure(
             )
         return (ranks.total(total) / ranks.size).to(loss.dtype)
 
-    return closure
+    if ranks.size > 1 or world_size() == 1:
+        return closure
+
+    def watched_closure() -> Tensor:
+        watch = DdpWatch(list(model.parameters()))
+        loss = watch.call(closure, may_fail=False)
+        if watch.group is not None and watch.group.size() > 1:
+            raise ValueError(
+                "loss_fn runs a DistributedDataParallel module, but chunked_closure was given the "
+                "module inside it, and would take the mean of the ranks' means. Pass the wrapper."
+            )
+        return loss
+
+    return watched_closure
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 from tqdm.auto import tqdm
 
+from .adapter.callers import StateDictLoad, refuse_zero_redundancy, state_dict_purpose
 from .adapter.counters import Counters
 from .adapter.options import (
     SHARED,
@@ -81,7 +82,7 @@ class SubspaceBFGS(LBFGS):
         repeat_draws: Give every call of the closure within one step the same random numbers.
         recover_from: Exception types that count as an infinite loss.
         callback: Gets a `Progress` after each accepted iteration, and returns True to stop.
-        process_group: The ranks that solve this problem together.
+        process_group: The ranks that solve this problem together, if no DDP module names them.
     """
 
     def __init__(
@@ -111,6 +112,7 @@ class SubspaceBFGS(LBFGS):
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         arguments = locals()
+        refuse_zero_redundancy()
         defaults = {n: storable(arguments[n]) for n in (*SHARED, "bounds", "initial_hessian")}
         for name in SHARED:
             checked(name, defaults[name])
@@ -246,13 +248,19 @@ class SubspaceBFGS(LBFGS):
         self._live_session().consolidate(self.param_groups)
 
     def state_dict(self) -> State:
-        """A copy of the whole state, or with several ranks of this one's. Never communicates."""
+        """A copy of the whole state, or with several ranks of this one's.
+
+        It communicates only inside torch's `get_state_dict` with `full_state_dict=True`.
+        """
 
         session = self._live_session()
 
         def add_state(_: Optimizer, packed: State) -> None:
-            entry = session.save(self.param_groups)
-            packed["state"] = packing.pack(self._all_parameters(), packed["state"], entry)
+            entry = session.save(self.param_groups, state_dict_purpose())
+            parameters = self._all_parameters()
+            if (load := StateDictLoad.in_progress(parameters)) and load.entry:
+                entry = copied(load.entry, parameters[0].device) | {"device": entry["device"]}
+            packed["state"] = packing.pack(parameters, packed["state"], entry)
 
         with self.register_state_dict_post_hook(add_state, prepend=True):
             return super().state_dict()
@@ -264,6 +272,8 @@ class SubspaceBFGS(LBFGS):
         parameters = self._all_parameters()
 
         def take_state(_: Optimizer, incoming: State) -> State:
+            if load := StateDictLoad.in_progress(parameters):
+                incoming = load.mended(incoming)
             groups, unpacked = self.param_groups, packing.unpack(incoming, parameters)
             theirs = fitted_groups(unpacked.groups, groups)
             pairs = zip(theirs, groups, strict=True)

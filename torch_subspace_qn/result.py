@@ -1,7 +1,12 @@
 """What a run reports."""
 
+from collections import Counter
 from dataclasses import dataclass
 from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
 
 
 class Status(Enum):
@@ -39,3 +44,28 @@ class Result(Progress):
     converged: bool
     """A tolerance was met, or rounding level was reached and no `tolerance_grad` asks for more."""
     message: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchResult:
+    """How `minimize_batch` ended. Each field has a row for each problem, and `Result`'s meaning."""
+
+    x: Tensor
+    loss: Tensor
+    grad_norm: Tensor
+    n_iter: Tensor
+    n_evals: Tensor
+    converged: Tensor
+    status: NDArray[np.object_]
+    """Of `Status` members, so that `status == Status.MAX_ITER` is a mask."""
+
+    def __repr__(self) -> str:
+        count, n = self.x.shape
+        text = f"BatchResult: {int(self.converged.sum())} of {count} problems converged (n = {n})"
+        if count:
+            counts = ", ".join(f"{k} {s.name}" for s, k in Counter(self.status).most_common())
+            text += (
+                f"\n  status: {counts}\n  median loss {self.loss.nanmedian():.6g}, median "
+                f"evaluations {self.n_evals.median()}, most {self.n_evals.max()}"
+            )
+        return text

@@ -1,16 +1,22 @@
 """SubspaceBFGS as a method for `scipy.optimize.minimize`."""
 
 import inspect
+import math
+import pickle
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from .adapter.array_function import ArrayFunction
+from .adapter.session import Request
+from .iteration.criteria import MAX_TRIALS
 from .optimizer import SubspaceBFGS
-from .result import Progress, Status
+from .result import Progress, Result, Status
 
 try:
     from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
@@ -23,14 +29,17 @@ __all__ = ["subspace_bfgs"]
 Array = NDArray[np.float64]
 
 _PASSED_ON = {"algorithm", "history_size", "max_step", "psi", "span_threshold", "c1", "c2"}
-_WITHOUT_EFFECT = {"maxls", "iprint", "workers"}
+_WITHOUT_EFFECT = {"iprint", "workers"}
+_STALLS = (Status.SEARCH_FAILED, Status.PRECISION)
+# A search with sound slopes seldom takes more.
+_STALLED_TRIALS = 5
 
 
 def subspace_bfgs(
     fun: Callable[..., Any],
     x0: Any,
     args: tuple[Any, ...] = (),
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     hess: Any = None,
     hessp: Any = None,
     bounds: Any = None,
@@ -41,8 +50,9 @@ def subspace_bfgs(
     ftol: float | None = None,
     gtol: float | None = None,
     maxcor: int | None = None,
-    maxiter: int = 15_000,
-    maxfun: int = 15_000,
+    maxiter: float = 15_000,
+    maxfun: float = 15_000,
+    maxls: float = MAX_TRIALS,
     eps: Any = 1e-8,
     finite_diff_rel_step: Any = None,
     disp: bool | None = False,
@@ -50,7 +60,7 @@ def subspace_bfgs(
 ) -> OptimizeResult:
     """Use as `scipy.optimize.minimize(fun, x0, jac=..., bounds=..., method=subspace_bfgs)`.
 
-    The options have L-BFGS-B's names, meanings and defaults. docs/bounds.md lists them.
+    The options have L-BFGS-B's names, meanings and defaults. docs/scipy.md lists them.
     """
     if constraints:
         raise ValueError("subspace_bfgs handles bounds, but no other constraints")
@@ -59,6 +69,8 @@ def subspace_bfgs(
     if unknown := options.keys() - _PASSED_ON - _WITHOUT_EFFECT:
         message = f"Unknown solver options: {', '.join(sorted(unknown))}"
         warnings.warn(message, OptimizeWarning, stacklevel=3)
+    if not maxls > 0:
+        raise ValueError("maxls must be positive.")
     options = {name: options[name] for name in options.keys() & _PASSED_ON}
     if maxcor is not None:
         options.setdefault("history_size", 2 * maxcor)  # the same memory
@@ -67,63 +79,51 @@ def subspace_bfgs(
     if gtol is None:
         gtol = 1e-5 if tol is None else tol
 
-    x = torch.tensor(np.array(x0, dtype=float).ravel(), device="cpu", requires_grad=True)
-    lower, upper = _limits(bounds, len(x))
-    function = _Function(fun, jac, args, lower, upper, eps, finite_diff_rel_step)
-    watcher = _Watcher(x, callback, ftol)
-
-    def closure() -> float:
-        loss, gradient = function(x.detach().numpy())
-        x.grad = torch.from_numpy(gradient)
-        if watcher.loss is None:
-            watcher.loss = loss
-        return loss
-
-    box = None if bounds is None else (torch.from_numpy(lower), torch.from_numpy(upper))
-    optimizer = SubspaceBFGS([x], tolerance_grad=gtol, bounds=box, callback=watcher, **options)
-    budget = max(1, maxfun // function.calls_per_gradient)
-    result = optimizer.minimize(closure, maxiter if budget > 1 else 0, budget)
-
-    message = result.message
-    if watcher.interrupted:
-        status, message = 99, "`callback` raised `StopIteration`."
-    elif result.status is Status.CALLBACK:
-        status, message = 0, f"The relative reduction of the function is within ftol={ftol:g}."
-    elif result.converged or (result.status is Status.PRECISION and ftol > 0):
-        status = 0
-    elif result.status in (Status.MAX_ITER, Status.MAX_EVAL):
-        status, message = 1, f"Reached maxiter={maxiter} or maxfun={maxfun}."
-    else:
-        status = 2
+    start = np.array(x0, dtype=float).ravel()
+    lower, upper = _limits(bounds, len(start))
+    function = ArrayFunction(fun, jac, args, lower, upper, eps, finite_diff_rel_step)
+    if bounds is not None:
+        options["bounds"] = torch.from_numpy(lower), torch.from_numpy(upper)
+    run = _Run(function, np.clip(start, lower, upper), callback, ftol)
+    optimizer = _Optimizer([run.x], tolerance_grad=gtol, callback=run.after_iteration, **options)
+    optimizer.limits = {"max_trials": math.ceil(min(maxls, 1e9)), "warns": function.has_jacobian}
+    status, message = run.solve(optimizer, maxiter, maxfun)
     if disp:
         print(message)
-
-    def product(v: Array) -> Array:
-        flat = torch.tensor(np.array(v, dtype=float).ravel(), device="cpu")
-        return optimizer.inverse_hessian_product(flat).numpy()
-
-    assert x.grad is not None
+    optimizer.callback = None
     return OptimizeResult(
-        x=x.detach().numpy().copy(),
-        fun=result.loss,
-        jac=x.grad.numpy().copy(),
-        nit=result.n_iter,
+        x=run.point(),
+        fun=np.float64(run.loss),
+        jac=function.reported(run.gradient),
+        nit=run.iterations,
         nfev=function.calls,
-        njev=result.n_evals,
+        njev=function.gradients,
         status=status,
         success=status == 0,
         message=message,
-        hess_inv=_InverseHessian(len(x), product),
+        hess_inv=_InverseHessian(len(start), optimizer),
     )
 
 
+class _Optimizer(SubspaceBFGS):
+    limits: dict[str, Any]
+    """Options of a run that SubspaceBFGS does not offer."""
+
+    def _run(self, closure: Any, request: Request) -> Any:
+        options = replace(request.options, **self.limits)
+        return super()._run(closure, request._replace(options=options))
+
+
 class _InverseHessian(LinearOperator):  # type: ignore[misc]
-    def __init__(self, n: int, product: Callable[[Array], Array]) -> None:
+    def __init__(self, n: int, optimizer: SubspaceBFGS) -> None:
         super().__init__(np.dtype(float), (n, n))
-        self._product = product
+        self._optimizer = optimizer
 
     def _matvec(self, v: Array) -> Array:
-        return self._product(v)
+        if np.iscomplexobj(v):
+            return self._matvec(v.real) + 1j * self._matvec(v.imag)
+        flat = torch.tensor(np.array(v, dtype=float).ravel(), device="cpu")
+        return self._optimizer.inverse_hessian_product(flat).numpy()
 
     def _adjoint(self) -> "_InverseHessian":
         return self
@@ -131,6 +131,14 @@ class _InverseHessian(LinearOperator):  # type: ignore[misc]
     def todense(self) -> Array:
         """The whole matrix, as L-BFGS-B's `hess_inv` offers it."""
         return np.asarray(self @ np.eye(self.shape[0]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As bytes: a process pool would pass tensors as handles, which end with its workers.
+        return _restore_inverse_hessian, (self.shape[0], pickle.dumps(self._optimizer))
+
+
+def _restore_inverse_hessian(n: int, optimizer: bytes) -> _InverseHessian:
+    return _InverseHessian(n, pickle.loads(optimizer))
 
 
 def _limits(bounds: Any, n: int) -> tuple[Array, Array]:
@@ -144,84 +152,111 @@ def _limits(bounds: Any, n: int) -> tuple[Array, Array]:
         )
     if len(bounds.lb) not in (1, n):
         raise ValueError(f"There are {len(bounds.lb)} bounds for {n} variables")
-    return np.full(n, bounds.lb, dtype=float), np.full(n, bounds.ub, dtype=float)
+    lower, upper = (np.full(n, side, dtype=float) for side in (bounds.lb, bounds.ub))
+    if (lower > upper).any():
+        raise ValueError("The bounds are crossed: an upper bound is less than its lower bound.")
+    return lower, upper
 
 
-class _Function:
-    """The value and gradient, by forward differences inside the box if there is no `jac`."""
+class _BadStart(Exception):
+    pass
+
+
+class _ForwardDifferencesStall(Exception):
+    pass
+
+
+class _Run:
+    """The accepted point, the user's callback as SciPy calls it, and L-BFGS-B's test for `ftol`."""
 
     def __init__(
         self,
-        fun: Callable[..., Any],
-        jac: Any,
-        args: tuple[Any, ...],
-        lower: Array,
-        upper: Array,
-        step: Any,
-        relative_step: Any,
+        function: ArrayFunction,
+        start: Array,
+        callback: Callable[..., Any] | None,
+        ftol: float,
     ) -> None:
-        self._fun, self._jac, self._args = fun, jac, args
-        self._lower, self._upper, self._step, self._relative = lower, upper, step, relative_step
-        self._free = np.flatnonzero(lower < upper)
-        self.calls = 0
-        self.calls_per_gradient = 1 if jac is True or callable(jac) else 1 + len(self._free)
-
-    def _call(self, x: Array) -> Any:
-        self.calls += 1
-        return self._fun(x.copy(), *self._args)
-
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self._call(x) if self._jac is True else (self._call(x), None)
-        if np.size(value) != 1:
-            raise ValueError(f"fun must return a scalar, got shape {np.shape(value)}")
-        value = float(np.asarray(value).item())
-        if callable(self._jac):
-            gradient = self._jac(x.copy(), *self._args)
-        elif gradient is None:
-            gradient = self._differences(x, value)
-        if np.size(gradient) != len(x):
-            raise ValueError(f"jac must return {len(x)} numbers, got shape {np.shape(gradient)}")
-        return value, np.array(gradient, dtype=float).ravel()
-
-    def _differences(self, x: Array, value: float) -> Array:
-        size = np.maximum(1, np.abs(x))
-        step = self._step if self._relative is None else self._relative * size
-        step = np.where(x + step == x, 1.5e-8 * size, step)
-        ahead, behind = np.minimum(x + step, self._upper), np.maximum(x - step, self._lower)
-        targets = np.where((ahead < x + step) & (x - behind > ahead - x), behind, ahead)
-        gradient, probe = np.zeros_like(x), x.copy()
-        for i in self._free:
-            probe[i] = targets[i]
-            gradient[i] = (np.asarray(self._call(probe)).item() - value) / (targets[i] - x[i])
-            probe[i] = x[i]
-        return gradient
-
-
-class _Watcher:
-    """Calls the user's callback as SciPy does, and applies L-BFGS-B's test for `ftol`."""
-
-    def __init__(self, x: torch.Tensor, callback: Callable[..., Any] | None, ftol: float) -> None:
-        self._x, self._callback, self._ftol = x, callback, ftol
-        self.loss: float | None = None
-        self.interrupted = False
+        self._function, self._callback, self._ftol = function, callback, ftol
+        self.x = torch.tensor(start, device="cpu", requires_grad=True)
+        self.loss, self.gradient = math.nan, np.full_like(start, math.nan)
+        self.iterations = 0
+        self._trials = -1
+        """Evaluations since the accepted point's; −1 before that of the start."""
+        self._interrupted = False
         try:
             names = set(inspect.signature(callback).parameters) if callback else set()
         except ValueError:  # a builtin
             names = set()
         self._wants_result = names == {"intermediate_result"}
 
-    def __call__(self, now: Progress) -> bool:
+    def point(self) -> Array:
+        return self.x.detach().numpy().copy()
+
+    def _closure(self) -> torch.Tensor:
+        self._trials += 1
+        if self._function.forward and self.iterations and self._trials > _STALLED_TRIALS:
+            raise _ForwardDifferencesStall
+        loss, gradient = self._function(self.point())
+        if self._trials == 0:
+            self.loss, self.gradient = loss, gradient.copy()
+            if not (math.isfinite(loss) and np.isfinite(gradient).all()):
+                raise _BadStart
+        self.x.grad = torch.from_numpy(gradient)
+        dtype = torch.float32 if self._function.single_precision else torch.float64
+        return torch.tensor(loss, dtype=dtype, device="cpu")
+
+    def after_iteration(self, now: Progress) -> bool:
+        before, self.loss, self._trials = self.loss, now.loss, 0
+        self.iterations += 1
         if self._callback:
-            x = self._x.detach().numpy().copy()
             try:
                 if self._wants_result:
-                    self._callback(intermediate_result=OptimizeResult(x=x, fun=now.loss))
+                    self._callback(intermediate_result=OptimizeResult(x=self.point(), fun=now.loss))
                 else:
-                    self._callback(x)
+                    self._callback(self.point())
             except StopIteration:
-                self.interrupted = True
+                self._interrupted = True
                 return True
-        assert self.loss is not None
-        before, self.loss = self.loss, now.loss
         scale = max(abs(before), abs(now.loss), 1.0)
-        return self._ftol > 0 and before - now.loss <= self._ftol * scale
+        return self._ftol > 0 and abs(before - now.loss) <= self._ftol * scale
+
+    def solve(self, optimizer: SubspaceBFGS, maxiter: float, maxfun: float) -> tuple[int, str]:
+        """L-BFGS-B's status, and a message."""
+        function, spent = self._function, (1, f"Reached maxiter={maxiter} or maxfun={maxfun}.")
+        while True:
+            budget = min(maxfun - function.calls, 1e18) // function.calls_per_gradient
+            if budget < 2 and function.calls:
+                return spent
+            iterations = (
+                math.ceil(min(max(0, maxiter - self.iterations), 1e18)) if budget > 1 else 0
+            )
+            self._trials, result = -1, None
+            try:
+                result = optimizer.minimize(self._closure, iterations, max(1, int(budget)))
+                self.loss = result.loss
+            except _BadStart:
+                return 2, "The function or its gradient is not finite at the starting point."
+            except _ForwardDifferencesStall:
+                pass
+            assert self.x.grad is not None
+            self.gradient = self.x.grad.numpy().copy()
+            if result is None or (function.forward and result.status in _STALLS):
+                function.use_central_differences()
+            elif result.status in (Status.MAX_ITER, Status.MAX_EVAL):
+                return spent
+            else:
+                return self._outcome(result)
+
+    def _outcome(self, result: Result) -> tuple[int, str]:
+        if self._interrupted:
+            return 99, "`callback` raised `StopIteration`."
+        if result.status is Status.CALLBACK:
+            return 0, f"The relative reduction of the function is within ftol={self._ftol:g}."
+        if result.converged or (result.status is Status.PRECISION and self._ftol > 0):
+            return 0, result.message
+        if result.status is Status.SEARCH_FAILED and not self._function.has_jacobian:
+            return 2, (
+                "The line search failed, even with central differences. The function is not smooth "
+                "here, or has too few digits for them: pass jac, or a larger eps."
+            )
+        return 2, result.message

@@ -192,7 +192,7 @@ def test_a_history_above_n_costs_no_more_than_n(algorithm):
 
 
 def test_a_growing_basis_that_runs_out_of_memory_loses_nothing(monkeypatch):
-    monkeypatch.setattr(space, "_free_bytes", lambda device: 60_000)
+    monkeypatch.setattr(space, "free_bytes", lambda device: 60_000)
     run = Run(convex(60), random_vector(60), algorithm=3, span_threshold=0)
     with pytest.raises(MemoryError, match=r"needs \d+ bytes.*limited-memory"):
         run.minimize()

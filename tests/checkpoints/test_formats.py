@@ -1,17 +1,18 @@
 """Files of released formats load whole, and damaged ones change nothing."""
 
-import copy
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.testing import assert_close
 
+from torch_subspace_qn import SubspaceBFGS
 from torch_subspace_qn.checkpoints.format import FORMAT_VERSION
 
 from .. import modules
-from ..problems import Run, closure_for, flat, rosenbrock
+from ..problems import Run, closure_for, flat, regression, rosenbrock
 from .test_checkpoints import VARIANTS, start
 
 SAVED = Path(__file__).parent
@@ -48,6 +49,14 @@ def test_a_lightning_checkpoint_of_format_1_goes_on_with_its_curvature():
     assert_close(flat(model.parameters()), modules.plain_loop(5)[0])
 
 
+def test_distributed_checkpoint_files_of_format_1_load_once_converted(tmp_path):
+    dcp_to_torch_save(SAVED / "format_1_dcp", tmp_path / "whole.pt")
+    optimizer = SubspaceBFGS(regression()[0].parameters())
+    optimizer.load_state_dict(torch.load(tmp_path / "whole.pt")["optimizer"])
+    expected = torch.load(SAVED / "format_1_two_ranks.pt")["ddp auto"]["row_sums"]
+    assert_close(optimizer.inverse_hessian_product(torch.ones_like(expected)), expected)
+
+
 def damaged_versions(value):
     """The value with one key missing, or one tensor cropped or retyped, or one number garbled."""
     if isinstance(value, dict):
@@ -68,12 +77,12 @@ def test_any_damage_is_refused_before_anything_changes(name, version):
     saved = torch.load(SAVED / f"format_{version}.pt")
     state = saved.get(name, saved["mid-search"])["state_dict"]
     run, calm, entry = start("auto"), start("auto"), state["state"][0]
-    key = next(k for k, v in entry.items() if isinstance(v, tuple) and isinstance(v[0], dict))
-    versions = list(damaged_versions(entry[key][0]))
+    slots, key = (entry, "rank 0 of world size 1") if version == 1 else (entry["ranks"], "0")
+    versions = list(damaged_versions(slots[key][0]))
     assert len(versions) > 50
     refused = 0
     for damaged in versions:
-        broken = copy.copy(state) | {"state": {0: entry | {key: (damaged,)}}}
+        slots[key], broken = (damaged,), state
         try:
             Run(rosenbrock, run.point).optimizer.load_state_dict(broken)
         except ValueError:

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_subspace_qn.iteration.line_search import MAX_TRIALS, Trial, WolfeSearch
+from torch_subspace_qn.iteration.criteria import MAX_TRIALS
+from torch_subspace_qn.iteration.line_search import Trial, WolfeSearch
 
 from ..problems import Run, every_algorithm, gradient_of, rosenbrock, rosenbrock_start
 

@@ -72,7 +72,7 @@ def test_factors_stay_linear_in_n(layers):
 
 def test_the_products_are_those_of_a_kronecker_product():
     shapes = ((2, 3, 4), (20,))
-    layout = Layout(plan_of(shapes), Ranks(Partition(shapes), torch.device("cpu")))
+    layout = Layout(plan_of(shapes), Ranks(Partition(shapes), torch.get_default_device()))
     factors = [torch.randn(1, side, side, dtype=torch.float64) for side in shapes[0]]
     matrix = Kronecker(layout, [factors], [3.0])
     dense = torch.block_diag(reduce(torch.kron, factors)[0], 3 * torch.eye(20))

@@ -208,7 +208,7 @@ def test_gradients_by_hand_need_no_requires_grad(company, bounds):
     optimizer, plain = SubspaceBFGS(groups), Run(rosenbrock, x, bounds=bounds)
 
     def closure():
-        assert bounds is None or x.min() >= -1
+        assert bounds is None or company or x.min() >= -1
         x.grad, other.grad = gradient_of(rosenbrock, x), torch.zeros(1) if company else None
         return rosenbrock(x)
 

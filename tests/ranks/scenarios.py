@@ -1,20 +1,13 @@
-"""Scenarios for two gloo processes. test_distributed.py starts them and reads their verdicts."""
+"""Scenarios for two processes: the iteration."""
 
-import json
 import math
-import sys
-import traceback
-from datetime import timedelta
-from pathlib import Path
 from unittest.mock import patch
 
 import pytest
 import torch
 import torch.distributed as dist
-import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -22,67 +15,8 @@ from torch.testing import assert_close
 
 from torch_subspace_qn import Status, SubspaceBFGS, chunked_closure
 
-from .. import modules
-from ..problems import ALGORITHMS, F64, Fit, Run, closure_for, flat, regression, rosenbrock
-
-SCENARIOS = {}
-VARIANTS = [
-    *({"algorithm": algorithm} for algorithm in ALGORITHMS),
-    {"bounds": (-0.4, 0.5)},
-    {"preconditioner": "kronecker"},
-    {"preconditioner": "kronecker", "bounds": ([None, None, -0.1, None], None)},
-    {"preconditioner": "kronecker", "bounds": ([-0.4, -0.4, None, None], None)},
-    {"initial_hessian": [1.0, 2.0, torch.arange(1.0, 8), 0.5]},
-]
-SAVED_VARIANTS = [{"preconditioner": "kronecker"}, {"algorithm": 3}, {"bounds": (-0.4, 0.5)}]
-
-
-def scenario(*wrappings):
-    def register(function):
-        for how in wrappings:
-            SCENARIOS[f"{function.__name__}[{how}]"] = lambda folder, how=how: function(how, folder)
-
-    return register
-
-
-class Job:
-    """The regression, "alone", or with half the data each under "ddp", "fsdp" or "bare"."""
-
-    def __init__(self, how, **options):
-        self.net, *self.whole = regression()
-        self.data = self.whole if how == "alone" else [t[dist.get_rank() :: 2] for t in self.whole]
-        if how == "ddp":
-            self.net = DistributedDataParallel(self.net)
-        if how == "fsdp":  # the last layer has one row, so rank 1's shard of it is empty
-            for part in (self.net[0], self.net):
-                fully_shard(part, mesh=init_device_mesh("cpu", (2,)))
-        if how in ("ddp", "bare"):
-            options["process_group"] = dist.group.WORLD
-        self.optimizer = SubspaceBFGS(self.net.parameters(), history_size=8, **options)
-        self.closure = closure_for(lambda: self.loss(self.data))
-
-    def loss(self, batch):
-        return (self.net(batch[0]) - batch[1]).square().mean()
-
-    def step(self, closure=None):
-        self.optimizer.step(closure or self.closure)
-        return self.optimizer.result
-
-    def point(self):
-        return whole(self.net.parameters())
-
-
-def whole(tensors):
-    return flat(t.full_tensor() if hasattr(t, "full_tensor") else t for t in tensors)
-
-
-def assert_same(job, alone):
-    assert_close(job.point(), alone.point(), rtol=0, atol=1e-8)
-    assert job.optimizer.result.n_evals == alone.optimizer.result.n_evals
-    assert job.optimizer.result.loss == pytest.approx(alone.optimizer.result.loss)
-    results = [None, None]
-    dist.all_gather_object(results, job.optimizer.result)
-    assert results[0] == results[1]
+from ..problems import F64, Fit, Run, closure_for, rosenbrock
+from .jobs import VARIANTS, Job, assert_same, scenario, whole
 
 
 @scenario("ddp", "fsdp", "bare")
@@ -185,53 +119,6 @@ def chunks_match_one_batch(how, folder):
     assert_same(job, alone)
 
 
-@scenario("ddp", "fsdp")
-def a_distributed_checkpoint_resumes_exactly(how, folder):
-    for index, options in enumerate(SAVED_VARIANTS):
-        job, resumed, path = Job(how, **options), Job(how, **options), folder / f"{how}{index}"
-        job.step()
-        weights, state = get_state_dict(job.net, job.optimizer)
-        dcp.save({"model": weights, "optimizer": state}, checkpoint_id=path)
-        weights, state = get_state_dict(resumed.net, resumed.optimizer)
-        dcp.load({"model": weights, "optimizer": state}, checkpoint_id=path)
-        set_state_dict(
-            resumed.net, resumed.optimizer, model_state_dict=weights, optim_state_dict=state
-        )
-        assert resumed.step() == job.step()
-        assert torch.equal(resumed.point(), job.point())
-
-
-@scenario("ddp", "fsdp")
-def a_distributed_checkpoint_takes_the_optimizer_itself(how, folder):
-    job, resumed = Job(how), Job(how)
-    job.step()
-    dcp.save({"model": job.net, "optimizer": job.optimizer}, checkpoint_id=folder / how)
-    dcp.load({"model": resumed.net, "optimizer": resumed.optimizer}, checkpoint_id=folder / how)
-    assert resumed.step() == job.step()
-
-
-@scenario("ddp")
-def a_consolidated_checkpoint_serves_every_rank_and_no_other_world(how, folder):
-    job, resumed = Job(how), Job(how)
-    job.step()
-    if dist.get_rank() == 0:
-        torch.save(job.optimizer.state_dict(), folder / "own.pt")
-    job.optimizer.consolidate_state_dict()
-    if dist.get_rank() == 0:
-        torch.save(job.optimizer.state_dict(), folder / "all.pt")
-    dist.barrier()
-    if dist.get_rank() == 1:
-        with pytest.raises(ValueError, match="consolidate_state_dict"):
-            resumed.optimizer.load_state_dict(torch.load(folder / "own.pt"))
-    resumed.net.load_state_dict(job.net.state_dict())
-    resumed.optimizer.load_state_dict(torch.load(folder / "all.pt"))
-    assert resumed.step() == job.step()
-    alone = Job("alone")
-    alone.optimizer.load_state_dict(torch.load(folder / "all.pt"))
-    with pytest.raises(ValueError, match="world size"):
-        alone.step()
-
-
 @scenario("bare")
 def ranks_with_different_parameters_are_refused(how, folder):
     job = Job(how)
@@ -272,44 +159,40 @@ def traffic_and_memory_follow_the_formulas_in_the_docs(how, folder):
     assert len(state.points.here.x) == (n if how == "ddp" else share)
 
 
-@scenario("lightning.pytorch", "pytorch_lightning")
-def lightning_ddp_needs_no_argument(how, folder):
-    from torch_subspace_qn.lightning import SubspaceMonitor
-
-    package = sys.modules[how]
-
-    def fit(model, epochs, ckpt_path=None, **options):
-        trainer = modules.trainer(package, epochs, strategy="ddp", devices=2, **options)
-        trainer.fit(model, ckpt_path=ckpt_path)
-        return trainer
-
-    straight, resumed, chunked = (modules.module(package, chunk=c) for c in (None, None, 7))
-    fit(straight, 5)
-    fit(chunked, 5)
-    for model in (straight, chunked):
-        assert_close(flat(model.parameters()), modules.plain_loop(5)[0], rtol=0, atol=1e-8)
-    fit(modules.module(package), 3).save_checkpoint(folder / f"{how}.ckpt")
-    fit(resumed, 5, folder / f"{how}.ckpt")
-    assert torch.equal(flat(resumed.parameters()), flat(straight.parameters()))
-    model = modules.module(package, lambda p: SubspaceBFGS(p, tolerance_grad=1e-2))
-    assert fit(model, 50, callbacks=[SubspaceMonitor()]).current_epoch < 10
+@scenario("ddp")
+def the_group_is_found_however_the_module_is_run(how, folder):
+    alone = Job("alone")
+    alone.step()
+    for wrap in (lambda net: net.forward, lambda net: torch.compile(net, backend="eager")):
+        job = Job(how)
+        job.model = wrap(job.net)
+        job.step()
+        assert_same(job, alone)
 
 
-def main(folder):
-    dist.init_process_group("gloo", timeout=timedelta(seconds=30))
-    verdicts = {}
-    for name, run in SCENARIOS.items():
-        try:
-            run(folder)
-            dist.barrier()
-            verdicts[name] = "passed"
-        except Exception:
-            verdicts[name] = traceback.format_exc()
-            raise  # the ranks are out of step from here on
-        finally:
-            (folder / f"{dist.get_rank()}.json").write_text(json.dumps(verdicts))
-    dist.destroy_process_group()
+@scenario("ddp")
+def a_wrapper_that_the_closure_does_not_run_is_not_a_group(how, folder):
+    job = Job(how)
+    job.model = job.net.module
+    if dist.get_rank() == 1:
+        assert job.step().n_iter == 20
 
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+@scenario("ddp")
+def what_is_not_supported_is_refused_by_name(how, folder):
+    from torch.distributed.fsdp._common_utils import _set_fsdp_flattened
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    job, flattened = Job(how), nn.Parameter(torch.zeros(3))
+    with pytest.raises(ValueError, match="ZeroRedundancyOptimizer"):
+        ZeroRedundancyOptimizer(job.net.parameters(), SubspaceBFGS)
+    _set_fsdp_flattened(flattened)  # FSDP1 itself needs an accelerator
+    with pytest.raises(ValueError, match="FSDP1"):
+        SubspaceBFGS([flattened])
+    with (
+        patch.object(dist, "get_backend_config", lambda _: "cuda:nccl"),
+        pytest.raises(ValueError, match="CPU offload"),
+    ):
+        Job("fsdp")
+    with pytest.raises(ValueError, match="Pass the wrapper"):
+        chunked_closure(job.net.module, [job.data], job.loss)()

@@ -3,7 +3,8 @@ import json
 import pytest
 
 from ..processes import TORCHRUN, python
-from .scenarios import SCENARIOS
+from . import checkpoint_scenarios, scenarios, trainer_scenarios  # noqa: F401
+from .jobs import SCENARIOS
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -11,7 +12,7 @@ pytestmark = pytest.mark.xdist_group("ranks")
 @pytest.fixture(scope="module")
 def verdicts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    output = python(*TORCHRUN, "-m", "tests.ranks.scenarios", folder, cwd=folder, check=False)
+    output = python(*TORCHRUN, "-m", "tests.ranks", folder, cwd=folder, check=False)
     files = [folder / f"{rank}.json" for rank in range(2)]
     assert any(file.exists() for file in files), output
     return [json.loads(file.read_text()) if file.exists() else {} for file in files]

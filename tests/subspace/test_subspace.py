@@ -44,7 +44,7 @@ def test_a_sweep_is_a_rotation_of_hessenberg_form_onto_an_axis(repeats, entries)
 
 @pytest.mark.parametrize("n", [7, 4096, 9001, 300_007])
 def test_tiled_passes_are_plain_products(n):
-    store = VectorStore(Space(n, n, F64, torch.device("cpu")), 12)
+    store = VectorStore(Space(n, n, F64, torch.get_default_device()), 12)
     rows, v, weights = torch.randn(9, n, dtype=F64), random_vector(n), random_vector(9)
     store.rows[:9], store.size = rows, 9
     assert_close(store.inner(v), torch.cat([rows @ v, (v @ v)[None]]))

@@ -4,7 +4,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from numbers import Real
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..iteration.options import Options
 from ..subspace.algorithms import ALGORITHMS
 
 Group = dict[str, Any]
-SHARED = tuple(field.name for field in fields(Options))
+SHARED = tuple(field.name for field in fields(Options) if field.default is MISSING)
 
 # For each number: its kind, whether it may be None, and its range.
 _NUMBERS: dict[str, tuple[type, bool, Callable[[float], bool], str]] = {

@@ -6,12 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
+from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..iteration.budget import Budget, Observer
 from ..iteration.loop import Loop
 from ..iteration.options import Options
@@ -22,14 +22,16 @@ from ..problem.draws import RepeatedDraws
 from ..problem.gradients import Gradients
 from ..problem.objective import Objective
 from ..problem.parameters import Parameters
-from ..ranks.discovery import find_ranks, lightning_group, world_size
+from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
+from ..ranks.shards import is_sharded
 from ..result import Result
 from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space
-from ..subspace.stateful import copied
+from . import saving
 from .arithmetic import OwnArithmetic
+from .callers import Purpose
 from .counters import Counters
 from .options import Group, all_parameters, read_options
 from .survey import candidates, survey
@@ -50,11 +52,13 @@ class Session:
 
     def __init__(self, process_group: Any, factory: ModelFactory = make_model) -> None:
         self.process_group, self._factory = process_group, factory
+        self._group = process_group
+        """The same, or else that of the DDP module which the closure was seen to run."""
         self.result: Result | None = None
         self.state: IterationState | None = None
         self._problem: Problem | None = None
         self._waiting: list[Shard] = []
-        """Loaded state. It waits for a step, which is when Lightning's ranks become known."""
+        """Loaded state. It waits for a step, which is when a DDP module's ranks become known."""
         self._consolidated: list[Shard] = []
         self.request: Request | None = None
         self._gradients = Gradients()
@@ -69,7 +73,7 @@ class Session:
         parameters = _usable_parameters(groups)
         if parameters is None:
             return
-        ranks = find_ranks(parameters.tensors, self.process_group)
+        ranks = find_ranks(parameters.tensors, self._group)
         read_box(groups, parameters, ranks)
         read_scaling(groups, parameters, ranks)
 
@@ -91,7 +95,6 @@ class Session:
         counters: Counters,
     ) -> Any:
         """Iterate within the request's budgets, and return what the closure first returned."""
-        self.process_group = self.process_group or lightning_group(closure)
         (options, observer), tensors, loop = request, all_parameters(groups), None
         device = next((p for p in tensors if p.requires_grad), tensors[0]).device
         draws = RepeatedDraws(closure, device)
@@ -103,7 +106,7 @@ class Session:
                     closure, recover_from, options.maximize, options.max_eval, counters.evaluated
                 )
                 if self._needs_survey(tensors):
-                    self._by_hand = survey(groups, calls, self._gradients)
+                    self._by_hand, self._group = survey(groups, calls, self._gradients, self._group)
                     self._surveyed = candidates(tensors)
                 observer = observer and partial(own.call, observer)
                 loop = self._make_loop(groups, options, calls, observer, counters)
@@ -125,6 +128,7 @@ class Session:
             not self._by_hand <= unsure <= self._surveyed
             or any(tensors[i].grad is not None for i in unsure - self._by_hand)
             or any(map(is_lazy, tensors))
+            or (self._group is None and world_size() > 1 and not any(map(is_sharded, tensors)))
         )
 
     def _parameters(self, groups: list[Group]) -> Parameters:
@@ -157,7 +161,7 @@ class Session:
         self, groups: list[Group], options: Options, parameters: Parameters
     ) -> tuple[IterationState, Box | None]:
         """The state, brought up to date with the parameters and options as they are now."""
-        ranks = find_ranks(parameters.tensors, self.process_group)
+        ranks = find_ranks(parameters.tensors, self._group)
         box, scaling = read_box(groups, parameters, ranks), read_scaling(groups, parameters, ranks)
         problem = Problem(
             parameters.positions,
@@ -170,19 +174,20 @@ class Session:
         plan = read_plan(options, parameters, box, ranks)
         settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
         if self.state:
-            if problem != self._problem or ranks.partition != self.state.ranks.partition:
-                self.state = None
-            elif ranks.device != self.state.ranks.device:
-                self._waiting, self.state = self._own_shards(), None
+            before, same_problem = self.state.ranks, problem == self._problem
+            same_ranks = ranks.partition == before.partition
+            if not (same_problem and same_ranks and ranks.device == before.device):
+                # One rank alone cannot reshard a state that others hold parts of.
+                kept = same_problem and (same_ranks or before.size == 1)
+                self._waiting, self.state = self._own_shards() if kept else [], None
         if self.state is None:
-            saved = packing.own_shard(self._waiting, ranks.rank, ranks.size)
+            fitting = [shard for shard in self._waiting if shard.problem == problem]
+            saved = shard_for(fitting, ranks.partition, ranks.rank)
             space = ranks.space(parameters.dtype)
             model = self._factory(options.algorithm, space, settings, problem.bounded)
-            if saved and (saved.problem, saved.partition) != (problem, ranks.partition):
-                saved = None
             state = IterationState(parameters, ranks, model, saved.plan if saved else plan)
             if saved:
-                state.restore(saved.snapshot, parameters.device)
+                state.restore(with_small_dtype(saved, space.small_dtype), parameters.device)
             self.state, self._problem, self._waiting = state, problem, []
         self.state.configure(parameters.limits, settings, scaling, plan)
         self._consolidated = []
@@ -192,44 +197,35 @@ class Session:
         if self.state:
             return self.state.ranks
         parameters = _usable_parameters(groups)
-        return find_ranks(parameters.tensors, self.process_group) if parameters else None
+        return find_ranks(parameters.tensors, self._group) if parameters else None
 
     def _own_shards(self) -> list[Shard]:
         if self.state is None or self._problem is None:
-            return _copies(self._waiting)
+            return saving.copies(self._waiting)
         ranks, plan = self.state.ranks, self.state.hessian.variables.plan
         return [Shard(self._problem, plan, ranks.partition, ranks.rank, self.state.snapshot())]
 
-    def save(self, groups: list[Group]) -> packing.Entry:
+    def save(self, groups: list[Group], purpose: Purpose = Purpose.OWN_SHARE) -> packing.Entry:
         """A copy of this rank's state, or of every rank's just after `consolidate`."""
-        shards, self._consolidated = self._consolidated or self._own_shards(), []
-        ranks = self._ranks(groups)
-        name = packing.shard_name(ranks.rank, ranks.size) if ranks else packing.shard_name(0, 1)
-        return packing.write_entry(all_parameters(groups), shards, name)
+        if purpose in (Purpose.WHOLE_ON_FIRST, Purpose.WHOLE_ON_ALL):
+            self.consolidate(groups, on_all=purpose is Purpose.WHOLE_ON_ALL)
+        shards = [] if purpose is Purpose.TEMPLATE else self._consolidated or self._own_shards()
+        self._consolidated = []
+        return packing.write_entry(all_parameters(groups), shards, world_size())
 
-    def consolidate(self, groups: list[Group]) -> None:
+    def consolidate(self, groups: list[Group], on_all: bool = False) -> None:
         ranks = self._ranks(groups)
         if ranks and ranks.size > 1:
-            everyone = ranks.collect(_copies(self._own_shards(), torch.device("cpu")))
-            self._consolidated = [shard for shards in everyone for shard in shards]
+            self._consolidated = saving.gathered(self._own_shards(), ranks, on_all)
 
     def relevant(self, shards: list[Shard], groups: list[Group]) -> list[Shard]:
-        """A copy of the loaded states that this rank may need; an error if its own is missing."""
-        ranks = self._ranks(groups)
-        if ranks and (ranks.size > 1 or world_size() == 1):
-            own = packing.own_shard(shards, ranks.rank, ranks.size)
-            shards = [own] if own else []
-        return _copies(shards)
+        return saving.relevant(shards, self._ranks(groups))
 
     def load(self, shards: list[Shard], result: Result | None = None) -> None:
         self.state, self.result = None, result
         self._waiting, self._consolidated = shards, []
         self._surveyed = frozenset()
         self._by_hand = frozenset(shards[0].problem.by_hand if shards else ())
-
-
-def _copies(shards: list[Shard], device: torch.device | None = None) -> list[Shard]:
-    return [shard._replace(snapshot=copied(shard.snapshot, device)) for shard in shards]
 
 
 def _usable_parameters(groups: list[Group]) -> Parameters | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from ..problem.closure import ClosureCalls
 from ..problem.gradients import Gradients
 from ..problem.parameters import Parameters
-from ..ranks.discovery import find_ranks
+from ..ranks.discovery import DdpWatch, find_ranks, world_size
 from ..ranks.interface import Ranks
 from ..ranks.partition import Partition
 from .options import Group, all_parameters, has_bounds
@@ -26,35 +27,41 @@ def candidates(tensors: list[Tensor]) -> frozenset[int]:
     )
 
 
-def survey(groups: list[Group], calls: ClosureCalls, gradients: Gradients) -> frozenset[int]:
-    """Call the closure, which makes lazy parameters, and find those with a gradient by hand.
+def survey(
+    groups: list[Group], calls: ClosureCalls, gradients: Gradients, group: Any
+) -> tuple[frozenset[int], Any]:
+    """Call the closure, which makes any lazy parameters.
 
-    Where it can, `calls` keeps the outcome, as that of the run's first evaluation.
+    Returns the parameters that it gave a gradient by hand, and `group` or else that of the DDP
+    module it ran. Where it can, `calls` keeps the outcome, as the run's first evaluation.
     """
     tensors = all_parameters(groups)
-    unsure, lazy = candidates(tensors), any(map(is_lazy, tensors))
-    alone = Ranks(Partition(()), tensors[0].device)
-    if lazy:
-        calls.call_ahead(tensors, gradients, alone)
-        reusable = not has_bounds(groups)
+    unsure, bounded = candidates(tensors), has_bounds(groups)
+    watch = DdpWatch(tensors) if group is None and world_size() > 1 else None
+    # Beside trainable parameters, the others are most likely frozen, and must not be clamped.
+    projected = frozenset() if any(p.requires_grad for p in tensors) else unsure
+    if any(map(is_lazy, tensors)):
+        calls.call_ahead(tensors, gradients, watch or Ranks(Partition(()), tensors[0].device))
+        reusable = not bounded
     else:
-        trainable = any(p.requires_grad for p in tensors)
-        with _feasible(
-            groups, Parameters(tensors, unsure if has_bounds(groups) or not trainable else ())
-        ) as edited:
-            calls.call_ahead(tensors, gradients, alone)
+        parameters = Parameters(tensors, projected)
+        ranks = find_ranks(parameters.tensors, group)
+        with _feasible(groups, parameters, ranks) as edited:
+            calls.call_ahead(tensors, gradients, watch if watch and ranks.size == 1 else ranks)
         reusable = not edited[0]
     by_hand = frozenset(i for i in unsure if gradients.of(tensors[i]) is not None)
-    moved_frozen = has_bounds(groups) and by_hand != unsure  # it was clamped like the others
-    if not reusable or moved_frozen:
+    group = watch.group if watch else group
+    if watch:
+        reusable = not watch.anyone(not reusable)
+    if not reusable or (bounded and by_hand != projected):
         calls.discard_ahead()
-    return by_hand
+    return by_hand, group
 
 
 @contextmanager
-def _feasible(groups: list[Group], parameters: Parameters) -> Iterator[list[bool]]:
+def _feasible(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Iterator[list[bool]]:
     """Have the parameters inside their bounds for a while. Yields whether they were edited."""
-    ranks, given, start = find_ranks(parameters.tensors, None), parameters.flat(), parameters.flat()
+    given, start = parameters.flat(), parameters.flat()
     parameters.read(given, None)
     start.vector.copy_(given.vector)
     if box := read_box(groups, parameters, ranks):

@@ -164,7 +164,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
     model = _default_model(problem.bounded) if default else _paper_model(problem.algorithm)
     bounded: dict[str, Any] = {"interior": (FLAG, "_interior")} if problem.bounded else {}
     return Record(
-        points=Record(here=_POINT, lowest=Maybe(_POINT)),
+        points=Record(here=_POINT, lowest=Maybe(_POINT), resharded=FLAG),
         clamping=_CLAMPING,
         hessian=Record(
             lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Phase.STALE),
@@ -306,7 +306,11 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
             "rank": rank,
             "plan": None,
         },
-        "points": {"here": {"x": old["x"], "g": old["g"], **old["point"]}, "lowest": None},
+        "points": {
+            "here": {"x": old["x"], "g": old["g"], **old["point"]},
+            "lowest": None,
+            "resharded": False,
+        },
         "clamping": {
             "lower": lower,
             "upper": upper,

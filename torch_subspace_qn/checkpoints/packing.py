@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..subspace.stateful import copied
@@ -13,28 +14,32 @@ from .schema import Damaged
 
 Entry = dict[str, Any]
 
+# The largest world whose torch.distributed.checkpoint files can be resharded. Part of the format.
+_SLOTS = 64
 _COUNTERS = ("n_iter", "func_evals", "prev_loss")
 _TORCH_CURVATURE = ("d", "t", "old_dirs", "old_stps", "ro", "H_diag", "prev_flat_grad", "al")
-
-
-def shard_name(rank: int, size: int) -> str:
-    return f"rank {rank} of world size {size}"
 
 
 def _shapes(parameters: Sequence[Tensor]) -> list[tuple[int, ...]]:
     return [tuple(p.shape) for p in parameters]
 
 
-def write_entry(parameters: Sequence[Tensor], shards: list[Shard], own_name: str) -> Entry:
-    """Each state is in a tuple, which torch.distributed.checkpoint does not look inside.
+def write_entry(parameters: Sequence[Tensor], shards: list[Shard], world_size: int) -> Entry:
+    """Rank r's state is in slot r, in a tuple, which torch.distributed.checkpoint keeps whole.
 
-    It loads into a fresh state_dict, whose structure must match, so `own_name` is always there.
+    That saves each key from one of the ranks that have it, and loads just the keys that a fresh
+    state_dict has. So the ranks fill all slots between them, and one with no state asks for all.
     """
+    slots: dict[int, Any] = dict.fromkeys(range(max(_SLOTS, world_size))) if not shards else {}
+    for shard in shards:
+        slots |= dict.fromkeys(range(shard.rank, _SLOTS, shard.partition.size))
+        slots[shard.rank] = (format.write(shard),)
     return {
         "format_version": FORMAT_VERSION,
         "shapes": tuple(_shapes(parameters)),
-        own_name: (None,),
-        **{shard_name(s.rank, s.partition.size): (format.write(s),) for s in shards},
+        # set_optimizer_state_dict looks for a tensor, to learn where to broadcast.
+        "device": (torch.zeros(1, device=parameters[0].device),),
+        "ranks": {str(slot): slots[slot] for slot in sorted(slots)},
     }
 
 
@@ -51,14 +56,23 @@ def read_entry(entry: Entry, parameters: Sequence[Tensor]) -> list[Shard]:
     saved, ours = [tuple(shape) for shape in entry["shapes"]], _shapes(parameters)
     if saved != ours:
         raise ValueError(f"This state_dict is for parameters of the shapes {saved}, not {ours}")
-    states = {name: value for name, value in entry.items() if str(name).startswith("rank ")}
+    if version == 1:
+        states = {name: value for name, value in entry.items() if str(name).startswith("rank ")}
+    else:
+        slots = entry.get("ranks")
+        states = (
+            {f"rank {k}": v or (None,) for k, v in slots.items()} if isinstance(slots, dict) else {}
+        )
     if not states or not all(isinstance(v, tuple | list) and len(v) == 1 for v in states.values()):
         raise Damaged("it", "lacks the state of a rank")
-    return [
+    shards = [
         format.read(format.migrate(state, version, name, ours), name)
         for name, (state,) in states.items()
         if state is not None
     ]
+    if any(shard[:3] != shards[0][:3] for shard in shards):
+        raise Damaged("it", "has ranks that belong to different runs")
+    return shards
 
 
 def pack(parameters: Sequence[Tensor], state: dict[Any, Any], entry: Entry) -> dict[Any, Any]:
@@ -68,7 +82,7 @@ def pack(parameters: Sequence[Tensor], state: dict[Any, Any], entry: Entry) -> d
     """
     packed: dict[Any, Any] = {index: {} for index in range(len(parameters))} | copied(state)
     first = next((i for i, p in enumerate(parameters) if p.requires_grad), 0)
-    packed[first] |= {key: packed[0][key] for key in _COUNTERS if key in packed[0]} | entry
+    packed[first] |= {key: packed[0].get(key) for key in _COUNTERS} | entry
     return packed
 
 
@@ -93,17 +107,17 @@ def unpack(state_dict: Entry, parameters: Sequence[Tensor]) -> Unpacked:
         return _from_torch(groups, state, parameters)
     entry = state[ours[-1]]
     shards = read_entry(entry, parameters)
-    if missing := [key for key in _COUNTERS[:2] if key not in entry]:
+    if missing := [key for key in _COUNTERS[:2] if entry.get(key) is None]:
         raise Damaged("it", f"lacks {', '.join(missing)}")
     state[ours[-1]] = {k: v for k, v in entry.items() if not (k in _COUNTERS or _is_ours(k))}
-    state[0] = state.get(0, {}) | {key: entry[key] for key in _COUNTERS if key in entry}
+    state[0] = state.get(0, {}) | {k: entry[k] for k in _COUNTERS if entry.get(k) is not None}
     if entry["format_version"] == 1:
         groups = [format.migrate_group(group) for group in groups]
     return Unpacked(groups, state, shards)
 
 
 def _is_ours(key: Any) -> bool:
-    return key in ("format_version", "shapes") or str(key).startswith("rank ")
+    return key in ("format_version", "shapes", "device", "ranks") or str(key).startswith("rank ")
 
 
 def _from_torch(
@@ -131,15 +145,3 @@ def _from_torch(
     derived = [group.get("max_eval") == group.get("max_iter", 0) * 5 // 4 for group in groups]
     groups = [g | {"max_eval": None} if d else g for g, d in zip(groups, derived, strict=True)]
     return Unpacked(groups, state, [])
-
-
-def own_shard(shards: list[Shard], rank: int, size: int) -> Shard | None:
-    own = next((s for s in shards if (s.rank, s.partition.size) == (rank, size)), None)
-    if shards and own is None:
-        names = ", ".join(shard_name(s.rank, s.partition.size) for s in shards)
-        raise ValueError(
-            f"This process is {shard_name(rank, size)}, but the state_dict holds: {names}. Resume "
-            "with the same world size, each rank from its own state_dict or from one saved after "
-            "consolidate_state_dict(). With another world size, load just the model's weights."
-        )
-    return own

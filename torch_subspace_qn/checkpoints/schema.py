@@ -65,10 +65,10 @@ class Array(Kind):
     """A tensor of the problem's dtype, or of one of `dtypes`. Axes are numbers or names."""
 
     def __init__(self, *axes: int | str, dtypes: tuple[torch.dtype, ...] = ()) -> None:
-        self.axes, self._dtypes = axes, dtypes
+        self.axes, self.dtypes = axes, dtypes
 
     def read(self, saved: Any, path: str, context: Context) -> Tensor:
-        dtypes = self._dtypes or (context.dtype,)
+        dtypes = self.dtypes or (context.dtype,)
         if not isinstance(saved, Tensor) or saved.dtype not in dtypes:
             found = getattr(saved, "dtype", type(saved).__name__)
             raise Damaged(path, f"should be a tensor of {dtypes[0]}, but is {found}")

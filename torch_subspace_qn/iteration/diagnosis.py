@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from ..problem.objective import Objective
 from ..subspace.stateful import Stateful
+from .criteria import MAX_TRIALS
 from .line_search import FixedStep, Trial, WolfeSearch
 from .search import Move
 
@@ -107,6 +108,8 @@ def _mismatch(search: WolfeSearch) -> str | None:
 
 def obstacle(search: WolfeSearch) -> str | None:
     """The edge of the domain, or a kink, right next to the origin."""
+    if MAX_TRIALS > search.max_trials == len(search.trials):
+        return f"It has used up its {search.max_trials} evaluations."
     if not any(trial.finite for trial in search.trials) or (search.high and not search.high.finite):
         return _NOT_FINITE
     rises = [

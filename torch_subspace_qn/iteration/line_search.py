@@ -12,12 +12,9 @@ It brackets and zooms as in Nocedal and Wright's Algorithms 3.5 and 3.6, except 
 import math
 from typing import NamedTuple
 
-# Enough to grow a step by 1e30 and still zoom in.
-MAX_TRIALS = 40
-_LEAST_GROWTH, _MOST_GROWTH = 1.1, 10.0
-# The share of the bracket kept between a trial and either end. At the usual 0.1, an overshoot on a
-# quadratic would cost an evaluation for each factor of 10.
-_MARGIN = 0.01
+from . import criteria
+from .criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
+
 # A smooth slope varies in proportion to the bracket's width, so it cannot last through this zoom.
 _KINK_ZOOM = 100.0
 # A safeguard, not a tuned value: the cubic's curvature can come out negative.
@@ -41,10 +38,17 @@ class WolfeSearch:
     """Invariant: `low` is the best trial with sufficient decrease, and slopes down to `high`."""
 
     def __init__(
-        self, origin: Trial, first: float, longest: float, c1: float, c2: float, slack: float
+        self,
+        origin: Trial,
+        first: float,
+        longest: float,
+        c1: float,
+        c2: float,
+        slack: float,
+        max_trials: int = MAX_TRIALS,
     ) -> None:
         self.origin, self.longest, self.c1, self.c2, self.slack = origin, longest, c1, c2, slack
-        self.low = origin
+        self.low, self.max_trials = origin, max_trials
         self.high: Trial | None = None
         self.trials: list[Trial] = []
         self.step: float | None = min(first, longest)
@@ -62,9 +66,8 @@ class WolfeSearch:
         self.trials.append(trial)
         previous, origin = self.low, self.origin
         repeated = self.high and trial.finite and trial[1:] in (self.low[1:], self.high[1:])
-        allowed = origin.loss + self.c1 * trial.step * origin.slope + self.slack
-        decreased = trial.finite and trial.loss <= allowed
-        if decreased and abs(trial.slope) <= -self.c2 * origin.slope:
+        decreased = trial.finite and criteria.decreases_enough(origin, trial, self.c1, self.slack)
+        if decreased and criteria.is_flat_enough(origin, trial, self.c2):
             self.succeeded = True
         elif not decreased or trial.loss > self.low.loss + self.slack:
             self.high = trial
@@ -79,7 +82,10 @@ class WolfeSearch:
             if decreased and trial.slope > 0 and trial.loss < origin.loss and self._at_kink():
                 self.succeeded = True
 
-        if self.succeeded or repeated or self._cornered() or len(self.trials) >= MAX_TRIALS:
+        cornered = self.high and criteria.is_cornered(
+            origin, self.low, self.high, self.c2, self.slack
+        )
+        if self.succeeded or repeated or cornered or len(self.trials) >= self.max_trials:
             self.step = None
         elif self.high is None:
             self.step = min(_extrapolate(previous, trial, self.slack), self.longest)
@@ -91,17 +97,6 @@ class WolfeSearch:
         """End with this trial, whatever the conditions say."""
         self.trials.append(trial)
         self.succeeded, self.step = True, None
-
-    def _cornered(self) -> bool:
-        """Whether the slopes say to go on past `high`, but no step before it can show a gain."""
-        high = self.high
-        if (
-            high is None
-            or high.step < self.low.step
-            or not high.slope < self.c2 * self.origin.slope
-        ):
-            return False
-        return -self.origin.slope * abs(high.step - self.low.step) <= self.slack
 
     def _at_kink(self) -> bool:
         """Whether the bracket has closed in on a jump in the slope that does not shrink with it."""
@@ -117,7 +112,7 @@ class WolfeSearch:
         if len(self._brackets) > 2 and self._brackets[-1][0] > 0.66 * self._brackets[-3][0]:
             return 0.5
         share = _minimizer(self.low, high, self.slack)
-        return min(max(share, _MARGIN), 1 - _MARGIN) if share > 0 else 0.5
+        return min(max(share, MARGIN), 1 - MARGIN) if share > 0 else 0.5
 
 
 def end_curvature(origin: Trial, last: Trial, slack: float) -> float:
@@ -126,15 +121,18 @@ def end_curvature(origin: Trial, last: Trial, slack: float) -> float:
     if not turn > 1e3 * slack:  # the losses have too few digits to tell
         return 1.0
     excess = 6 * (origin.loss - last.loss) + 3 * last.step * (origin.slope + last.slope)
+    # On a convex loss it is within 3 turns. Far more suggests a gradient that is off by a factor.
+    if abs(excess) <= slack or excess > 7 * turn:
+        return 1.0
     return min(max(1 + excess / turn, 1 / _MOST_CURVATURE_CHANGE), _MOST_CURVATURE_CHANGE)
 
 
 def _extrapolate(previous: Trial, last: Trial, slack: float) -> float:
     share = _minimizer(previous, last, slack)
     if not share > 1:
-        return _MOST_GROWTH * last.step
+        return MOST_GROWTH * last.step
     step = previous.step + share * (last.step - previous.step)
-    return min(max(step, _LEAST_GROWTH * last.step), _MOST_GROWTH * last.step)
+    return min(max(step, LEAST_GROWTH * last.step), MOST_GROWTH * last.step)
 
 
 def _minimizer(a: Trial, b: Trial, slack: float) -> float:
@@ -167,7 +165,7 @@ class FixedStep(WolfeSearch):
     def tell(self, trial: Trial) -> None:
         self.trials.append(trial)
         self.succeeded = self._acceptable(trial)
-        over = self.succeeded or len(self.trials) >= MAX_TRIALS
+        over = self.succeeded or len(self.trials) >= self.max_trials
         self.step = None if over else self._shortened(trial)
 
     def _acceptable(self, trial: Trial) -> bool:

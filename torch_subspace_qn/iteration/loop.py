@@ -94,5 +94,6 @@ class Loop:
             budget.count_restarts(hessian.update(move, progress=not stopping.idle))
         stopping.record(move.new, move.reach, move.drop)
         recovery.after_move(search, move, objective, options)
-        self._diagnosis.after_move(search, move, objective)
+        if options.warns:
+            self._diagnosis.after_move(search, move, objective)
         return budget.count_move(move) or stopping.small_change(move.drop, options)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..subspace.algorithms import Algorithm, default_memory, default_threshold
 from ..subspace.model import Settings
+from .criteria import MAX_TRIALS
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Options:
     c1: float | None
     c2: float
     repeat_draws: bool
+    max_trials: int = MAX_TRIALS
+    """Per search. This and the next are set by the SciPy method alone."""
+    warns: bool = True
 
     def __post_init__(self) -> None:
         if self.c1 is not None and self.c1 >= self.c2:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..problem.objective import Objective
 from ..result import Status
 from ..subspace.stateful import Stateful
+from .criteria import CONVINCING
 from .diagnosis import KINK, Diagnosis, obstacle
 from .inverse_hessian import InverseHessian, Phase, Start
 from .line_search import Trial, WolfeSearch
@@ -18,9 +19,6 @@ from .options import Options
 from .rescaling import DiagonalProbe, has_mixed_scales
 from .search import Line, Move, StepSearch
 from .stopping import Stop, StoppingTest
-
-# A retry must gain this many times the loss's noise to discredit H. Less can be luck.
-_CONVINCING = 10
 
 
 class Stage(Enum):
@@ -133,10 +131,8 @@ class Recovery(Stateful):
             self._search.suspend(search)
             return None
         last_resort = self.stage is Stage.RETRYING or self._hessian.phase is Phase.FRESH
-        noise = self._stopping.noise_in(search, here)
-        fault = (
-            self._diagnosis.fault(search, objective, last_resort) if noise or last_resort else None
-        )
+        noise, warn = self._stopping.noise_in(search, here), last_resort and options.warns
+        fault = self._diagnosis.fault(search, objective, warn) if noise or last_resort else None
         if noise and not fault:
             self._stopping.allow_for(noise, search, here)
             self.reset()
@@ -157,11 +153,11 @@ class Recovery(Stateful):
     ) -> bool:
         """Take a move along the fallback's direction. True if it has led to a restart."""
         hessian, stopping = self._hessian, self._stopping
-        gained = move.drop > _CONVINCING * stopping.roughness.allowance(move.old)
+        gained = move.drop > CONVINCING * stopping.roughness.allowance(move.old)
         if self.stage is Stage.RESCALING:  # the noise may come from badly scaled steps
             predicted = -move.step * (line.slope + move.new.slope) / 2
-            gained |= _CONVINCING * max(move.old.slack, abs(move.drop - predicted)) < move.drop
-        convincing = gained or move.new.grad_norm < stopping.lowest_gradient / _CONVINCING
+            gained |= CONVINCING * max(move.old.slack, abs(move.drop - predicted)) < move.drop
+        convincing = gained or move.new.grad_norm < stopping.lowest_gradient / CONVINCING
         if not convincing:
             hessian.rebase(move.new)
             objective.accept(move.new)

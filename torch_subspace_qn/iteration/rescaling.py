@@ -1,7 +1,5 @@
 """Variables of very different scales, which can stall a run far from its minimum."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,12 +7,13 @@ from ..problem.objective import Objective
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
 from ..subspace.stateful import Stateful
+from .criteria import MIXED_RATIO, is_stationary
 
 # With more variables, each probe moves several.
 _MOST_PROBES = 16
-# Beside a variable of 1e10, Rosenbrock's are thrown 1,400 evaluations up its valley. Only problems
-# whose whole Hessian fits in the history are scaled at the start, since they can undo a bad guess.
-_MIXED_RATIO, _MOST_MIXED = 1e5, 288
+# Only problems whose whole Hessian fits in the history are scaled at the start, since they can undo
+# a bad guess.
+_MOST_MIXED = 288
 
 
 def smallest_scale(point: Point, ranks: Ranks) -> float:
@@ -24,22 +23,16 @@ def smallest_scale(point: Point, ranks: Ranks) -> float:
 
 
 def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bool:
-    """Whether the gradient is small by a test in which each variable counts at its own scale.
-
-    Either relative changes of x hardly change the loss, or the loss is all but 0: no more than
-    rounding x would make it.
-    """
     sizes = point.x.abs().clamp_(min=floor)
     (sensitivity,) = ranks.measure([torch.dot(point.projected_gradient.abs(), sizes)], [])
-    loss = abs(point.loss)
-    return sensitivity <= math.sqrt(eps) * loss or loss <= max(10 * eps, 1e-12) * sensitivity
+    return is_stationary(sensitivity, point.loss, eps)
 
 
 def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
     """Whether steps that suit the largest variables of a small problem would scatter the rest."""
-    if point.size < _MIXED_RATIO or ranks.partition.n > _MOST_MIXED:
+    if point.size < MIXED_RATIO or ranks.partition.n > _MOST_MIXED:
         return False
-    return ranks.anywhere(point.x.abs().clamp_(min=1) <= point.size / _MIXED_RATIO)
+    return ranks.anywhere(point.x.abs().clamp_(min=1) <= point.size / MIXED_RATIO)
 
 
 class DiagonalProbe(Stateful):

@@ -96,12 +96,13 @@ class StepSearch(Stateful):
         kind = WolfeSearch
         if options.fixed_steps:
             kind = GuardedStep if options.algorithm == "auto" else FixedStep
-        search = kind(origin, first, longest, options.decrease, options.c2, slack)
+        settings = (longest, options.decrease, options.c2, slack, options.max_trials)
+        search = kind(origin, first, *settings)
         if all(trial[0] <= longest for trial in self._unfinished):
             for trial in self._unfinished:
                 search.tell(Trial(*trial))
         if search.succeeded or search.improved:  # the options have changed; the gradient is gone
-            return kind(origin, first, longest, options.decrease, options.c2, slack)
+            return kind(origin, first, *settings)
         return search
 
     def run(

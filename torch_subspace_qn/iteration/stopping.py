@@ -9,16 +9,12 @@ from ..problem.points import Point
 from ..ranks.interface import Ranks
 from ..result import Status
 from ..subspace.stateful import Stateful
+from . import criteria
 from .diagnosis import KINK
 from .line_search import WolfeSearch
 from .options import Options
 from .rescaling import looks_stationary, smallest_scale
 from .roughness import Roughness
-
-# Parameters that have grown by this factor are on their way to infinity.
-_RUNAWAY = 1e18
-# A gradient above this share of the first is not small by any standard.
-_LARGE_GRADIENT = 0.05
 
 
 class Stop(NamedTuple):
@@ -78,7 +74,7 @@ class StoppingTest(Stateful):
     @property
     def horizon(self) -> float:
         """No parameter is taken beyond this."""
-        return min(_RUNAWAY * max(1.0, self.start_size), self.limits.max / 2)
+        return min(criteria.RUNAWAY * max(1.0, self.start_size), self.limits.max / 2)
 
     def verdict(self, point: Point, options: Options) -> Stop | None:
         """Whether there is any use in another iteration."""
@@ -88,17 +84,15 @@ class StoppingTest(Stateful):
         if point.grad_norm <= (tolerance or 0.0):
             reason = f"is within tolerance_grad={tolerance:g}" if tolerance else "is zero"
             return Stop(Status.CONVERGED, f"The gradient {reason}.")
-        # A small gradient alone proves nothing after a start far up a steep wall.
-        settled = self.last_move <= max(10 * eps, 1e-13) * max(point.size, self.travelled)
-        fall = point.grad_norm / self.start_gradient
-        if tolerance is None and settled and fall <= max(eps, 1e-12) and self.stationary(point):
+        extent, fall = max(point.size, self.travelled), point.grad_norm / self.start_gradient
+        settled = tolerance is None and criteria.has_settled(self.last_move, extent, fall, eps)
+        if settled and self.stationary(point):
             reason = f"The gradient has fallen to {fall:.1e} of the first."
             return self.rough_end(point) or Stop(Status.CONVERGED, reason)
         return None
 
     def stalled(self, point: Point, options: Options) -> bool:
-        # Gradients fall unevenly, and the more so the longer a problem has taken.
-        patience = 10 + (self.iterations - self.idle) // 5
+        patience = criteria.patience(self.iterations - self.idle)
         if self._is_noisy(point):
             patience += 10
         elif options.tolerance_grad is not None or options.tolerance_change is not None:
@@ -126,10 +120,8 @@ class StoppingTest(Stateful):
         )
 
     def _is_steep(self, point: Point) -> bool:
-        """Large beside the first gradient and, as that may have been at a saddle, the descent."""
         mean_slope = (self.start_loss - point.loss) / self.travelled if self.travelled else 0.0
-        flat = (1e-5 if self.limits.bits == 64 else 1e-3) * mean_slope
-        return point.grad_norm > max(_LARGE_GRADIENT * self.start_gradient, flat)
+        return criteria.is_steep(point.grad_norm, self.start_gradient, mean_slope, self.limits)
 
     def runaway(self, point: Point) -> Stop | None:
         """For a search that could go no further: whether the loss was in free fall."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..subspace.space import decompose
 from ..subspace.stateful import Stateful
 from .kronecker import Kronecker
 from .layout import Layout
@@ -65,12 +66,12 @@ class Moments(Stateful):
         return Kronecker(layout, factors, scales)
 
 
-def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
     """Of matrices with a mean eigenvalue of 1. Any for which it fails count as I."""
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     # Entries far below rounding level would make LAPACK slow, or fail to converge.
     matrices.masked_fill_(matrices.abs() < torch.finfo(matrices.dtype).eps ** 2, 0)
     try:
-        return torch.linalg.eigh(matrices)
+        return decompose(torch.linalg.eigh, matrices)
     except RuntimeError:  # LinAlgError
         return torch.ones_like(matrices[..., 0]), identity.expand_as(matrices)

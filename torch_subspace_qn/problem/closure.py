@@ -10,6 +10,7 @@ from torch import Tensor
 from ..ranks.interface import Ranks
 from ..ranks.shards import is_sharded
 from ..ranks.vote import PeerFailed
+from ..subspace.space import widest_dtype
 from .gradients import Gradients
 from .parameters import Parameters
 
@@ -86,4 +87,6 @@ def _as_scalar(loss: Any, parameters: Parameters) -> Tensor:
         )
     value: Any = loss.detach()
     value = (value.full_tensor() if is_sharded(value) else value).reshape(())
-    return value.to(parameters.device, None if value.is_floating_point() else parameters.dtype)
+    widest = widest_dtype(parameters.device)
+    fits = value.is_floating_point() and value.dtype.itemsize <= widest.itemsize
+    return value.to(parameters.device, None if fits else parameters.dtype)

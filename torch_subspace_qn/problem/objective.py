@@ -15,8 +15,10 @@ from .gradients import Gradients
 from .parameters import Parameters
 from .points import Point, Points, host_dot, host_max_norm, max_norm, projected
 
-# A loss is trusted to within this many rounding units. Half types, at 1 in 128, get one.
-_LOSS_ULPS = 8
+
+def rounding_share(eps: float) -> float:
+    """A loss is trusted to within 8 rounding units. Half types, at 1 in 128, get one."""
+    return eps * (8 if eps < 1e-6 else 1)
 
 
 class Objective:
@@ -62,9 +64,8 @@ class Objective:
         point = self._evaluate(None, write=self._bounds is not None)
         if not point.finite:
             raise ValueError(self._describe_bad_start(point)) from self.calls.error
-        changed = moved or self._differ(point.g, here.g) or self._differ(point.x, here.x)
+        changed = moved or self._differ(point.x, here.x) or self._gradients_differ(point, here)
         points.accept(point)
-        changed = changed or point.grad_norm != here.grad_norm  # the bounds have moved
         if changed:
             points.take_lowest()
         return changed
@@ -90,6 +91,13 @@ class Objective:
     def _differ(self, a: Tensor, b: Tensor) -> bool:
         return self.ranks.anywhere(not torch.equal(a, b))
 
+    def _gradients_differ(self, new: Point, old: Point) -> bool:
+        if not self._points.resharded:  # the norm alone changes if the bounds have moved
+            return self._differ(new.g, old.g) or new.grad_norm != old.grad_norm
+        tolerance = math.sqrt(torch.finfo(new.g.dtype).eps) * old.grad_norm
+        apart = self.ranks.anywhere((new.g - old.g).abs() > tolerance)
+        return apart or abs(new.grad_norm - old.grad_norm) > tolerance
+
     def probe(self, step: float, direction: Tensor) -> Point:
         """Evaluate along the direction, bent at the bounds. `box` may tighten as a result."""
         point = self._evaluate(self._place(step, direction))
@@ -107,7 +115,8 @@ class Objective:
         if step < torch.finfo(x.dtype).max:
             torch.add(self.here.x, direction, alpha=step, out=x)
         else:
-            x.copy_(self.here.x + direction.double() * step)
+            root = min(math.sqrt(step), torch.finfo(x.dtype).max)
+            torch.add(self.here.x, direction * root, alpha=root, out=x)
         if box := self.box:
             return box.feasible(box.clamp(x, out=x), direction)
         return direction
@@ -196,7 +205,7 @@ class Objective:
             position,
             gradient,
             loss=sign * reading.loss,
-            slack=abs(reading.loss) * eps * (_LOSS_ULPS if eps < 1e-6 else 1),
+            slack=abs(reading.loss) * rounding_share(eps),
             slope=reading.slope if math.isfinite(reading.steepest) else math.nan,
             grad_norm=reading.grad_norm,
             size=reading.size,

@@ -22,6 +22,17 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def _copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """A fused copy per pair of dtypes: CUDA has got mixed lists wrong (PyTorch PR 173531)."""
+    groups: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        group = groups.setdefault((target.dtype, source.dtype), ([], []))
+        group[0].append(target)
+        group[1].append(source)
+    for group in groups.values():
+        torch._foreach_copy_(*group)
+
+
 class Flat:
     """A flat vector, with a view of it in the shape of each parameter."""
 
@@ -90,12 +101,12 @@ class Parameters:
         return Flat(torch.empty(self.length, dtype=self.dtype, device=self.device), self.shapes)
 
     def write(self, source: Flat) -> None:
-        torch._foreach_copy_(self.tensors if self._plain else self.data(), source.views)
+        _copy_each(self.tensors if self._plain else self.data(), source.views)
 
     def read(self, out: Flat, written: Flat | None) -> None:
         """Copy the parameters out. A narrow one that still equals `written` keeps its digits."""
         data = self.tensors if self._plain else self.data()
-        torch._foreach_copy_(out.views, data)
+        _copy_each(out.views, data)
         if written is not None:
             for i in self._narrow:
                 same = written.views[i].to(data[i].dtype) == data[i]
@@ -112,7 +123,7 @@ class Parameters:
         if not all(present):
             out.vector.zero_()
         if any(present):
-            torch._foreach_copy_(
+            _copy_each(
                 [view for view, has in zip(out.views, present, strict=True) if has],
                 [_real(gradient) for gradient in gradients if gradient is not None],
             )

@@ -1,15 +1,20 @@
 """Which ranks solve a problem together."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
+import torch
 import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
 
+from .group import RankGroup
 from .interface import Ranks
 from .partition import Partition
 from .replicas import Replicas
 from .shards import Shards, is_sharded
+from .vote import call_with_vote
 
 
 def world_size() -> int:
@@ -28,29 +33,69 @@ def find_ranks(tensors: Sequence[Any], group: Any) -> Ranks:
         return Ranks(Partition(shapes), device)
     if mesh is None:
         return Replicas(Partition(shapes, size), device, group)
+    if device.type != "meta" and f"{device.type}:" not in dist.get_backend_config(group):
+        raise ValueError(
+            f"The shards are on {device.type}, as with FSDP2's CPU offload, but their process "
+            f"group ({dist.get_backend_config(group)}) cannot send from there. Drop "
+            "CPUOffloadPolicy, or use init_process_group('cpu:gloo,cuda:nccl')."
+        )
     axes = tuple(p.placements[0].dim for p in tensors)
     return Shards(Partition(shapes, size, axes), device, group)
 
 
 def _mesh(tensors: Sequence[Any]) -> Any:
+    if world_size() > 1 and any(getattr(p, "_fsdp_flattened", False) for p in tensors):
+        raise ValueError(
+            "SubspaceBFGS does not support FSDP1 (FullyShardedDataParallel), whose ranks it would "
+            "take for independent problems. Use FSDP2's fully_shard."
+        )
     meshes = {p.device_mesh if is_sharded(p) else None for p in tensors}
     if meshes == {None}:
         return None
     mesh: Any = meshes.pop()
     if meshes or mesh.ndim != 1 or not all(p.placements[0].is_shard() for p in tensors):
         raise ValueError(
-            "If any parameter is a DTensor, all must be sharded over the same 1-D device mesh. "
-            "Call fully_shard on the root module, and before making the optimizer."
+            "If any parameter is a DTensor, all must be sharded over the same 1-D device mesh, so "
+            "HSDP and tensor parallelism are not supported. Call fully_shard on the root module, "
+            "and before making the optimizer."
         )
     return mesh
 
 
-def lightning_group(closure: Callable[[], Any]) -> Any:
-    """The world, if Lightning's DDP strategy made this closure. It binds the module to it."""
-    if not isinstance(closure, partial) or world_size() == 1:
-        return None
-    for argument in closure.args:
-        strategy = getattr(getattr(argument, "_trainer", None), "strategy", None)
-        if any(kind.__name__ == "DDPStrategy" for kind in type(strategy).__mro__):
-            return dist.group.WORLD
-    return None
+def unwrapped(module: Any) -> Any:
+    """The module inside the wrappers of Fabric and torch.compile."""
+    while isinstance(module, nn.Module):
+        inner = module._modules.get("_forward_module", module._modules.get("_orig_mod"))
+        if inner is None:
+            break
+        module = inner
+    return module
+
+
+class DdpWatch(Ranks):
+    """Stands in for one process during a call of the closure, and sees which DDP module it runs."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        super().__init__(Partition(()), tensors[0].device)
+        self._ids = {id(p) for p in tensors}
+        self.group: Any = None
+
+    def call(self, closure: Callable[[], Any], may_fail: bool) -> Any:
+        self._note(None, ())  # Lightning's manual optimization steps inside the forward pass
+        with register_module_forward_pre_hook(self._note):
+            return call_with_vote(closure, self.anyone) if may_fail else closure()
+
+    def anyone(self, flag: bool) -> bool:
+        if self.group is None:
+            return flag
+        return RankGroup(self.partition, self.device, self.group).anyone(flag)
+
+    def _note(self, module: Any, _: Any) -> None:
+        if torch.compiler.is_compiling() or self.group is not None:
+            return
+        for ddp in (unwrapped(module), DistributedDataParallel._get_active_ddp_module()):
+            if isinstance(ddp, DistributedDataParallel):
+                # Lightning turns the reduction off, and then arranges it by itself.
+                reduces = ddp.require_backward_grad_sync or hasattr(ddp.module, "_trainer")
+                if reduces and not self._ids.isdisjoint(map(id, ddp.parameters())):
+                    self.group = ddp.process_group

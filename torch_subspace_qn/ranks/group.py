@@ -35,9 +35,12 @@ class RankGroup(Ranks):
     def anyone(self, flag: bool) -> bool:
         return bool(self.total(torch.tensor([float(flag)], device=self.device)))
 
-    def collect(self, value: Any) -> list[Any]:
-        values: list[Any] = [None] * self.size if self.rank == 0 else []
-        dist.gather_object(value, values or None, group=self.group, group_dst=0)
+    def collect(self, value: Any, on_all: bool) -> list[Any]:
+        values: list[Any] = [None] * self.size if on_all or self.rank == 0 else []
+        if on_all:
+            dist.all_gather_object(values, value, group=self.group)
+        else:
+            dist.gather_object(value, values or None, group=self.group, group_dst=0)
         return values
 
     def route(self, wanted: list[Tensor]) -> Route:

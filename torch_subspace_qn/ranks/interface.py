@@ -55,8 +55,8 @@ class Ranks:
     def anyone(self, flag: bool) -> bool:
         return flag
 
-    def collect(self, value: Any) -> list[Any]:
-        """Every rank's value on the first rank, and nothing on the others."""
+    def collect(self, value: Any, on_all: bool) -> list[Any]:
+        """Every rank's value on all ranks, or on the first with nothing on the others."""
         return [value]
 
     def measure(self, sums: Sequence[Tensor], maxima: Sequence[Tensor]) -> list[float]:

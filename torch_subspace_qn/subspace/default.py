@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .guarded_basis import GuardedBasis, reflect_symmetric
 from .model import Settings, SubspaceModel
-from .space import Space
+from .space import Space, decompose
 from .update_rule import (
     GRADIENT,
     K_LAST_Y,
@@ -42,6 +42,13 @@ def _block_size(capacity: int) -> int:
 def _protected_steps(capacity: int) -> int:
     """How many of the newest steps are never forgotten. From 3% to 30% do alike, 60% is worse."""
     return max(capacity // 10, 1)
+
+
+def _complement(columns: Tensor) -> tuple[Tensor]:
+    """An orthonormal basis of what is orthogonal to the columns."""
+    size, count = columns.shape
+    identity = torch.eye(size, dtype=columns.dtype, device=columns.device)
+    return (torch.ormqr(*torch.geqrf(columns), identity[:, count:]),)
 
 
 class DefaultModel(SubspaceModel):
@@ -241,9 +248,8 @@ class DefaultModel(SubspaceModel):
         size, steps = self.size, self.steps
         protected = torch.cat([steps[:1], self.work[GRADIENT, None], steps[1:]])
         protected = protected[: size - count, :size]
-        identity = torch.eye(size, dtype=steps.dtype, device=steps.device)
-        rest = torch.ormqr(*torch.geqrf(protected.T), identity[:, len(protected) :])
+        (rest,) = decompose(_complement, protected.T)
         learned, unlearned = self.parts[:, :size, :size]
         relative = torch.add(unlearned, learned, alpha=1 / self.scale)
-        values, vectors = torch.linalg.eigh(rest.T @ relative @ rest)
+        values, vectors = decompose(torch.linalg.eigh, rest.T @ relative @ rest)
         return rest @ vectors[:, values.abs().log().abs().argsort(stable=True)[:count]]

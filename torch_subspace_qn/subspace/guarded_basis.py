@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .space import Space
+from .space import Space, decompose
 from .stateful import Stateful
 from .store import VectorStore
 
@@ -105,7 +105,9 @@ class GuardedBasis(Stateful):
         """
         size, count = dropped.shape
         keep, mixing = size - count, self.mixing[:size, :size]
-        row_normals = _reflector(torch.linalg.qr(torch.linalg.solve(mixing.T, dropped)).Q)
+        row_normals = _reflector(
+            decompose(torch.linalg.qr, torch.linalg.solve(mixing.T, dropped))[0]
+        )
         normals = _reflector(dropped)
         self._reflect_rows(row_normals, keep)
         mixing.addmm_(row_normals, row_normals.T @ mixing, alpha=-1)
@@ -127,7 +129,7 @@ def reflect_symmetric(matrix: Tensor, normals: Tensor) -> None:
 def _reflector(columns: Tensor) -> Tensor:
     """N such that the reflection I − NNᵀ takes orthonormal `columns` into the last coordinates."""
     count = columns.shape[1]
-    left, cosines, right = torch.linalg.svd(columns[-count:])
+    left, cosines, right = decompose(torch.linalg.svd, columns[-count:])
     normals = columns @ right.T
     normals[-count:] += left
     return normals / (1 + cosines).sqrt()

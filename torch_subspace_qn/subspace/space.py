@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,18 @@ from torch import Tensor
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def lacks_decompositions(device: torch.device) -> bool:
+    """MPS has no kernels for geqrf, ormqr, eigh and svd."""
+    return device.type == "mps"
+
+
+def decompose(function: Callable[..., Any], matrix: Tensor) -> tuple[Tensor, ...]:
+    """The tensors that `function` makes of a small matrix, by way of the CPU if need be."""
+    if not lacks_decompositions(matrix.device):
+        return tuple(function(matrix))
+    return tuple(part.to(matrix.device) for part in function(matrix.cpu()))
 
 
 @dataclass(frozen=True)
@@ -63,7 +76,7 @@ class Space:
 
     def _free_bytes(self, vectors: int) -> float:
         """Asking takes longer than a small problem does."""
-        return _free_bytes(self.device) if self.bytes_for(vectors) > 2**14 else math.inf
+        return free_bytes(self.device) if self.bytes_for(vectors) > 2**14 else math.inf
 
     def require(self, vectors: int) -> None:
         """Linux grants any allocation and kills the process when it is used, so ask first."""
@@ -71,7 +84,7 @@ class Space:
             raise self.shortage(vectors)
 
 
-def _free_bytes(device: torch.device) -> float:
+def free_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

@@ -21,7 +21,7 @@ SPAN = slice(S, K_LAST_Y + 1)
 _NEWEST, _LAST = np.eye(6)[::2].copy(), np.eye(6)[1::2].copy()
 
 # The weight of the newest sᵀy/yᵀy in log τ. It saves 2% of evaluations over 0.3; 1 is alike.
-_SCALE_WEIGHT = 0.6
+SCALE_WEIGHT = 0.6
 # Running means span about ten iterations. No other value has been tried.
 _MEAN_WEIGHT = 0.1
 # Pairs are made conjugate while their skew is below this. It saves 6% of evaluations; 0.01 and 0.3
@@ -115,7 +115,7 @@ class UpdateRule(Stateful):
 
 def next_scale(scale: float, gram: Array, first: bool) -> float:
     latest = float(gram[S, Y] / gram[Y, Y])
-    return latest if first else scale * math.pow(latest / scale, _SCALE_WEIGHT)
+    return latest if first else scale * math.pow(latest / scale, SCALE_WEIGHT)
 
 
 class Change:

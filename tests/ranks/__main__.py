@@ -1,0 +1,34 @@
+"""Runs the scenarios on this rank. test_distributed.py starts it, and reads its verdicts."""
+
+import json
+import re
+import sys
+import traceback
+from datetime import timedelta
+from pathlib import Path
+
+import torch.distributed as dist
+
+from .test_distributed import SCENARIOS
+
+
+def main(folder, wanted=""):
+    dist.init_process_group("gloo", timeout=timedelta(seconds=30))
+    verdicts = {}
+    for name, run in SCENARIOS.items():
+        if not re.search(wanted, name):
+            continue
+        try:
+            run(folder)
+            dist.barrier()
+            verdicts[name] = "passed"
+        except Exception:
+            verdicts[name] = traceback.format_exc()
+            raise  # the ranks are out of step from here on
+        finally:
+            (folder / f"{dist.get_rank()}.json").write_text(json.dumps(verdicts))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), *sys.argv[2:])

@@ -1,0 +1,67 @@
+"""Tests and constants that the single and the batched iteration share.
+
+The functions use operators alone, so they take numbers, or tensors with one for each problem.
+"""
+
+import math
+from typing import Any
+
+import torch
+
+# Enough to grow a step by 1e30 and still zoom in.
+MAX_TRIALS = 40
+LEAST_GROWTH, MOST_GROWTH = 1.1, 10.0
+# The share of the bracket kept between a trial and either end. At the usual 0.1, an overshoot on a
+# quadratic would cost an evaluation for each factor of 10.
+MARGIN = 0.01
+# Parameters that have grown by this factor are on their way to infinity.
+RUNAWAY = 1e18
+# A gradient above this share of the first is not small by any standard.
+LARGE_GRADIENT = 0.05
+# A fallback must gain this many times the loss's noise to discredit H. Less can be luck.
+CONVINCING = 10
+# Beside a variable of 1e10, Rosenbrock's are thrown 1,400 evaluations up its valley.
+MIXED_RATIO = 1e5
+
+
+def decreases_enough(origin: Any, trial: Any, c1: float, slack: Any) -> Any:
+    return trial.loss <= origin.loss + c1 * trial.step * origin.slope + slack
+
+
+def is_flat_enough(origin: Any, trial: Any, c2: float) -> Any:
+    return abs(trial.slope) <= -c2 * origin.slope
+
+
+def is_cornered(origin: Any, low: Any, high: Any, c2: float, slack: Any) -> Any:
+    """Whether the slopes say to go on past `high`, but no step before it can show a gain."""
+    beyond = (high.step >= low.step) & (high.slope < c2 * origin.slope)
+    return beyond & (-origin.slope * abs(high.step - low.step) <= slack)
+
+
+def has_settled(move: Any, extent: Any, fall: Any, eps: float) -> Any:
+    """The default test of convergence, for a gradient that is `fall` times the first.
+
+    A small gradient alone proves nothing after a start far up a steep wall.
+    """
+    return (move <= max(10 * eps, 1e-13) * extent) & (fall <= max(eps, 1e-12))
+
+
+def is_stationary(sensitivity: Any, loss: Any, eps: float) -> Any:
+    """For the sensitivity Σ|gᵢxᵢ|, in which each variable counts at its own scale.
+
+    Either relative changes of x hardly change the loss, or the loss is all but 0: no more than
+    rounding x would make it.
+    """
+    size = abs(loss)
+    return (sensitivity <= math.sqrt(eps) * size) | (size <= max(10 * eps, 1e-12) * sensitivity)
+
+
+def patience(useful_iterations: Any) -> Any:
+    """Gradients fall unevenly, and the more so the longer a problem has taken."""
+    return 10 + useful_iterations // 5
+
+
+def is_steep(grad_norm: Any, start_gradient: Any, mean_slope: Any, limits: torch.finfo) -> Any:
+    """Large beside the first gradient and, as that may have been at a saddle, the descent."""
+    flat = (1e-5 if limits.bits == 64 else 1e-3) * mean_slope
+    return (grad_norm > LARGE_GRADIENT * start_gradient) & (grad_norm > flat)
