@@ -53,6 +53,8 @@ def _lower(runs: list[Traces], method: str, reference: str, field: str = "lowest
 
 
 def _times_lower(ratio: float) -> str:
+    if ratio >= 1e6:
+        return f"{ratio:.0e}".replace("e+0", "e").replace("e+", "e")
     return f"{ratio:.1f}" if ratio < 10 else f"{float(f'{ratio:.2g}'):,.0f}"
 
 
@@ -70,6 +72,11 @@ def _networks(results: dict, *others: str) -> str:
         ]
         for name, runs in groups.items()
     ]
+    lower, closer = (
+        _times_lower(statistics.median(_lower([t], OURS, TORCH, field) for t in results.values()))
+        for field in ("lowest", "error")
+    )
+    rows.append(["**median run**", *[""] * (3 + len(others)), lower, "", "", closer])
     losses = ["Our loss", *(["Without the metric"] * len(others)), "torch's"]
     return table(
         ["", "n", *losses, "Times lower", "Times sooner", "Our error", "Times lower"], rows
@@ -94,15 +101,14 @@ def _least_squares(results: dict) -> str:
         [
             name,
             f"{t[OURS].n:,}",
-            method,
-            len(t[method].losses),
-            f"{t[method].lowest:.1e}",
-            f"{t[method].error:.1e}",
+            *(f"{t[m].lowest:.1e} in {len(t[m].losses):,}" for m in (LM, OURS)),
         ]
+        + [f"{min(t[OURS].losses[: len(t[LM].losses)]):.1e}"]
+        + [f"{t[m].error:.1e}" for m in (LM, OURS)]
         for (name, _), t in results.items()
-        for method in (OURS, LM)
     ]
-    return table(["", "n", "Method", "Evaluations", "Lowest loss", "Error"], rows)
+    header = ["Its loss, in evaluations", "Ours", "Ours at its evaluations", "Its error", "Ours"]
+    return table(["", "n", *header], rows)
 
 
 def _regularised(results: dict) -> str:

@@ -18,6 +18,8 @@ EXTRA_TERMS = {
     "large and flat": (lambda a: (a / 1e7 - 2) ** 2, 1e7),
     "tiny": (lambda a: (1e9 * a - 2) ** 2, 1e-9),
     "stiff": (lambda a: 1e14 * a**2, 3.0),
+    "stiff and large": (lambda a: 4e11 * a**2, 1e9),
+    "stiff and far": (lambda a: 9e10 * (a - 7e-5) ** 2, 2e5),
     "steep start": (lambda a: a.expm1() - a, 40.0),
 }
 

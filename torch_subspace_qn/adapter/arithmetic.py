@@ -38,10 +38,12 @@ class OwnArithmetic:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self.__exit__()
+        recording = torch.is_grad_enabled()
         try:
-            with torch.enable_grad():
-                return function(*arguments)
+            torch._C._set_grad_enabled(True)  # much cheaper than `enable_grad`
+            return function(*arguments)
         finally:
+            torch._C._set_grad_enabled(recording)
             self.__enter__()
 
 

@@ -10,7 +10,7 @@ from ..iteration import criteria
 from ..problem.objective import rounding_share
 from ..result import Status
 from .problems import Limits, Points
-from .rows import choose, dot, max_norm
+from .rows import choose, max_norm
 
 RUNNING = -1
 CODES = {status: code for code, status in enumerate(Status)}
@@ -79,8 +79,10 @@ def record_move(record: Record, moved: Tensor, now: Standing, move: Tensor, drop
 
 
 def stationary(record: Record, now: Standing, eps: float) -> Tensor:
-    sizes = now.magnitudes.clamp(min=record.smallest_scale[:, None])
-    return criteria.is_stationary(dot(now.projected.abs(), sizes), now.loss, eps)
+    sums = criteria.sensitivities(
+        now.projected, now.magnitudes, record.smallest_scale[:, None], eps
+    )
+    return criteria.is_stationary(*sums, now.loss, eps)
 
 
 def converged(record: Record, now: Standing, flat: Tensor, limits: Limits, eps: float) -> Tensor:

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 # Enough to grow a step by 1e30 and still zoom in.
 MAX_TRIALS = 40
@@ -46,14 +47,22 @@ def has_settled(move: Any, extent: Any, fall: Any, eps: float) -> Any:
     return (move <= max(10 * eps, 1e-13) * extent) & (fall <= max(eps, 1e-12))
 
 
-def is_stationary(sensitivity: Any, loss: Any, eps: float) -> Any:
-    """For the sensitivity Σ|gᵢxᵢ|, in which each variable counts at its own scale.
+def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tuple[Tensor, Tensor]:
+    """How much the loss changes if each variable moves by its size, and by its rounding error.
 
-    Either relative changes of x hardly change the loss, or the loss is all but 0: no more than
-    rounding x would make it.
+    `floor` stands in for a size near 0. A variable that is all but 0 may be all error.
     """
-    size = abs(loss)
-    return (sensitivity <= math.sqrt(eps) * size) | (size <= max(10 * eps, 1e-12) * sensitivity)
+    slopes, share = gradient.abs(), max(2 * eps, 1e-12)
+    errors = torch.where(sizes <= 5 * share * floor, sizes, share * sizes)
+    return (slopes * sizes.clamp(min=floor)).sum(-1), (slopes * errors).sum(-1)
+
+
+def is_stationary(by_size: Any, by_rounding: Any, loss: Any, eps: float) -> Any:
+    """Either relative changes of x hardly change the loss, or rounding x explains all of it.
+
+    It takes the `sensitivities`, in which each variable counts at its own scale.
+    """
+    return (by_size <= math.sqrt(eps) * abs(loss)) | (abs(loss) <= by_rounding)
 
 
 def patience(useful_iterations: Any) -> Any:

@@ -7,7 +7,7 @@ from ..problem.objective import Objective
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
 from ..subspace.stateful import Stateful
-from .criteria import MIXED_RATIO, is_stationary
+from .criteria import MIXED_RATIO, is_stationary, sensitivities
 
 # With more variables, each probe moves several.
 _MOST_PROBES = 16
@@ -23,9 +23,9 @@ def smallest_scale(point: Point, ranks: Ranks) -> float:
 
 
 def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bool:
-    sizes = point.x.abs().clamp_(min=floor)
-    (sensitivity,) = ranks.measure([torch.dot(point.projected_gradient.abs(), sizes)], [])
-    return is_stationary(sensitivity, point.loss, eps)
+    sums = sensitivities(point.projected_gradient, point.x.abs(), floor, eps)
+    by_size, by_rounding = ranks.measure(sums, [])
+    return is_stationary(by_size, by_rounding, point.loss, eps)
 
 
 def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
