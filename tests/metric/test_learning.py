@@ -37,7 +37,7 @@ def _recurrent():
 
 def _convolutional():
     net = nn.Sequential(nn.Conv2d(1, 8, 3), nn.Tanh(), nn.Conv2d(8, 6, 3), nn.Tanh())
-    net, x = net.append(nn.Conv2d(6, 1, 1)), torch.randn(3, 1, 8, 8)
+    net, x = net.append(nn.Conv2d(6, 1, 1)), torch.randn(30, 1, 8, 8)
     return [*net.parameters()], lambda: net(x) - x[..., 2:-2, 2:-2].sin()
 
 
