@@ -48,7 +48,15 @@ def test_biases_find_their_weights(shapes, pairs, axis):
 
 @pytest.mark.parametrize(
     "shapes",
-    [[(1000, 1000)], [(1, 3, 256, 256)], [(64, 64)], [(10**6,)], [(400, 10), (300, 10)], [(9, 9)]],
+    [
+        [(1000, 1000)],
+        [(1, 3, 256, 256)],
+        [(64, 64)],
+        [(10**6,)],
+        [(400, 10), (300, 10)],
+        [(9, 9)],
+        [(10_000, 16), *NETWORK],
+    ],
     ids=str,
 )
 def test_images_vectors_tables_and_tiny_problems_get_no_metric(shapes):

@@ -16,8 +16,9 @@ _SIDES = (513, 257, 129, 65, 33, 17, 9, 5)
 _ENTRIES_PER_VARIABLE, _FREE_ENTRIES = 4, 40_000
 # With fewer variables in blocks, the plain method's history spans them all.
 FEWEST_VARIABLES = 289
-# Below this share of n, the metric's passes over the other variables would be most of its cost.
-_LEAST_SHARE = 0.01
+# Below this share of n, the metric's passes over the other variables are much of its cost: at 1%,
+# beside an embedding, they add 30% to an iteration.
+_LEAST_SHARE = 0.05
 
 
 class Block(NamedTuple):
