@@ -51,6 +51,23 @@ def test_large_variables_do_not_scatter_the_small_ones(size, max_eval):
     assert run.function(run.point) < 1e-10
 
 
+def test_measuring_the_scales_outlasts_a_loss_that_changes_at_each_step():
+    run = Run(None, torch.tensor([1e7, -1.2, 1], dtype=F64), max_eval=2)
+    for step in range(60):
+        run.function = lambda x, k=1 + step / 1e3: k * (3 * x[0] ** 2 + rosenbrock(x[1:]))
+        run.step()
+    assert run.optimizer.result.loss < 100
+
+
+def test_measuring_the_scales_keeps_to_max_step():
+    def function(x):
+        assert (x - run.iterates[-1]).norm() <= 1.001e-3
+        return (1e9 * x[0] - 2) ** 2 + (x[1] - 10.05) ** 2
+
+    run = Run(function, torch.tensor([1e-9, 10]), max_step=1e-3)
+    assert run.minimize().loss < 1e-6
+
+
 def test_a_fit_in_physical_units():
     t, truth = torch.linspace(0, 3e5, 50), torch.tensor([3e6, 2e-5, 40])
 

@@ -54,7 +54,7 @@ class Loop:
         here = objective.here
         budget.count_attempt()
         if recovery.probing:
-            recovery.probe(objective)
+            recovery.probe(objective, options)
             return None
 
         # Step 1: the direction d = −Hg.

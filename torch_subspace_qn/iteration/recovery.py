@@ -65,11 +65,13 @@ class Recovery(Stateful):
 
     def begin(self, objective: Objective, options: Options) -> None:
         """Start on a problem that is new, or has changed."""
+        if self.stage is Stage.SIZING_UP:  # or a loss that changes at each step would never move
+            return
         hessian = self._hessian
         self.reset()
         untouched = hessian.phase is Phase.STALE and hessian.variables.scaling is None
         free = untouched and options.algorithm == "auto" and not options.fixed_steps
-        if free and has_mixed_scales(objective.here, objective.ranks):
+        if free and options.max_step is None and has_mixed_scales(objective.here, objective.ranks):
             self.stage = Stage.SIZING_UP
 
     def verdict(self, objective: Objective, options: Options) -> Stop | None:
@@ -86,8 +88,8 @@ class Recovery(Stateful):
             return None
         return self._end(stopping.dead_end(here), objective, options)
 
-    def probe(self, objective: Objective) -> None:
-        if not self._diagonal.advance(objective):
+    def probe(self, objective: Objective, options: Options) -> None:
+        if not self._diagonal.advance(objective, options.max_step):
             return
         if self.stage is Stage.PROBING:
             self.stage = Stage.RESCALING

@@ -1,5 +1,7 @@
 """Variables of very different scales, which can stall a run far from its minimum."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -47,13 +49,15 @@ class DiagonalProbe(Stateful):
         self._roots: Tensor | None = None
         self._done = 0
 
-    def advance(self, objective: Objective) -> bool:
+    def advance(self, objective: Objective, max_step: float | None) -> bool:
         """Move the next group of variables. True once all have been."""
         here, eps, ranks = objective.here, objective.limits.eps, objective.ranks
         groups, share = min(ranks.partition.n, _MOST_PROBES), eps ** (1 / 3)
         # A variable near 0 may be far from its own scale, which its slope then hints at.
         hinted = (abs(here.loss) / here.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
         sizes = torch.maximum(here.x.abs(), hinted)
+        if max_step is not None:
+            sizes.clamp_(max=max_step / share / math.sqrt(math.ceil(ranks.partition.n / groups)))
         chosen = ranks.held_positions() % groups == self._done
         direction = torch.where(here.g > 0, -sizes, sizes) * chosen
         if objective.box:
