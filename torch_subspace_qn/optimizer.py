@@ -125,7 +125,7 @@ class SubspaceBFGS(LBFGS):
         self._session = Session(process_group)
         self._complete = False
         Optimizer.__init__(self, params, defaults)
-        if not self._all_parameters():
+        if not self._params:
             raise ValueError("params is empty: every parameter group has no parameters")
         share_out(self.defaults, self.param_groups)
         self._session.check(self.param_groups)
@@ -139,7 +139,7 @@ class SubspaceBFGS(LBFGS):
 
     @property
     def _params(self) -> list[Tensor]:
-        return self._all_parameters()
+        return all_parameters(self.param_groups)
 
     def _live_session(self) -> Session:
         """Scripts reset torch's LBFGS by clearing its state, which takes the counters with it."""
@@ -148,12 +148,9 @@ class SubspaceBFGS(LBFGS):
             self._counters.update(n_iter=0, func_evals=0)
         return self._session
 
-    def _all_parameters(self) -> list[Tensor]:
-        return all_parameters(self.param_groups)
-
     @property
     def _counters(self) -> State:
-        counters: State = self.state[self._all_parameters()[0]]
+        counters: State = self.state[self._params[0]]
         return counters
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -257,7 +254,7 @@ class SubspaceBFGS(LBFGS):
 
         def add_state(_: Optimizer, packed: State) -> None:
             entry = session.save(self.param_groups, state_dict_purpose())
-            parameters = self._all_parameters()
+            parameters = self._params
             if (load := StateDictLoad.in_progress(parameters)) and load.entry:
                 entry = copied(load.entry, parameters[0].device) | {"device": entry["device"]}
             packed["state"] = packing.pack(parameters, packed["state"], entry)
@@ -269,7 +266,7 @@ class SubspaceBFGS(LBFGS):
         """Resume from a `state_dict`. If it does not fit, raise and change nothing."""
         # The base class would cast our tensors and garble our strings, so it gets just the groups.
         loaded: list[packing.Unpacked] = []
-        parameters = self._all_parameters()
+        parameters = self._params
 
         def take_state(_: Optimizer, incoming: State) -> State:
             if load := StateDictLoad.in_progress(parameters):

@@ -119,9 +119,8 @@ def _restart(
     if not len(rows):
         return model
     now = take(now, rows)
-    # A variable near 0 may be far from its own scale, which its slope then hints at.
-    hinted = (now.loss.abs()[:, None] / now.projected.abs()).nan_to_num(1.0).clamp(finfo.eps, 1)
-    scaling = torch.where(rescale[rows, None], torch.maximum(now.magnitudes, hinted), 1)
+    sizes = criteria.natural_sizes(now.magnitudes, now.projected, now.loss[:, None], finfo.eps)
+    scaling = torch.where(rescale[rows, None], sizes, 1)
     gradient, size = now.projected * scaling, max_norm(now.magnitudes / scaling)
     # It must be long enough to change x.
     scale = torch.maximum(1 / length(gradient), finfo.eps ** (2 / 3) * size / max_norm(gradient))

@@ -47,6 +47,12 @@ def has_settled(move: Any, extent: Any, fall: Any, eps: float) -> Any:
     return (move <= max(10 * eps, 1e-13) * extent) & (fall <= max(eps, 1e-12))
 
 
+def natural_sizes(magnitudes: Tensor, gradient: Tensor, loss: Any, eps: float) -> Tensor:
+    """|x|, except that a variable near 0 may be far from its scale, which its slope hints at."""
+    hinted = (abs(loss) / gradient.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
+    return torch.maximum(magnitudes, hinted)
+
+
 def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tuple[Tensor, Tensor]:
     """How much the loss changes if each variable moves by its size, and by its rounding error.
 

@@ -8,14 +8,12 @@ from torch import Tensor
 from ..problem.objective import Objective
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
+from ..subspace.algorithms import LONGEST_HISTORY
 from ..subspace.stateful import Stateful
-from .criteria import MIXED_RATIO, is_stationary, sensitivities
+from .criteria import MIXED_RATIO, is_stationary, natural_sizes, sensitivities
 
 # With more variables, each probe moves several.
 _MOST_PROBES = 16
-# Only problems whose whole Hessian fits in the history are scaled at the start, since they can undo
-# a bad guess.
-_MOST_MIXED = 288
 
 
 def smallest_scale(point: Point, ranks: Ranks) -> float:
@@ -32,7 +30,8 @@ def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bo
 
 def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
     """Whether steps that suit the largest variables of a small problem would scatter the rest."""
-    if point.size < MIXED_RATIO or ranks.partition.n > _MOST_MIXED:
+    # A problem whose whole Hessian fits in the history can undo a bad guess of the scales.
+    if point.size < MIXED_RATIO or ranks.partition.n > LONGEST_HISTORY:
         return False
     return ranks.anywhere(point.x.abs().clamp_(min=1) <= point.size / MIXED_RATIO)
 
@@ -53,9 +52,7 @@ class DiagonalProbe(Stateful):
         """Move the next group of variables. True once all have been."""
         here, eps, ranks = objective.here, objective.limits.eps, objective.ranks
         groups, share = min(ranks.partition.n, _MOST_PROBES), eps ** (1 / 3)
-        # A variable near 0 may be far from its own scale, which its slope then hints at.
-        hinted = (abs(here.loss) / here.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
-        sizes = torch.maximum(here.x.abs(), hinted)
+        sizes = natural_sizes(here.x.abs(), here.g, here.loss, eps)
         if max_step is not None:
             sizes.clamp_(max=max_step / share / math.sqrt(math.ceil(ranks.partition.n / groups)))
         chosen = ranks.held_positions() % groups == self._done

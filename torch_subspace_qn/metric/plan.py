@@ -7,6 +7,8 @@ from functools import lru_cache
 from itertools import groupby, product
 from typing import NamedTuple
 
+from ..subspace.algorithms import LONGEST_HISTORY
+
 Shape = tuple[int, ...]
 
 # Limits on a factor's side: powers of two, plus a bias. A longer axis is cut into tiles.
@@ -15,7 +17,7 @@ _SIDES = (513, 257, 129, 65, 33, 17, 9, 5)
 # in all. Layers of equal width need 2 to 3.
 _ENTRIES_PER_VARIABLE, _FREE_ENTRIES = 4, 40_000
 # With fewer variables in blocks, the plain method's history spans them all.
-FEWEST_VARIABLES = 289
+FEWEST_VARIABLES = LONGEST_HISTORY + 1
 # Below this share of n, the metric's passes over the other variables are much of its cost: at 1%,
 # beside an embedding, they add 30% to an iteration.
 _LEAST_SHARE = 0.05

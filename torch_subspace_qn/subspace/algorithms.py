@@ -24,10 +24,8 @@ PAPER: dict[Algorithm, Parts] = {
 ALGORITHMS = ("auto", *PAPER)
 
 _PAPER_MEMORY = 10
-
-
-def is_limited(algorithm: Algorithm) -> bool:
-    return algorithm == "auto" or PAPER[algorithm].limited
+LONGEST_HISTORY = 288
+"""Of the automatic ones. Up to this n, the default method forgets nothing."""
 
 
 def default_threshold(algorithm: Algorithm) -> float:
@@ -43,10 +41,11 @@ def default_memory(algorithm: Algorithm, n: int, bounded: bool, metric: bool = F
     """
     if algorithm != "auto":
         return _PAPER_MEMORY
+    longest = 100 if bounded else LONGEST_HISTORY
     if metric:
-        return max(20, min(180_000 // n, 100 if bounded else 288))
-    affordable = round(288 * (4500 / max(n, 1)) ** 0.46)
-    return max(24, min(affordable, 100 if bounded else 288))
+        return max(20, min(180_000 // n, longest))
+    affordable = round(LONGEST_HISTORY * (4500 / max(n, 1)) ** 0.46)
+    return max(24, min(affordable, longest))
 
 
 def make_model(
