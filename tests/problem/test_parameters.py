@@ -173,3 +173,11 @@ def test_what_cannot_work_is_refused_clearly():
         SubspaceBFGS([torch.zeros(2)]).step(distance([dense]))
     with pytest.raises(ValueError, match="empty"):
         SubspaceBFGS([{"params": []}])
+
+
+@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
+def test_a_parameter_that_is_listed_twice_may_have_an_old_gradient():
+    a = nn.Parameter(torch.zeros(3))
+    a.grad, optimizer = torch.ones(3), SubspaceBFGS([a, a])
+    optimizer.step(lambda: optimizer.zero_grad() or distance([a])())
+    assert_close(a.data, torch.ones(3))

@@ -22,7 +22,7 @@ class Gradients:
 
     def begin(self, parameters: Sequence[Tensor]) -> None:
         self._buffers, self._first_values = {}, []
-        for p in parameters:
+        for p in dict.fromkeys(parameters):  # torch lets a group list one twice
             gradient, left = p.grad, self._left.get(id(p))
             if gradient is None or (left is not None and left() is gradient):
                 continue
