@@ -1,7 +1,14 @@
 PYTHON ?= python3
-VENV ?= .venv
+# Another release of torch gets an environment of its own, with whatever versions suit it.
+TORCH ?=
+VENV ?= .venv$(if $(TORCH),-torch-$(TORCH))
+PINS = $(if $(TORCH),torch==$(TORCH),--constraint constraints.txt)
 BIN = $(VENV)/bin
 DEVICE ?= cuda
+
+# Other kernels round differently, as another processor does.
+OTHER_KERNELS = ATEN_CPU_CAPABILITY=avx2 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem
+NUMERICAL = tests/subspace tests/metric tests/iteration tests/batch tests/checkpoints tests/test_scipy.py
 
 .PHONY: demo test test-device bench bench-quick paper
 
@@ -9,9 +16,12 @@ demo: $(VENV)/installed-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test
+ifeq ($(TORCH),)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
+endif
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-device: $(VENV)/installed-test
@@ -32,5 +42,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: setup.cfg constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
 	touch $@

@@ -1,13 +1,27 @@
 """Counts what decides the speed on a GPU: kernels launched, and waits for their results."""
 
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from torch_subspace_qn.subspace import algorithms
+from torch_subspace_qn.subspace.bounded import BoundedModel
+from torch_subspace_qn.subspace.default import DefaultModel
+
+# These wait for the device. So does a decomposition, whose error code is read.
 _READS = {"_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors"}
+_DECOMPOSITIONS = {"_linalg_eigh", "_linalg_svd"}
+
+
+@contextmanager
+def as_on_a_gpu():
+    """Models that are made now do without the CPU's shortcuts through NumPy."""
+    with patch.multiple(algorithms, HostModel=DefaultModel, BoundedHostModel=BoundedModel):
+        yield
 
 
 class _Lists(TorchFunctionMode):
@@ -23,14 +37,19 @@ class _Lists(TorchFunctionMode):
 
 
 class CallCounter(TorchDispatchMode):
-    """Counts torch calls other than views, host reads, and the devices of all results."""
+    """Counts torch calls other than views, waits for the device, and the results' devices."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls = self.host_reads = 0
+        self.calls = self.host_reads = self.host_writes = 0
+        self._lifted = None
         self.devices: set[str] = set()
         self.counting = True
         self._lists = _Lists(self)
+
+    @property
+    def waits(self) -> int:
+        return self.host_reads + self.host_writes
 
     def __enter__(self) -> "CallCounter":
         self._lists.__enter__()
@@ -52,6 +71,12 @@ class CallCounter(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         if self.counting:
             self.calls += not func.is_view
-            self.host_reads += func.overloadpacket.__name__ in _READS
+            name = func.overloadpacket.__name__
+            self.host_reads += name in _READS or name in _DECOMPOSITIONS
+            # Numbers from the host reach a GPU by a blocking copy, unless they only fill a tensor.
+            if name == "lift_fresh":
+                self.host_writes, self._lifted = self.host_writes + 1, result
+            elif name == "fill_" and args[1] is self._lifted and args[0].ndim:
+                self.host_writes -= 1
             self.devices |= {t.device.type for t in tree_leaves(result) if torch.is_tensor(t)}
         return result

@@ -20,7 +20,7 @@ def main() -> None:
 
     def clock() -> float:
         if arguments.device.type != "cpu":
-            torch.accelerator.synchronize(arguments.device)
+            torch.get_device_module(arguments.device).synchronize()
         return time.perf_counter()
 
     rows = []

@@ -180,6 +180,17 @@ def network_cost(quick: bool) -> list[dict]:
     ]
 
 
+def calls(quick: bool) -> dict:
+    count = partial(network_overhead.calls_per_iteration, iterations=60 if quick else 300)
+    return {
+        OURS: count(),
+        PLAIN: count(preconditioner=None),
+        "Algorithm 8": count(algorithm=8),
+        "Algorithm 9": count(algorithm=9),
+        TORCH: count(torch.optim.LBFGS),
+    }
+
+
 def tiny_fit(quick: bool) -> dict:
     return {dtype: overhead.tiny_fit(dtype, 20 if quick else 200) for dtype in (F32, F64)}
 
@@ -204,12 +215,6 @@ def own_cost(quick: bool) -> dict:
             )
             for algorithm, m in tqdm(equal, "equal history")
         },
-        "calls": {
-            OURS: overhead.calls_per_iteration(10**4),
-            "Algorithm 8": overhead.calls_per_iteration(10**4, algorithm=8),
-            "Algorithm 9": overhead.calls_per_iteration(10**4, algorithm=9),
-            TORCH: overhead.calls_per_iteration(10**4, **overhead.TORCH),
-        },
     }
     contenders = {
         OURS: {},
@@ -228,6 +233,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(real_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
-        *(learning, large, deblurring, own_cost, network_cost, tiny_fit, batches),
+        *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
     )
 }

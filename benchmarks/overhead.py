@@ -5,14 +5,11 @@ import resource
 import statistics
 import sys
 import time
-from contextlib import nullcontext
 
 import torch
 
 from torch_subspace_qn import SubspaceBFGS
 from torch_subspace_qn.subspace.algorithms import default_memory
-
-from .counting import CallCounter
 
 TORCH = {"kind": torch.optim.LBFGS}
 
@@ -24,7 +21,7 @@ class Probe:
         torch.manual_seed(0)
         self.curvatures = torch.logspace(0, 6, n, dtype=dtype)
         self.x = torch.randn(n, dtype=dtype, requires_grad=True)
-        self.closure_seconds, self.calls, self.pause = 0.0, 0, nullcontext
+        self.closure_seconds = 0.0
         self.n, self.kind, self.options = n, kind, options
         self.closure()
 
@@ -39,7 +36,7 @@ class Probe:
 
     def closure(self) -> torch.Tensor:
         start = time.perf_counter()
-        with torch.no_grad(), self.pause():
+        with torch.no_grad():
             self.x.grad = self.curvatures * self.x
             loss = self.x.grad @ self.x / 2
         self.closure_seconds += time.perf_counter() - start
@@ -87,14 +84,6 @@ def own_time(n: int, dtype: torch.dtype, ours: dict, theirs: dict, rounds: int) 
         "ratio": statistics.median(t[1] / t[0] for t in times),
         "two_reads": _two_reads(history, n, dtype),
     }
-
-
-def calls_per_iteration(n: int, **options) -> dict:
-    probe, counter = Probe(n, torch.float32, **options).fill(), CallCounter()
-    probe.pause, count = counter.paused, 64
-    with counter:
-        probe.iterate(count)
-    return {"calls": counter.calls / count, "reads": counter.host_reads / count}
 
 
 def _peak_bytes() -> int:

@@ -253,11 +253,12 @@ def _own_cost(measured: dict) -> dict[str, str]:
                 for name, peaks in measured["memory"].items()
             ],
         ),
-        "calls": table(
-            ["Per iteration", "torch calls", "Host reads"],
-            [[m, f"{c['calls']:.0f}", f"{c['reads']:.1f}"] for m, c in measured["calls"].items()],
-        ),
     }
+
+
+def _calls(counts: dict) -> str:
+    rows = [[method, f"{c['calls']:.0f}", f"{c['waits']:.1f}"] for method, c in counts.items()]
+    return table(["Per iteration", "torch calls", "Waits"], rows)
 
 
 def _long_run(traces: Traces) -> str:
@@ -280,6 +281,7 @@ def tables(measured: dict) -> dict[str, str]:
         ("deblurring",): lambda r: {"deblurring": _deblurring(r)},
         ("own_cost",): _own_cost,
         ("network_cost",): lambda r: {"network cost": _network_cost(r)},
+        ("calls",): lambda r: {"calls": _calls(r)},
         ("batches",): _batches,
         ("tiny_fit",): lambda r: {"tiny fit": _tiny_fit(r)},
     }

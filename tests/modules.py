@@ -1,11 +1,11 @@
 """The regression problem as a LightningModule, for either Lightning package."""
 
-from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_subspace_qn import SubspaceBFGS, chunked_closure
 
 from .problems import F64, closure_for, flat, regression
+from .releases import fully_shard
 
 OPTIONS = {"max_iter": 4, "history_size": 8}
 

@@ -1,6 +1,7 @@
 """The layout that docs/architecture.md describes."""
 
 import ast
+import re
 
 from .processes import ROOT
 
@@ -15,7 +16,7 @@ LAYERS = [
     {"problem", "metric"},
     {"ranks"},
     {"subspace"},
-    {"result"},
+    {"result", "compat"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -44,3 +45,22 @@ def test_the_top_holds_only_what_users_import():
 def test_the_tests_mirror_the_package():
     for path in PACKAGE.glob("*/__init__.py"):
         assert any((ROOT / "tests" / path.parent.name).glob("test_*.py")), path.parent.name
+
+
+def private_uses(path):
+    """Private names of other objects than `self`, but for those of named tuples."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
+            names = [node.attr]
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            names = [getattr(node.args[1], "value", "")]
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            names = [*node.module.split("."), *(alias.name for alias in node.names)]
+        else:
+            continue
+        yield from (name for name in names if re.fullmatch(r"_(?!_|replace|fields)\w+", str(name)))
+
+
+def test_only_compat_uses_what_is_private_to_others():
+    for path in PACKAGE.rglob("*.py"):
+        assert path.parent.name == "compat" or not list(private_uses(path)), path

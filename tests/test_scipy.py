@@ -155,10 +155,34 @@ def test_differences_are_nan_on_pinned_variables():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("bounds", [None, [(None, 1)] * 4])
-def test_central_differences_take_over_when_forward_ones_stall(bounds):
-    result = solve(jac="3-point", bounds=bounds, options={"ftol": 0, "gtol": 1e-7})
-    assert result.success
-    assert np.abs(result.x - 1).max() < 1e-6  # forward differences end 1e-5 away
+def test_forward_differences_never_certify_the_gradient(bounds):
+    successes = 0
+    for start in np.random.default_rng(0).uniform(-1, 1, (20, 4)):
+        options = {"ftol": 0, "gtol": 1e-7}
+        result = minimize(rosen, start, method=subspace_bfgs, bounds=bounds, options=options)
+        if result.success:  # their bias is 5e-6 here, and that of central ones 3e-8
+            projected = np.maximum(rosen_der(result.x), result.x - (1 if bounds else np.inf))
+            assert np.abs(projected).max() < 2e-7
+        successes += result.success
+    assert successes >= 18
+
+
+@pytest.mark.parametrize(
+    "narrow",
+    [
+        lambda x: np.float32(rosen(x)),
+        lambda x: float(rosen(x.astype(np.float32))),
+        lambda x: float(rosen(x.astype(np.float32))) / 3,
+        lambda x: rosen(x.astype(np.float32).astype(float)),
+        lambda x: float(np.float32(1e4 + rosen(x))),
+    ],
+)
+def test_a_function_with_few_digits_does_not_succeed_at_the_start(narrow):
+    assert rosen(solve(narrow, None).x) < 4 < rosen(START) / 50  # a local minimum is at 3.7
+
+
+def test_a_constant_function_succeeds():
+    assert solve(lambda x: 3.0, None).success
 
 
 def test_scipys_own_tests_pass_but_for_wording_and_internals(tmp_path):

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .compat.distributed import abandon_reduction, unwrapped
+from .compat.trainers import trainer_of
 from .problem.parameters import Parameters
-from .ranks.discovery import DdpWatch, find_ranks, unwrapped, world_size
+from .ranks.discovery import DdpWatch, find_ranks, world_size
 from .ranks.vote import local_backward
 from .subspace.space import widest_dtype
 
@@ -40,7 +42,7 @@ def chunked_closure(
     measure = count or _first_length
     sizes = [measure(batch) for batch in loader]
 
-    trainer = getattr(model, "_trainer", None)
+    trainer = trainer_of(model)
     wrapper = unwrapped(model if trainer is None else trainer.strategy.model)
     group = wrapper.process_group if isinstance(wrapper, DistributedDataParallel) else None
     ranks = find_ranks(Parameters(model.parameters()).tensors, group)
@@ -98,8 +100,7 @@ def _reducing(wrapper: Any, wanted: bool) -> Iterator[None]:
         except Exception:
             # Ranks stop at different chunks. One that was ready to reduce would do so at its next
             # backward pass, alone.
-            wrapper.reducer._reset_state()
-            wrapper.require_forward_param_sync = True
+            abandon_reduction(wrapper)
             raise
     elif not wanted and hasattr(wrapper, "set_requires_gradient_sync"):
         wrapper.set_requires_gradient_sync(False)

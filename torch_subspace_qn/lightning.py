@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from .compat.trainers import before_late_restore, end_late_restore
 from .optimizer import SubspaceBFGS
 from .result import Result, Status
 from .subspace.space import widest_dtype
@@ -168,7 +169,14 @@ class SubspaceHandover(_Callback):
         else:
             self._successor(trainer)  # bad options should fail now, not many epochs on
 
+        def resume(state: dict[str, Any]) -> None:
+            if state["switched"]:
+                self._switch(trainer)
+
+        before_late_restore(trainer, self, resume)
+
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        end_late_restore(trainer)
         if not self._switched and trainer.current_epoch >= self.epoch:
             self._switch(trainer)
 

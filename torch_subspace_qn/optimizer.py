@@ -9,12 +9,10 @@ from typing import Any, overload
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch._compile import _disable_dynamo
 from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 from tqdm.auto import tqdm
 
-from .adapter.callers import StateDictLoad, refuse_zero_redundancy, state_dict_purpose
 from .adapter.counters import Counters
 from .adapter.options import (
     SHARED,
@@ -25,12 +23,14 @@ from .adapter.options import (
     warn_if_immobile,
 )
 from .adapter.session import Request, Session
-from .adapter.variable_options import share_out, storable
+from .adapter.variable_options import placed, share_out, storable
 from .checkpoints import packing
 from .checkpoints.format import migrate_pickle
+from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, state_dict_purpose
+from .compat.internals import not_compiled
 from .problem.closure import Closure
 from .result import Progress, Result
-from .subspace.stateful import copied
+from .subspace.stateful import copied, moved
 
 State = dict[str, Any]
 PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
@@ -170,7 +170,7 @@ class SubspaceBFGS(LBFGS):
                 self.param_groups.pop()
                 raise
 
-    @_disable_dynamo  # torch.compile runs it as it is
+    @not_compiled
     @_naming_a_missing_closure
     def step(self, closure: Closure) -> Any:
         """Take up to `max_iter` iterations, and return what the closure's first call returned.
@@ -182,7 +182,7 @@ class SubspaceBFGS(LBFGS):
             closure, request or Request(read_options(self.param_groups), self.callback)
         )
 
-    @_disable_dynamo
+    @not_compiled
     def minimize(
         self,
         closure: Closure,
@@ -253,10 +253,14 @@ class SubspaceBFGS(LBFGS):
         session = self._live_session()
 
         def add_state(_: Optimizer, packed: State) -> None:
-            entry = session.save(self.param_groups, state_dict_purpose())
-            parameters = self._params
+            purpose, parameters = state_dict_purpose(), self._params
+            entry = session.save(self.param_groups, purpose)
             if (load := StateDictLoad.in_progress(parameters)) and load.entry:
-                entry = copied(load.entry, parameters[0].device) | {"device": entry["device"]}
+                entry = load.entry | {"device": entry["device"]}
+            # What is saved must load on any machine, and a template must be on one device.
+            device = parameters[0].device if purpose is Purpose.TEMPLATE else torch.device("cpu")
+            entry = moved(entry, device)
+            packed["param_groups"] = [placed(group, device) for group in packed["param_groups"]]
             packed["state"] = packing.pack(parameters, packed["state"], entry)
 
         with self.register_state_dict_post_hook(add_state, prepend=True):
@@ -276,7 +280,8 @@ class SubspaceBFGS(LBFGS):
             pairs = zip(theirs, groups, strict=True)
             self._session.check([{**saved, "params": group["params"]} for saved, group in pairs])
             loaded.append(unpacked._replace(shards=self._session.relevant(unpacked.shards, groups)))
-            return {"state": {}, "param_groups": theirs}
+            device = parameters[0].device
+            return {"state": {}, "param_groups": [placed(group, device) for group in theirs]}
 
         def install_state(_: Optimizer) -> None:
             owners = dict(enumerate(parameters))

@@ -30,7 +30,8 @@ Array = NDArray[np.float64]
 
 _PASSED_ON = {"algorithm", "history_size", "max_step", "psi", "span_threshold", "c1", "c2"}
 _WITHOUT_EFFECT = {"iprint", "workers"}
-_STALLS = (Status.SEARCH_FAILED, Status.PRECISION)
+# Forward differences are biased, so they can neither certify a gradient nor give up on one.
+_UNCERTAIN = (Status.CONVERGED, Status.SEARCH_FAILED, Status.PRECISION)
 # A search with sound slopes seldom takes more.
 _STALLED_TRIALS = 5
 
@@ -162,7 +163,7 @@ class _BadStart(Exception):
     pass
 
 
-class _ForwardDifferencesStall(Exception):
+class _DifferencesFail(Exception):
     pass
 
 
@@ -195,12 +196,14 @@ class _Run:
     def _closure(self) -> torch.Tensor:
         self._trials += 1
         if self._function.forward and self.iterations and self._trials > _STALLED_TRIALS:
-            raise _ForwardDifferencesStall
+            raise _DifferencesFail
         loss, gradient = self._function(self.point())
         if self._trials == 0:
             self.loss, self.gradient = loss, gradient.copy()
             if not (math.isfinite(loss) and np.isfinite(gradient).all()):
                 raise _BadStart
+            if self._function.too_fine and not self.iterations:  # later it may be truly flat
+                raise _DifferencesFail
         self.x.grad = torch.from_numpy(gradient)
         dtype = torch.float32 if self._function.single_precision else torch.float64
         return torch.tensor(loss, dtype=dtype, device="cpu")
@@ -225,7 +228,7 @@ class _Run:
         function, spent = self._function, (1, f"Reached maxiter={maxiter} or maxfun={maxfun}.")
         while True:
             budget = min(maxfun - function.calls, 1e18) // function.calls_per_gradient
-            if budget < 2 and function.calls:
+            if budget < 1 and function.calls:
                 return spent
             iterations = (
                 math.ceil(min(max(0, maxiter - self.iterations), 1e18)) if budget > 1 else 0
@@ -236,12 +239,12 @@ class _Run:
                 self.loss = result.loss
             except _BadStart:
                 return 2, "The function or its gradient is not finite at the starting point."
-            except _ForwardDifferencesStall:
+            except _DifferencesFail:
                 pass
-            assert self.x.grad is not None
-            self.gradient = self.x.grad.numpy().copy()
-            if result is None or (function.forward and result.status in _STALLS):
-                function.use_central_differences()
+            if self.x.grad is not None:
+                self.gradient = self.x.grad.numpy().copy()
+            if result is None or (function.forward and result.status in _UNCERTAIN):
+                function.widen_differences()
             elif result.status in (Status.MAX_ITER, Status.MAX_EVAL):
                 return spent
             else:

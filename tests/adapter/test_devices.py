@@ -11,11 +11,13 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.counting import CallCounter
+from benchmarks.network_overhead import calls_per_iteration
 from torch_subspace_qn import SubspaceBFGS
 from torch_subspace_qn.metric import moments
 from torch_subspace_qn.subspace import algorithms, bounded, default, guarded_basis, space
 
 from ..problems import F32, Run, closure_for, every_algorithm, rosenbrock, rosenbrock_start
+from ..releases import since
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 VARIANTS = [{"algorithm": a} for a in ("auto", 2, "3hh", 4, 8, 9)] + [
@@ -48,6 +50,22 @@ def test_host_reads_and_calls_do_not_grow_with_the_history(algorithm):
         counts.append(counter)
         assert counter.host_reads <= 60 * 10
     assert counts[1].calls < 1.2 * counts[0].calls
+
+
+def test_a_network_waits_for_its_device_at_most_seven_times_per_iteration():
+    assert calls_per_iteration()["waits"] <= 7
+
+
+def test_the_counter_sees_blocking_writes_and_decompositions():
+    matrix = torch.eye(3)
+    with CallCounter() as counter:
+        matrix[0, 0].fill_(2)
+        matrix[1:] = 0
+        assert counter.waits == 0
+        matrix[1, 1] = 2
+        matrix.new_tensor([1.0, 2.0])
+        torch.linalg.eigh(matrix)
+    assert (counter.host_writes, counter.host_reads) == (2, 1)
 
 
 @pytest.mark.parametrize("algorithm", [8, 9])
@@ -99,6 +117,7 @@ def test_curvature_follows_the_parameters_to_cuda():
     assert run.minimize().converged
 
 
+@since("2.9", "one precision for all backends")
 @pytest.mark.parametrize("own", ["none", "bf16"])
 def test_an_inherited_precision_stays_inherited(own):
     matmul = torch.backends.mkldnn.matmul

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from benchmarks.batch_problems import decay
 from benchmarks.counting import CallCounter
 from torch_subspace_qn import Status, minimize_batch
+from torch_subspace_qn.batch.problems import Limits, read_problems
 
 from ..problems import F64
 from .test_solutions import rosenbrocks
@@ -140,3 +141,10 @@ def test_an_empty_batch_the_summary_and_the_bar(capsys):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError, RuntimeError, MemoryError), match=message):
         minimize_batch(**{"fun": rosenbrocks, "x0": starts()} | arguments)
+
+
+def test_args_follow_x0_to_its_device():
+    x0 = torch.zeros(3, 2, device="meta")
+    options = dict.fromkeys(Limits._fields[:-1], 1) | {"maximize": False}
+    (moved,) = read_problems(x0, (torch.ones(3),), None, options).args
+    assert moved.device == x0.device

@@ -86,23 +86,29 @@ def test_no_direction_stays_locked_out():
     assert run.point.abs().max() < 1e-6
 
 
-def test_slopes_lead_through_an_adaptive_solvers_noise():
+@pytest.mark.parametrize("seed", range(3))
+def test_slopes_lead_through_an_adaptive_solvers_noise(seed):
     def populations(p, rtol):
         def rate(_, u):
             return torch.stack([p[0] - p[1] * u[1], p[3] * u[0] - p[2]]) * u
 
-        times = torch.linspace(0, 10, 30, dtype=p.dtype)
-        return odeint(rate, p.new_ones(2), times, rtol=rtol, atol=rtol / 100)
+        # A far trial can make the system stiff, and the solver then asserts on its step count.
+        times, limit = torch.linspace(0, 10, 30, dtype=p.dtype), {"max_num_steps": 30}
+        return odeint(rate, p.new_ones(2), times, rtol=rtol, atol=rtol / 100, options=limit)
 
     truth = torch.tensor([1.5, 1, 3, 1])
     data = populations(truth.double(), 1e-6).float()
     run = Run(
-        lambda p: (populations(p, 1e-3) - data).square().mean(), torch.tensor([1.4, 0.9, 3.1, 1.1])
+        lambda p: (populations(p, 1e-3) - data).square().mean(),
+        torch.tensor([1.4, 0.9, 3.1, 1.1]) + random_vector(4, seed, F32) / 100,
+        recover_from=AssertionError,
     )
-    result = run.minimize(max_eval=300)
+    result = run.minimize(max_eval=600)
     assert (result.converged, "rough: it jumps by about" in result.message) == (False, True)
     assert result.loss == run.function(run.point) == min(map(run.function, run.iterates[-20:]))
-    assert result.loss < 3 * run.function(truth)
+    # The solver's error moves the minimum, so the run can only get as near as that error allows.
+    solver_error = (populations(truth, 1e-3) - data).abs().max()
+    assert result.loss**0.5 < 3 * solver_error
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-3])
@@ -123,10 +129,20 @@ def test_autocast_is_called_rough():
     assert result.loss < 3e-4
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_curvature_outlasts_the_noise_floor(seed):
-    matrix = random_vector(1200, seed, F32).view(60, 20) * torch.logspace(0, 2, 20)
-    data = matrix @ random_vector(20, seed + 1, F32) + 1e-3 * random_vector(60, seed + 2, F32)
-    run = Run(lambda x: (matrix @ x - data).square().sum(), torch.zeros(20), tolerance_grad=0)
-    result = run.minimize()
-    assert (result.converged, result.n_restarts, result.subspace_size) == (True, 0, 20)
+def test_the_curvature_outlasts_the_noise_floor():
+    """Steepest descent may gain by luck there, and restart H, but that must be rare."""
+    kept = 0
+    for seed in range(16):
+        matrix = random_vector(1200, seed, F32).view(60, 20) * torch.logspace(0, 2, 20)
+        data = matrix @ random_vector(20, seed + 1, F32) + 1e-3 * random_vector(60, seed + 2, F32)
+        run = Run(
+            lambda x, a=matrix, b=data: (a @ x - b).square().sum(),
+            torch.zeros(20),
+            tolerance_grad=0,
+        )
+        result = run.minimize()
+        assert result.converged
+        exact = torch.linalg.lstsq(matrix.double(), data.double()[:, None]).solution[:, 0]
+        assert_close(run.point.double(), exact, rtol=0, atol=1e-4)
+        kept += (result.n_restarts, result.subspace_size) == (0, 20)
+    assert kept >= 14

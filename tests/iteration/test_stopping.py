@@ -152,7 +152,10 @@ def test_kinks_end_quickly_and_truthfully(kind, algorithm, dtype):
         "lasso": (lambda x: 0.5 * (x - target).square().sum() + 0.5 * x.abs().sum(), 1.49625),
         "hinge": (lambda x: (x - target).relu().sum(), 0.0),
     }[kind]
-    result = Run(function, torch.ones_like(target), algorithm=algorithm).minimize()
-    assert result.n_evals < 1500
-    assert result.converged or "kink" in result.message
-    assert result.loss - lowest < (1e-5 if result.converged else 0.1)
+    for seed in (6, 9, 10):
+        result = Run(
+            function, 1 + random_vector(4, seed, dtype) / 10, algorithm=algorithm
+        ).minimize()
+        assert result.n_evals < 1500
+        assert result.converged or "kink" in result.message
+        assert result.loss - lowest < (1e-5 if result.converged else 0.1)

@@ -9,6 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_subspace_qn import Status, SubspaceBFGS
+from torch_subspace_qn.metric import moments
 
 from ..problems import F32, F64, Fit, both_dtypes, closure_for, flat
 
@@ -199,3 +200,33 @@ def test_a_run_ends_only_without_the_metric():
     assert fit.minimize(3000).converged
     assert fit.optimizer.result.loss < 1e-11
     assert fit.optimizer.result.status is Status.CONVERGED or fit.metric.matrix is None
+
+
+def test_a_failed_decomposition_is_retried_in_float64_and_spares_other_tiles(monkeypatch):
+    eigh, roots = torch.linalg.eigh, torch.randn(3, 5, 5)
+    matrices = roots @ roots.mT
+
+    def fragile(matrix):
+        if matrix.dtype == F32 or torch.equal(matrix.float(), matrices[1]):
+            raise torch.linalg.LinAlgError
+        return eigh(matrix)
+
+    monkeypatch.setattr(torch.linalg, "eigh", fragile)
+    values, vectors = moments._eigh(matrices.clone())
+    expected = torch.stack([matrices[0], torch.eye(5), matrices[2]])
+    assert_close(vectors * values[:, None] @ vectors.mT, expected)
+    fit = Fit(F32)
+    assert fit.minimize(120).loss < Fit(F32, preconditioner=None).minimize(120).loss / 50
+
+
+def test_no_other_error_of_a_decomposition_is_hidden(monkeypatch):
+    def exhausted(matrix):
+        raise torch.cuda.OutOfMemoryError("out of memory")
+
+    fit, accepted = Fit(F32), []
+    fit.optimizer.callback = lambda now: accepted.append(now.loss)
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="out of memory"):
+        patch.setattr(torch.linalg, "eigh", exhausted)
+        fit.minimize(20)
+    assert (interrupted := fit.loss()) <= accepted[-1]
+    assert fit.minimize(60).loss < interrupted / 100

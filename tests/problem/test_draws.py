@@ -1,12 +1,16 @@
 """Closures that draw random numbers, and small batches."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from torch_subspace_qn import SubspaceBFGS
 
-from ..problems import Run, closure_for, flat, rosenbrock, rosenbrock_start
+from ..problems import F64, Run, closure_for, flat, rosenbrock, rosenbrock_start
 
 
 class Regression:
@@ -80,3 +84,59 @@ def test_a_resume_with_the_generators_state_is_exact():
         resumed.train(2)
     fit.train(2)
     assert torch.equal(flat(fit.net.parameters()), flat(resumed.net.parameters()))
+
+
+def in_another_thread(function):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+@pytest.fixture
+def an_idle_thread():
+    done = threading.Event()
+    threading.Thread(target=done.wait).start()
+    yield
+    done.set()
+
+
+def attention(x):
+    keys = x.view(1, 1, 2, -1)
+    return nn.functional.scaled_dot_product_attention(keys, keys, keys).square().sum()
+
+
+def own_draws(x):
+    return rosenbrock(x) + 0 * torch.rand((), generator=torch.Generator())
+
+
+@pytest.mark.parametrize("function", [rosenbrock, attention, own_draws])
+def test_another_threads_draws_are_not_rewound(function, an_idle_thread):
+    draws = []
+
+    def loss(x):
+        draws.append(in_another_thread(lambda: torch.rand((), dtype=F64).item()))
+        return function(x)
+
+    assert "draws" not in Run(loss, rosenbrock_start(), max_iter=5).step(2).message
+    assert len(set(draws)) == len(draws) > 2
+
+
+def recomputed(x):
+    return checkpoint(lambda x: rosenbrock(x + torch.rand(10)), x, use_reentrant=False)
+
+
+def self_seeded(x):
+    torch.manual_seed(5)
+    return rosenbrock(x + torch.rand(10))
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: rosenbrock(nn.functional.dropout(x, 0.2)), recomputed, self_seeded]
+)
+def test_an_idle_thread_changes_nothing_for_a_closure_that_draws(function, monkeypatch):
+    ends = []
+    for threads in (1, 2):
+        monkeypatch.setattr(threading, "active_count", lambda threads=threads: threads)
+        torch.manual_seed(0)
+        ends.append((Run(function, rosenbrock_start(), max_iter=5).step(2), torch.rand(())))
+    assert ends[0] == ends[1]
+    assert ends[1][0].n_iter == 5

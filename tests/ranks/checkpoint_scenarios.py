@@ -1,7 +1,9 @@
 """Scenarios for two processes: saving, and resuming on any number of ranks."""
 
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -66,8 +68,10 @@ def a_consolidated_checkpoint_serves_every_rank(how, folder):
 
 @scenario("ddp", "fsdp")
 def a_full_state_dict_is_whole(how, folder):
-    for on_first in (False, True):
-        job, resumed = (Job(how, preconditioner="kronecker") for _ in range(2))
+    arrays = {"bounds": ([np.full((7, 3), -0.4), None, None, None], np.array([0.9]))}
+    for on_first, extra in product((False, True), ({}, arrays)):
+        job, resumed = (Job(how, preconditioner="kronecker", **extra) for _ in range(2))
+        job.optimizer.param_groups[0].update(extra)  # as an edit, they stay NumPy's
         job.step()
         options = StateDictOptions(full_state_dict=True, cpu_offload=on_first)
         weights, state = get_state_dict(job.net, job.optimizer, options=options)

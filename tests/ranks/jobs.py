@@ -4,14 +4,13 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from torch_subspace_qn import SubspaceBFGS
 
 from ..problems import ALGORITHMS, closure_for, flat, regression
+from ..releases import distribute_tensor, fully_shard
 
 SCENARIOS = {}
 VARIANTS = [

@@ -9,13 +9,13 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from torch_subspace_qn import Status, SubspaceBFGS, chunked_closure
 
 from ..problems import F64, Fit, Run, closure_for, rosenbrock
+from ..releases import fully_shard
 from .jobs import VARIANTS, Job, assert_same, scenario, whole
 
 
@@ -148,11 +148,11 @@ def traffic_and_memory_follow_the_formulas_in_the_docs(how, folder):
     projections = [size for size in reduced if size > 1]
     assert 10 <= len(projections) <= 20
     assert max(projections) == m + 1
-    assert reduced.count(1) == 10 + 3 * (how == "fsdp")
+    assert reduced.count(1) == 10 + 2 * (how == "fsdp")
     if how == "ddp":
         assert sorted(gathered) == [8] * result.n_evals + [n // 2] * 10
     else:
-        assert sorted(gathered) == [3] * 10 + [6] * result.n_evals
+        assert sorted(gathered) == [1] + [3] * 10 + [6] * result.n_evals
     state = job.optimizer._session.state
     share = n // 2 if how == "ddp" else sum(p.to_local().numel() for p in job.net.parameters())
     assert state.hessian.model.basis.store.rows.shape == (m, share)

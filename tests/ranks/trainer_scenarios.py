@@ -1,9 +1,11 @@
 """Scenarios for two processes: Lightning, Fabric and Accelerate."""
 
 import sys
+from itertools import product
 
 import torch
 import torch.distributed as dist
+from torch.optim.lr_scheduler import ExponentialLR
 from torch.testing import assert_close
 
 from torch_subspace_qn import SubspaceBFGS, chunked_closure
@@ -61,6 +63,28 @@ def lightning_resumes_from_one_file_of_a_sharded_model(how, folder):
 
     fit(2)[0].save_checkpoint(folder / "full.ckpt")
     assert torch.equal(fit(4, folder / "full.ckpt")[1], fit(4)[1])
+
+
+@scenario("fsdp")
+def a_handover_resumes_on_either_side_in_a_sharded_model(how, folder):
+    import lightning.pytorch as package
+    from lightning.pytorch.strategies import ModelParallelStrategy
+
+    from torch_subspace_qn.lightning import SubspaceHandover
+
+    def fit(epochs, in_shards, ckpt_path=None):
+        model = modules.module(package, torch.optim.Adam, sharded=True)
+        strategy = ModelParallelStrategy(2, 1, save_distributed_checkpoint=in_shards)
+        handover = SubspaceHandover(2, lambda o: ExponentialLR(o, 0.9), max_iter=4)
+        trainer = modules.trainer(package, epochs, strategy=strategy, devices=2, callbacks=handover)
+        trainer.fit(model, ckpt_path=ckpt_path)
+        return trainer, whole(model.parameters())
+
+    expected = fit(5, True)[1]
+    for epochs, in_shards in product((1, 3), (False, True)):
+        path = folder / f"handover {epochs} {in_shards}"
+        fit(epochs, in_shards)[0].save_checkpoint(path)
+        assert torch.equal(fit(5, in_shards, path)[1], expected)
 
 
 @scenario("fabric", "accelerate")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 _EPS = float(np.finfo(float).eps)
+_PRECISIONS = (np.float64, np.float32, np.float16)
 
 
 class ArrayFunction:
@@ -32,13 +33,19 @@ class ArrayFunction:
         """Whether the gradient is by forward differences."""
         self.single_precision = False
         """Whether the latest value had only float32's digits."""
+        self._precision = 0
+        """The index in `_PRECISIONS` of the one that central differences are sized for."""
+        self.too_fine = False
+        """Whether the latest differences suggest a function with fewer digits than they need."""
         self.calls = self.gradients = 0
 
     @property
     def calls_per_gradient(self) -> int:
         return 1 if self.has_jacobian else 1 + len(self._free) * (1 if self.forward else 2)
 
-    def use_central_differences(self) -> None:
+    def widen_differences(self) -> None:
+        """From forward to central ones, and from those to ones that suit fewer digits."""
+        self._precision += not self.forward
         self.forward = False
 
     def reported(self, gradient: Array) -> Array:
@@ -53,7 +60,7 @@ class ArrayFunction:
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self._call(x) if self._jac is True else (self._call(x), None)
-        self.single_precision = getattr(value, "dtype", None) == np.float32
+        self.single_precision = getattr(value, "dtype", None) == np.float32 or self._precision > 0
         value = _scalar(value)
         self.gradients += 1
         if callable(self._jac):
@@ -72,20 +79,21 @@ class ArrayFunction:
         step = step if self._relative is None else np.abs(self._relative) * size
         step = np.where(x + step == x, _EPS**0.5 * size, step)
         if not self.forward:
+            eps = float(np.finfo(_PRECISIONS[self._precision]).eps)
             step = np.maximum(
-                step, _EPS ** (1 / 3) * np.where(np.abs(x) > step, np.abs(x), 1).clip(1e-2)
+                step, eps ** (1 / 3) * np.where(np.abs(x) > step, np.abs(x), 1).clip(1e-2)
             )
         ahead, behind = np.minimum(x + step, self._upper), np.maximum(x - step, self._lower)
         first = np.where((ahead < x + step) & (x - behind > ahead - x), behind, ahead)
         # At a bound, the second point lies between x and the first.
         second = np.where((ahead == x + step) & (behind == x - step), behind, (x + first) / 2)
-        gradient, probe = np.zeros_like(x), x.copy()
+        gradient, probe, values = np.zeros_like(x), x.copy(), [value]
 
         def slope(i: np.intp, target: float) -> float:
             probe[i] = target
-            rise = _scalar(self._call(probe)) - value
+            values.append(_scalar(self._call(probe)))
             probe[i] = x[i]
-            return rise / float(target - x[i])
+            return (values[-1] - value) / float(target - x[i])
 
         for i in self._free:
             near = gradient[i] = slope(i, first[i])
@@ -94,7 +102,16 @@ class ArrayFunction:
                 gradient[i] = near + (far - near) * float(
                     (x[i] - first[i]) / (second[i] - first[i])
                 )
+        self.too_fine = len(values) > 1 and self._lack_digits(np.array(values))
         return gradient
+
+    def _lack_digits(self, values: Array) -> bool:
+        """They are all alike, or all fit a narrower type. The function may have widened it."""
+        if self._precision + 1 == len(_PRECISIONS):
+            return False
+        with np.errstate(over="ignore"):
+            narrowed = values.astype(_PRECISIONS[self._precision + 1])
+        return bool((values == values[0]).all() or (values == narrowed).all())
 
 
 def _scalar(value: Any) -> float:

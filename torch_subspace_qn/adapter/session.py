@@ -12,6 +12,8 @@ from torch.nn.parameter import is_lazy
 from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
+from ..compat.callers import Purpose
+from ..compat.distributed import is_sharded
 from ..iteration.budget import Budget, Observer
 from ..iteration.loop import Loop
 from ..iteration.options import Options
@@ -24,14 +26,12 @@ from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
-from ..ranks.shards import is_sharded
 from ..result import Result
 from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space
 from . import saving
 from .arithmetic import OwnArithmetic
-from .callers import Purpose
 from .counters import Counters
 from .options import Group, all_parameters, read_options
 from .survey import candidates, survey
@@ -66,6 +66,7 @@ class Session:
         """The parameters without `requires_grad` that the closure has been tried on."""
         self._by_hand: frozenset[int] = frozenset()
         """Those of them whose `.grad` it sets."""
+        self._closure_draws = False
 
     def check(self, groups: list[Group]) -> None:
         """Raise now what a step would raise later."""
@@ -97,7 +98,7 @@ class Session:
         """Iterate within the request's budgets, and return what the closure first returned."""
         (options, observer), tensors, loop = request, all_parameters(groups), None
         device = next((p for p in tensors if p.requires_grad), tensors[0]).device
-        draws = RepeatedDraws(closure, device)
+        draws = RepeatedDraws(closure, device, self._closure_draws)
         self._gradients.begin(tensors)
         try:
             with OwnArithmetic(device) as own:
@@ -117,6 +118,7 @@ class Session:
             raise
         finally:
             self._gradients.end(tensors)
+        self._closure_draws = draws.drew
         note = " The closure's random draws were held fixed." * draws.drew
         self.result = replace(result, message=result.message + note) if note else result
         counters.finish(result.loss, may_iterate=options.max_iter > 0)

@@ -15,7 +15,8 @@ from ..metric.plan import FEWEST_VARIABLES, Plan, make_plan
 from ..problem.box import Box
 from ..problem.parameters import Flat, Parameters
 from ..ranks.interface import Ranks
-from .options import Group, has_bounds
+from ..subspace.stateful import moved
+from .options import SHARED, Group, has_bounds
 
 
 def storable(value: Any) -> Any:
@@ -25,6 +26,12 @@ def storable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(storable, value))
     return value.item() if isinstance(value, np.generic) else value
+
+
+def placed(group: Group, device: torch.device) -> Group:
+    """A storable copy of a group, with the options of its variables on a device."""
+    options = {name: storable(group[name]) for name in (*SHARED, "bounds", "initial_hessian")}
+    return group | options | moved({k: options[k] for k in ("bounds", "initial_hessian")}, device)
 
 
 def share_out(defaults: Group, groups: list[Group]) -> None:

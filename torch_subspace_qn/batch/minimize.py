@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from ..adapter.arithmetic import OwnArithmetic
 from ..adapter.options import checked
+from ..compat.internals import add_note
 from ..result import BatchResult, Status
 from ..subspace.space import free_bytes, widest_dtype
 from . import loop
@@ -74,8 +75,8 @@ def minimize_batch(
             _solve(partial(own.call, evaluate, fun), x0.detach(), problems, history, results, bar)
     except BaseException as error:
         error.result = results.final()  # type: ignore[attr-defined]
-        error.add_note(
-            "minimize_batch has put the points accepted so far in this error's `result`."
+        add_note(
+            error, "minimize_batch has put the points accepted so far in this error's `result`."
         )
         raise
     return results.final()

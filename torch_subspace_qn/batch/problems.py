@@ -68,7 +68,7 @@ def read_problems(x0: Tensor, args: Any, bounds: Any, options: dict[str, Any]) -
             )
     columns = {name: _column(name, value, x0) for name, value in options.items()}
     limits = Limits(sign=1 - 2 * columns.pop("maximize"), **columns)
-    args = tuple(arg.detach() if isinstance(arg, Tensor) else arg for arg in args)
+    args = tuple(arg.detach().to(x0.device) if isinstance(arg, Tensor) else arg for arg in args)
     return Problems(torch.arange(len(x0), device=x0.device), args, _read_box(bounds, x0), limits)
 
 

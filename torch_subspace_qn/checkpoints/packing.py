@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..compat import relocation
 from ..subspace.stateful import copied
 from . import format
 from .format import FORMAT_VERSION, Shard
@@ -18,6 +19,8 @@ Entry = dict[str, Any]
 _SLOTS = 64
 _COUNTERS = ("n_iter", "func_evals", "prev_loss")
 _TORCH_CURVATURE = ("d", "t", "old_dirs", "old_stps", "ro", "H_diag", "prev_flat_grad", "al")
+
+relocation.register()
 
 
 def _shapes(parameters: Sequence[Tensor]) -> list[tuple[int, ...]]:

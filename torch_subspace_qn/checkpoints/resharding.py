@@ -74,7 +74,6 @@ def _resharded(shards: list[Shard], new: Partition, rank: int) -> Shard:
         return whole[..., own] if axis == "share" or new.shard_axes else whole
 
     snapshot = _merge(state_kind(*first[:4]), [shard.snapshot for shard in shards], combine)
-    snapshot["points"]["resharded"] = True
     hessians = [shard.snapshot["hessian"] for shard in shards]
     if first.plan:
         metrics = [hessian["variables"]["metric"] for hessian in hessians]

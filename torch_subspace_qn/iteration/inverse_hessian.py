@@ -46,7 +46,7 @@ class InverseHessian(Stateful):
 
     def __init__(self, model: SubspaceModel, ranks: Ranks, plan: Plan | None) -> None:
         self.model, self._ranks = model, ranks
-        self.variables = Variables(ranks, model.space.dtype, plan)
+        self.variables = Variables(ranks, model.space, plan)
         self.phase, self._level = Phase.STALE, 1.0
         self._step = model.space.vector().zero_()
         """The latest direction, in the model's variables."""

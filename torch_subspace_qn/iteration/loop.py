@@ -23,7 +23,11 @@ class Loop:
     ) -> None:
         self._objective, self._budget, self._options = objective, budget, options
         self._hessian, self._search, self._stopping = state.hessian, state.search, state.stopping
-        self._recovery, self._diagnosis = state.recovery, state.diagnosis
+        self._recovery, self._diagnosis, self._jitter = (
+            state.recovery,
+            state.diagnosis,
+            state.jitter,
+        )
         self.first_loss: Any = None
 
     def run(self) -> Result:
@@ -40,13 +44,20 @@ class Loop:
 
     def _begin(self) -> None:
         """Step 0: evaluate x. If the user has changed it or the loss, H is all that is kept."""
-        changed = self._objective.begin()
-        self.first_loss = self._objective.calls.returned
+        objective = self._objective
+        start, changed = objective.evaluate_start()
+        self.first_loss = objective.calls.returned
         if changed:
-            self._stopping.begin(self._objective.here)
-            self._hessian.rebase(self._objective.here)
+            self._jitter.forget()
+        else:
+            rounding = self._stopping.roughness.rounding(start, objective.limits.eps)
+            changed = not self._jitter.explains(start, objective, rounding)
+        objective.begin(start, changed)
+        if changed:
+            self._stopping.begin(objective.here)
+            self._hessian.rebase(objective.here)
             self._search.abandon()
-            self._recovery.begin(self._objective, self._options)
+            self._recovery.begin(objective, self._options)
 
     def _iterate(self) -> Stop | None:
         objective, hessian, options = self._objective, self._hessian, self._options

@@ -53,15 +53,18 @@ class Roughness(Stateful):
             error = abs(last.loss - origin.loss - last.step * (origin.slope + last.slope) / 2)
             self._level += 0.1 * (min(3 * error, self.measured) - self._level)
 
+    def rounding(self, point: Point, eps: float) -> float:
+        """A generous bound. Residuals r with errors εr₀ give Σr² an error of ε√(ff₀)."""
+        size, scale = abs(point.loss), self._loss_scale
+        return _ROUNDING_UNITS * eps * (size + math.sqrt(size) * math.sqrt(scale) + eps * scale)
+
     def beyond_rounding(self, point: Point, eps: float, gradient_settled: bool) -> bool:
         """Whether rounding in the parameters' dtype cannot explain the noise.
 
-        Residuals r with errors εr₀ give Σr² an error of ε√(ff₀). A loss that cancels has one of
-        εf₀, but then the gradient is sound and can settle. A factorisation may cost any loss half
-        its digits.
+        A loss that cancels has an error of εf₀, but then the gradient is sound and can settle. A
+        factorisation may cost any loss half its digits.
         """
-        size, scale = abs(point.loss), self._loss_scale
-        rounding = _ROUNDING_UNITS * eps * (size + math.sqrt(size) * math.sqrt(scale) + eps * scale)
+        size, scale, rounding = abs(point.loss), self._loss_scale, self.rounding(point, eps)
         half_digits = 3 * math.sqrt(eps) * (size if point.loss >= 0 else size + scale)
         return self.measured > max(rounding, half_digits, 4 * eps * scale * gradient_settled)
 

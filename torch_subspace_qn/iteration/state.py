@@ -14,6 +14,7 @@ from ..subspace.stateful import Stateful
 from .bounded_hessian import BoundedInverseHessian
 from .diagnosis import Diagnosis
 from .inverse_hessian import InverseHessian
+from .jitter import Jitter
 from .recovery import Recovery
 from .search import StepSearch
 from .stopping import StoppingTest
@@ -32,7 +33,7 @@ class IterationState(Stateful):
             if isinstance(model, BoundedModel)
             else InverseHessian(model, ranks, plan)
         )
-        self.search, self.diagnosis = StepSearch(), Diagnosis()
+        self.search, self.diagnosis, self.jitter = StepSearch(), Diagnosis(), Jitter()
         self.stopping = StoppingTest(parameters.limits, ranks)
         self.recovery = Recovery(self.hessian, self.search, self.stopping, self.diagnosis)
 

@@ -144,6 +144,8 @@ class StoppingTest(Stateful):
         settled = point.grad_norm <= 100 * eps * self.start_gradient
         if not self.roughness.beyond_rounding(point, eps, settled):
             return None
+        if self._is_steep(point) and noise <= 4 * eps * point.size * point.grad_norm:
+            return None  # at a kink, rounding x alone makes such jumps
         return Stop(
             Status.SEARCH_FAILED,
             f"The loss is rough: it jumps by about {noise:.1e} between nearby points, far more "

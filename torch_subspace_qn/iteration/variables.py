@@ -9,6 +9,7 @@ from ..metric.learner import MetricLearner, Renewal
 from ..metric.plan import Plan
 from ..problem.points import Point
 from ..ranks.interface import Ranks
+from ..subspace.space import Space
 from ..subspace.stateful import Stateful
 from .search import Move
 
@@ -18,8 +19,8 @@ class Variables(Stateful):
 
     state_fields = ("_given", "scaling", "unit", "metric")
 
-    def __init__(self, ranks: Ranks, dtype: torch.dtype, plan: Plan | None) -> None:
-        self._ranks, self._dtype, self.plan = ranks, dtype, plan
+    def __init__(self, ranks: Ranks, space: Space, plan: Plan | None) -> None:
+        self._ranks, self._space, self.plan = ranks, space, plan
         self._given: Tensor | None = None
         self.scaling: Tensor | None = None
         """D^(−1/2) for the starting Hessian D: the one given, or one measured after a stall."""
@@ -28,7 +29,7 @@ class Variables(Stateful):
         self._divided: Tensor | None = None
 
     def _new_metric(self) -> MetricLearner | None:
-        return MetricLearner(Layout(self.plan, self._ranks), self._dtype) if self.plan else None
+        return MetricLearner(Layout(self.plan, self._ranks), self._space) if self.plan else None
 
     @property
     def matrix(self) -> Kronecker | None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..subspace.space import Space
 from ..subspace.stateful import Snapshot, Stateful, copied
 from .kronecker import Kronecker
 from .layout import Layout
@@ -50,10 +51,10 @@ class Renewal(NamedTuple):
 class MetricLearner(Stateful):
     """Keeps W at the size at which ‖Wᵀg‖ = ‖g‖, as of the latest renewal."""
 
-    state_fields = ("_steps", "_changes", "_pairs", "_due", "_weight", "_log_condition", "_stance")
+    state_fields = ("_steps", "_changes", "_pairs", "_due", "_weight", "_stance")
 
-    def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
-        self._layout, self._dtype = layout, dtype
+    def __init__(self, layout: Layout, space: Space) -> None:
+        self._layout, self._space, self._dtype = layout, space, space.dtype
         self.matrix: Kronecker | None = None
         """W, or None for I."""
         self._stance = Stance.BOLD
@@ -62,7 +63,7 @@ class MetricLearner(Stateful):
     def forget_pairs(self) -> None:
         self._steps, self._changes = (Moments(self._layout, self._dtype) for _ in range(2))
         self._pairs, self._due, self._weight = 0, _SHORTEST_GAP, 0.0
-        self._log_condition = 0.0
+        self._log_condition = self._space.small()
         """The mean of log κ, with κ = sᵀs yᵀy/(sᵀy)²: a lower bound on the Hessian's condition."""
 
     def suspend(self) -> None:
@@ -72,22 +73,26 @@ class MetricLearner(Stateful):
     def take_care(self, fully: bool) -> None:
         self._stance = Stance.MILD if self._stance is Stance.BOLD and not fully else Stance.PLAIN
 
-    def _products(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        return self._layout.total(torch.stack([torch.dot(u, v) for u, v in pairs])).tolist()
+    def _products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
+        return self._layout.total(torch.stack([torch.dot(u, v) for u, v in pairs]))
 
     def observe(self, s: Tensor, y: Tensor, progress: bool) -> bool:
-        """Take in a pair, and say whether a renewal is due. With `progress` it will be bolder."""
-        ss, sy, yy = self._products((s, s), (s, y), (y, y))
+        """Take in a pair, and say whether a renewal is due. With `progress` it will be bolder.
+
+        So that a GPU is not waited for, a useless pair is given no weight.
+        """
         limits = torch.finfo(self._dtype)
-        if not all(limits.tiny < product < limits.max for product in (ss, sy, yy)):
-            return False
+        products = self._products((s, s), (s, y), (y, y)).to(self._log_condition.dtype)
+        usable = (products == products.clamp(limits.tiny, limits.max)).all()
+        ss, sy, yy = products
         self._pairs += 1
         decay = 1 - 1 / min(2 + _SPAN_SHARE * self._pairs, _LONGEST_SPAN)
-        self._steps.add(s, 1 / sy, decay)
-        self._changes.add(y, 1 / sy, decay)
+        weight = torch.where(usable, sy.reciprocal(), 0).to(self._dtype)
+        self._steps.add(s, weight, decay)
+        self._changes.add(y, weight, decay)
         self._weight = decay * self._weight + 1
-        log_condition = math.log(min(ss / sy * (yy / sy), 1 / _LEAST_DAMPING**2))
-        self._log_condition += (log_condition - self._log_condition) / self._weight
+        latest = (ss / sy * (yy / sy)).clamp_(max=1 / _LEAST_DAMPING**2).log_()
+        self._log_condition.lerp_(latest.where(usable, self._log_condition), 1 / self._weight)
         if self._pairs < self._due:
             return False
         gap = min(max(int(_GAP_SHARE * self._pairs), _SHORTEST_GAP), _LONGEST_GAP)
@@ -100,7 +105,7 @@ class MetricLearner(Stateful):
         """Fit W anew. None if it was and is I."""
         old, new = self.matrix, self._fit()
         images = [w.transposed_times(gradient) if w else gradient for w in (old, new)]
-        plain, before, after = self._products(*((v, v) for v in (gradient, *images)))
+        plain, before, after = self._products(*((v, v) for v in (gradient, *images))).tolist()
         del images
         measured = all(0 < square < math.inf for square in (plain, before, after))
         # A NaN in any factor has reached `after`.
@@ -111,7 +116,7 @@ class MetricLearner(Stateful):
     def _fit(self) -> Kronecker | None:
         if self._stance is Stance.PLAIN:
             return None
-        inverse = math.exp(-self._log_condition)
+        inverse = math.exp(-float(self._log_condition))
         damping = max(_DAMPING * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
         if self._stance is Stance.MILD:
             damping = max(damping, math.sqrt(damping))
@@ -124,9 +129,14 @@ class MetricLearner(Stateful):
 
     def snapshot(self) -> Snapshot:
         matrix = self.matrix and {"factors": self.matrix.factors, "scales": self.matrix.scales}
-        return {**super().snapshot(), "matrix": copied(matrix)}
+        return {
+            **super().snapshot(),
+            "_log_condition": float(self._log_condition),
+            "matrix": copied(matrix),
+        }
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
         super().restore(snapshot, device)
+        self._log_condition.fill_(snapshot["_log_condition"])
         saved = snapshot["matrix"]
         self.matrix = saved and Kronecker(self._layout, **copied(saved, device))

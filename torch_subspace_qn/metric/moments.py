@@ -1,10 +1,15 @@
 """Running second moments of the steps or of the gradient changes, along each axis of each tile."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..compat.internals import LinAlgError
 from ..subspace.space import decompose
 from ..subspace.stateful import Stateful
 from .kronecker import Kronecker
@@ -24,18 +29,16 @@ class Moments(Stateful):
             for tiles, *sides in layout.stacks
         ]
 
-    def add(self, v: Tensor, weight: float, decay: float) -> None:
+    def add(self, v: Tensor, weight: Tensor, decay: float) -> None:
         layout = self._layout
         for entries, shape, sums in zip(layout.gather(v), layout.stacks, self.sums, strict=True):
             tiles = entries.view(shape)
+            weighted = tiles * weight
             for axis, total in enumerate(sums, 1):
-                unfolded = tiles if axis == 1 else tiles.transpose(1, axis)
-                if len(sums) != 2:
-                    unfolded = unfolded.reshape(shape[0], shape[axis], -1)
-                total.baddbmm_(unfolded, unfolded.mT, beta=decay, alpha=weight)
+                total.baddbmm_(_unfolded(weighted, axis), _unfolded(tiles, axis).mT, beta=decay)
         if layout.segments:
             latest = torch.stack([torch.dot(v[part], v[part]) for part in layout.segments])
-            self.squares.mul_(decay).add_(latest, alpha=weight)
+            self.squares.mul_(decay).add_(latest.mul_(weight))
 
     def power(self, damping: float, shape_power: float, level_power: float) -> Kronecker | None:
         """A damped Kronecker approximation of the moments over their mean, to a power.
@@ -50,13 +53,13 @@ class Moments(Stateful):
         mean = sum(totals) / layout.n
         if not tiny < mean < torch.finfo(self.squares.dtype).max / layout.n:
             return None
-        factors = []
-        for trace, sums, (_, *sides) in zip(traces, self.sums, layout.stacks, strict=True):
+        factors, spectra = [], _spectra(self.sums, traces)
+        for trace, (_, *sides) in zip(traces, layout.stacks, strict=True):
             level = trace / (mean * math.prod(sides)) + damping
             floor = (damping / level).sqrt()  # a matrix has two factors, and they multiply
             stack: list[Tensor] = []
-            for total, side in zip(sums, sides, strict=True):
-                values, vectors = _eigh(total / (trace[..., None] / side + tiny))
+            for side in sides:
+                values, vectors = next(spectra[side])
                 values = ((values.clamp(min=0) + floor) / (1 + floor)) ** shape_power
                 values = values if stack else values * level**level_power
                 stack.append((vectors * values[:, None]) @ vectors.mT)
@@ -66,12 +69,42 @@ class Moments(Stateful):
         return Kronecker(layout, factors, scales)
 
 
+def _unfolded(tiles: Tensor, axis: int) -> Tensor:
+    tiles = tiles if axis == 1 else tiles.transpose(1, axis)
+    return tiles if tiles.ndim == 3 else tiles.reshape(*tiles.shape[:2], -1)
+
+
+def _spectra(sums: list[list[Tensor]], traces: list[Tensor]) -> dict[int, Iterator[Any]]:
+    """By side, the eigenvalues and vectors of each sum over its mean eigenvalue, in order.
+
+    Each decomposition waits for a GPU, so all of one side go together.
+    """
+    alike: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+    for stack, trace in zip(sums, traces, strict=True):
+        for total in stack:
+            alike[total.shape[-1]].append((total, trace))
+    spectra: dict[int, Iterator[Any]] = {}
+    for side, pairs in alike.items():
+        matrices, means = (torch.cat(parts) for parts in zip(*pairs, strict=True))
+        parts = _eigh(matrices.div_(means[..., None] / side + torch.finfo(means.dtype).tiny))
+        counts = [len(total) for total, _ in pairs]
+        spectra[side] = zip(*(part.split(counts) for part in parts), strict=True)
+    return spectra
+
+
 def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
-    """Of matrices with a mean eigenvalue of 1. Any for which it fails count as I."""
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    """Of matrices with a mean eigenvalue of 1. One that fails even in float64 counts as I."""
     # Entries far below rounding level would make LAPACK slow, or fail to converge.
     matrices.masked_fill_(matrices.abs() < torch.finfo(matrices.dtype).eps ** 2, 0)
-    try:
+    with suppress(LinAlgError):
         return decompose(torch.linalg.eigh, matrices)
-    except RuntimeError:  # LinAlgError
-        return torch.ones_like(matrices[..., 0]), identity.expand_as(matrices)
+    tiles = [decompose(_eigh_in_float64, matrix) for matrix in matrices]
+    return tuple(torch.stack(parts) for parts in zip(*tiles, strict=True))
+
+
+def _eigh_in_float64(matrix: Tensor) -> tuple[Tensor, ...]:
+    try:
+        return tuple(part.to(matrix.dtype) for part in torch.linalg.eigh(matrix.double()))
+    except LinAlgError:
+        ones = torch.ones_like(matrix[0])
+        return ones, ones.diag()

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat.distributed import is_sharded
 from ..ranks.interface import Ranks
-from ..ranks.shards import is_sharded
 from ..ranks.vote import PeerFailed
 from ..subspace.space import widest_dtype
 from .gradients import Gradients

@@ -1,38 +1,63 @@
 """Gives every call of a closure within one run the same random numbers."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..compat.draw_watch import DrawWatch
+
 
 class RepeatedDraws:
     """Leaves torch's default generators as if the closure had been called once.
 
-    If its first call draws nothing, the generators are never touched.
+    If its first call draws nothing, the generators are never touched. All threads share them, so
+    a change during that call may be another's doing. Watching a call settles that, but slows it,
+    so it is spared if the closure is `known` to draw.
     """
 
-    def __init__(self, closure: Callable[[], Any], device: torch.device) -> None:
-        self._closure, self._device = closure, device
+    def __init__(self, closure: Callable[[], Any], device: torch.device, known: bool) -> None:
+        self._closure, self._device, self._known = closure, device, known
         self._start: list[Tensor] | None = None
-        self.drew = False
+        self.drew = self._in_doubt = False
 
     def __call__(self) -> Any:
         if self._start is None:
-            self._start = self._states()
-            try:
-                return self._closure()
-            finally:
-                self.drew = not all(map(torch.equal, self._start, self._states()))
-        if not self.drew:
+            return self._first_call()
+        if not (self.drew or self._in_doubt):
             return self._closure()
         outside = self._states()
-        self._set(self._start)
+        try:
+            if self.drew:
+                self._set(self._start)
+                return self._closure()
+            self._in_doubt = False
+            with DrawWatch(lambda: self._rewind_from(outside)):
+                return self._closure()
+        finally:
+            if self.drew:
+                self._set(outside)
+
+    def _first_call(self) -> Any:
+        self._start, threads = self._states(), threading.active_count()
         try:
             return self._closure()
         finally:
-            self._set(outside)
+            if not self._are_at(self._start):
+                self.drew = self._known or max(threads, threading.active_count()) == 1
+                self._in_doubt = not self.drew
+
+    def _rewind_from(self, outside: list[Tensor]) -> None:
+        """A closure may seed the generators itself, or go back to `outside` to recompute."""
+        assert self._start is not None
+        self.drew = True
+        if self._are_at(outside):
+            self._set(self._start)
+
+    def _are_at(self, states: list[Tensor]) -> bool:
+        return all(map(torch.equal, states, self._states()))
 
     def _states(self) -> list[Tensor]:
         states = [torch.get_rng_state()]

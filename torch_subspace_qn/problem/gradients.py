@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..compat.internals import write_count
+
 
 class Gradients:
     """`.grad` is set to None before each call, unless the user has put a buffer there.
@@ -45,7 +47,7 @@ class Gradients:
     def clear(self, parameters: Sequence[Tensor]) -> None:
         for p in parameters:
             if self._buffers and self.is_buffer(p):
-                self._versions[id(p)] = self._buffers[id(p)].zero_()._version
+                self._versions[id(p)] = write_count(self._buffers[id(p)].zero_())
             else:
                 p.grad = None
 
@@ -62,5 +64,5 @@ class Gradients:
         if gradient is None or not (self._buffers and self.is_buffer(p)):
             return gradient
         # Writes through `.data` or NumPy do not count in the version.
-        written = gradient._version != self._versions.get(id(p)) or gradient.any()
+        written = write_count(gradient) != self._versions.get(id(p)) or gradient.any()
         return gradient if written else None

@@ -48,8 +48,8 @@ class Objective:
     def here(self) -> Point:
         return self._points.here
 
-    def begin(self) -> bool:
-        """Evaluate at the parameters as the user left them. True if anything has changed."""
+    def evaluate_start(self) -> tuple[Point, bool]:
+        """Evaluate at the parameters as the user left them. True if that is not `here`."""
         points, here, start = self._points, self.here, self._points.next_position
         known = here.has_gradient is not None
         self._parameters.read(start, here.position if known else None)
@@ -64,11 +64,27 @@ class Objective:
         point = self._evaluate(None, write=self._bounds is not None)
         if not point.finite:
             raise ValueError(self._describe_bad_start(point)) from self.calls.error
-        changed = moved or self._differ(point.x, here.x) or self._gradients_differ(point, here)
-        points.accept(point)
+        return point, moved or self._differ(point.x, here.x)
+
+    def evaluate_again(self, latest: Point) -> Point:
+        self.keep(latest)
+        return self._evaluate(None, write=False)
+
+    def gradient_gap(self, a: Point, b: Point) -> float:
+        """The norm alone changes if the bounds have moved."""
+        (gap,) = self.ranks.measure([], [max_norm(a.g - b.g)])
+        return max(gap, abs(a.grad_norm - b.grad_norm))
+
+    def begin(self, start: Point, changed: bool) -> None:
+        """Unless anything has `changed`, go on with the gradient that H knows."""
         if changed:
-            points.take_lowest()
-        return changed
+            self._points.take_lowest()
+        else:
+            start.g.copy_(self.here.g)
+            active = self.box.active(start.x, start.g) if self.box else None
+            start = replace(start, grad_norm=self.here.grad_norm, active=active)
+            self._loaded = start
+        self._points.accept(start)
 
     def end(self, finished: bool) -> None:
         """The closure may clamp elsewhere next time, so after a finished run start afresh."""
@@ -90,13 +106,6 @@ class Objective:
 
     def _differ(self, a: Tensor, b: Tensor) -> bool:
         return self.ranks.anywhere(not torch.equal(a, b))
-
-    def _gradients_differ(self, new: Point, old: Point) -> bool:
-        if not self._points.resharded:  # the norm alone changes if the bounds have moved
-            return self._differ(new.g, old.g) or new.grad_norm != old.grad_norm
-        tolerance = math.sqrt(torch.finfo(new.g.dtype).eps) * old.grad_norm
-        apart = self.ranks.anywhere((new.g - old.g).abs() > tolerance)
-        return apart or abs(new.grad_norm - old.grad_norm) > tolerance
 
     def probe(self, step: float, direction: Tensor) -> Point:
         """Evaluate along the direction, bent at the bounds. `box` may tighten as a result."""

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ranks.shards import is_sharded
+from ..compat.distributed import is_sharded, sharded_like
+from ..compat.internals import copy_each
 from .gradients import Gradients
 
 
@@ -20,17 +21,6 @@ def _real(tensor: Tensor) -> Tensor:
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense()
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def _copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
-    """A fused copy per pair of dtypes: CUDA has got mixed lists wrong (PyTorch PR 173531)."""
-    groups: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
-    for target, source in zip(targets, sources, strict=True):
-        group = groups.setdefault((target.dtype, source.dtype), ([], []))
-        group[0].append(target)
-        group[1].append(source)
-    for group in groups.values():
-        torch._foreach_copy_(*group)
 
 
 class Flat:
@@ -101,12 +91,12 @@ class Parameters:
         return Flat(torch.empty(self.length, dtype=self.dtype, device=self.device), self.shapes)
 
     def write(self, source: Flat) -> None:
-        _copy_each(self.tensors if self._plain else self.data(), source.views)
+        copy_each(self.tensors if self._plain else self.data(), source.views)
 
     def read(self, out: Flat, written: Flat | None) -> None:
         """Copy the parameters out. A narrow one that still equals `written` keeps its digits."""
         data = self.tensors if self._plain else self.data()
-        _copy_each(out.views, data)
+        copy_each(out.views, data)
         if written is not None:
             for i in self._narrow:
                 same = written.views[i].to(data[i].dtype) == data[i]
@@ -123,7 +113,7 @@ class Parameters:
         if not all(present):
             out.vector.zero_()
         if any(present):
-            _copy_each(
+            copy_each(
                 [view for view, has in zip(out.views, present, strict=True) if has],
                 [_real(gradient) for gradient in gradients if gradient is not None],
             )
@@ -186,7 +176,5 @@ def _spread(value: Any, p: Any, dtype: torch.dtype) -> Tensor:
         raise TypeError("complex value for a real parameter")
     value = value.detach().broadcast_to(p.shape)
     if is_sharded(p) and not is_sharded(value):
-        from torch.distributed.tensor import distribute_tensor
-
-        value = distribute_tensor(value, p.device_mesh, p.placements, src_data_rank=None)
+        value = sharded_like(value, p)
     return _real(value)

@@ -84,8 +84,6 @@ class Points(Stateful):
         self.next_position, self.next_gradient = allocate(), allocate()
         self._kept_gradient: Flat | None = None
         self._lowest: Point | None = None
-        self.resharded = False
-        """Whether `here` was evaluated by other ranks, whose sums round differently."""
 
     def keep(self, trial: Point) -> None:
         """Set the latest trial's gradient aside, in case no later trial is better."""
@@ -95,7 +93,7 @@ class Points(Stateful):
     def accept(self, trial: Point) -> None:
         if trial.gradient is self._kept_gradient:
             self._kept_gradient = self.next_gradient
-        left, self.here, self.resharded = self.here, trial, False
+        left, self.here = self.here, trial
         self.next_position, self.next_gradient = left.position, left.gradient
 
     def amend(self, here: Point) -> None:
@@ -127,10 +125,10 @@ class Points(Stateful):
 
     def snapshot(self) -> Snapshot:
         lowest = _values(self._lowest) if self._lowest else None
-        return copied({"here": _values(self.here), "lowest": lowest, "resharded": self.resharded})
+        return copied({"here": _values(self.here), "lowest": lowest, "resharded": False})
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
-        self.here, self.resharded = self._point_from(snapshot["here"]), snapshot["resharded"]
+        self.here = self._point_from(snapshot["here"])
         self._lowest = snapshot["lowest"] and self._point_from(snapshot["lowest"])
 
 

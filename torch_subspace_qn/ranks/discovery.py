@@ -5,15 +5,17 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from ..compat.distributed import is_fsdp1_parameter, is_sharded, running_ddp_module, unwrapped
+from ..compat.trainers import trainer_of
 from .group import RankGroup
 from .interface import Ranks
 from .partition import Partition
 from .replicas import Replicas
-from .shards import Shards, is_sharded
+from .shards import Shards
 from .vote import call_with_vote
 
 
@@ -44,7 +46,7 @@ def find_ranks(tensors: Sequence[Any], group: Any) -> Ranks:
 
 
 def _mesh(tensors: Sequence[Any]) -> Any:
-    if world_size() > 1 and any(getattr(p, "_fsdp_flattened", False) for p in tensors):
+    if world_size() > 1 and any(map(is_fsdp1_parameter, tensors)):
         raise ValueError(
             "SubspaceBFGS does not support FSDP1 (FullyShardedDataParallel), whose ranks it would "
             "take for independent problems. Use FSDP2's fully_shard."
@@ -60,16 +62,6 @@ def _mesh(tensors: Sequence[Any]) -> Any:
             "and before making the optimizer."
         )
     return mesh
-
-
-def unwrapped(module: Any) -> Any:
-    """The module inside the wrappers of Fabric and torch.compile."""
-    while isinstance(module, nn.Module):
-        inner = module._modules.get("_forward_module", module._modules.get("_orig_mod"))
-        if inner is None:
-            break
-        module = inner
-    return module
 
 
 class DdpWatch(Ranks):
@@ -93,9 +85,9 @@ class DdpWatch(Ranks):
     def _note(self, module: Any, _: Any) -> None:
         if torch.compiler.is_compiling() or self.group is not None:
             return
-        for ddp in (unwrapped(module), DistributedDataParallel._get_active_ddp_module()):
+        for ddp in (unwrapped(module), running_ddp_module()):
             if isinstance(ddp, DistributedDataParallel):
                 # Lightning turns the reduction off, and then arranges it by itself.
-                reduces = ddp.require_backward_grad_sync or hasattr(ddp.module, "_trainer")
+                reduces = ddp.require_backward_grad_sync or trainer_of(ddp.module) is not None
                 if reduces and not self._ids.isdisjoint(map(id, ddp.parameters())):
                     self.group = ddp.process_group

@@ -40,7 +40,8 @@ class RankGroup(Ranks):
         if on_all:
             dist.all_gather_object(values, value, group=self.group)
         else:
-            dist.gather_object(value, values or None, group=self.group, group_dst=0)
+            first = dist.get_global_rank(self.group, 0)
+            dist.gather_object(value, values or None, first, self.group)
         return values
 
     def route(self, wanted: list[Tensor]) -> Route:

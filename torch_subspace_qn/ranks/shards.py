@@ -1,6 +1,5 @@
 """Ranks that each hold a shard of every parameter, as under FSDP2."""
 
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -12,11 +11,6 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from .group import RankGroup, combined
 from .interface import Measurement, Reading
 from .partition import Partition
-
-
-def is_sharded(tensor: Any) -> bool:
-    module = sys.modules.get("torch.distributed.tensor")
-    return module is not None and isinstance(tensor, module.DTensor)
 
 
 class Shards(RankGroup):

@@ -221,7 +221,8 @@ class RingBasis(TriangularBasis):
         room = self.store.size < self.store.capacity
         if room and self.newest != self.store.size - 1:  # it wrapped round in a smaller store
             self.resize(self.store.capacity)
-        sweep = self._prepend(column, pad(self.triangle, (0, 0, 0, 1)))
+        below = self.space.small(1, self.triangle.shape[1])  # `pad` may refuse an empty matrix
+        sweep = self._prepend(column, torch.cat([self.triangle, below]))
         if room:
             self._store_in_new_row(v, split.norm)
         else:

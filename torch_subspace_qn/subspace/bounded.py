@@ -51,9 +51,11 @@ class MaskedBasis(GuardedBasis):
         self._stored_residual = True
         return super()._residual(v, weights, out)
 
-    def extend(self, v: Tensor, t: Tensor, square: Tensor, threshold: float) -> float:
+    def extend(
+        self, v: Tensor, t: Tensor, square: Tensor, threshold: float, usual_share: float
+    ) -> float:
         self._stored_residual = False
-        new_share = super().extend(v, t, square, threshold)
+        new_share = super().extend(v, t, square, threshold, usual_share)
         if new_share and self.n_active and self._stored_residual:
             size = self.store.size
             products = self.store.inner(self.store.rows[size - 1] * self.active)[:-1]

@@ -181,10 +181,11 @@ class DefaultModel(SubspaceModel):
             t[self.size :] = 0
         # A small part can be the way along a valley, so none stays locked out for long.
         threshold = self.settings.threshold * 0.1 ** (self.settings.lenient * self.rejections)
-        new_share = self.basis.extend(v, t, square, max(threshold, 100 * self.space.eps))
+        threshold = max(threshold, 100 * self.space.eps)
+        new_share = self.basis.extend(v, t, square, threshold, self.rule.novelty)
         self.rejections = 0 if new_share else min(self.rejections + 1, 20)
         if new_share:
-            self.parts[1, self.size - 1, self.size - 1] = 1
+            self.parts[1, self.size - 1, self.size - 1].fill_(1)
         return t, new_share
 
     def _learn(self, step: float | None, end_curvature: float, new_share: float) -> None:

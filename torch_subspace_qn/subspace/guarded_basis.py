@@ -44,32 +44,40 @@ class GuardedBasis(Stateful):
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
         return self.store.combine(self.mixing[: self.store.size] @ coordinates, out)
 
-    def extend(self, v: Tensor, t: Tensor, square: Tensor, threshold: float) -> float:
+    def extend(
+        self, v: Tensor, t: Tensor, square: Tensor, threshold: float, usual_share: float
+    ) -> float:
         """Add the part of v outside the span, unless it is a share below `threshold`.
 
         `t` and `square` come from `project`, and `t` is updated in place. Returns the share added.
+        Where the `usual_share` is too small to store v as it is, that is not tried, which spares a
+        GPU one wait.
         """
         size, row = self.store.size, self.store.next_row()
-        weights = self.mixing[:size] @ t
-        vv, tt, ww = torch.stack([square, t @ t, weights @ weights]).tolist()
-        length, outside = vv, vv - tt
-        if outside + 10 * self.space.eps * (vv + ww) <= threshold**2 * vv:
-            return 0.0
-        if vv + ww > _GROWTH_LIMIT[self.space.dtype] ** 2 * outside:
+        weights, limit = self.mixing[:size] @ t, _GROWTH_LIMIT[self.space.dtype]
+        as_it_is = usual_share * limit > 1
+        if as_it_is:
+            vv, tt, ww = torch.stack([square, t @ t, weights @ weights]).tolist()
+            length, outside = vv, vv - tt
+            if outside + 10 * self.space.eps * (vv + ww) <= threshold**2 * vv:
+                return 0.0
+            as_it_is = not vv + ww > limit**2 * outside
+        if not as_it_is:
             # Store the Gram-Schmidt residual instead, and measure what is left of Q in it.
             v = self._residual(v, weights, row)
-            correction, square = self.project(v)
+            correction, rest = self.project(v)
             t += correction
             weights = self.mixing[:size] @ correction
-            length, inside = torch.stack([square, correction @ correction]).tolist()
+            vv, length, inside = torch.stack([square, rest, correction @ correction]).tolist()
             outside = length - inside
         if outside <= threshold**2 * vv:
             return 0.0
         length, outside = math.sqrt(length), math.sqrt(outside)
         self.store.append(v, length)
         torch.div(weights, -outside, out=self.mixing[:size, size])
-        self.mixing[size, size] = length / outside
-        t[size] = outside
+        # Assigning a number to one entry would wait for a GPU.
+        self.mixing[size, size].fill_(length / outside)
+        t[size].fill_(outside)
         return outside / math.sqrt(vv)
 
     def _residual(self, v: Tensor, weights: Tensor, out: Tensor) -> Tensor:
@@ -89,7 +97,9 @@ class GuardedBasis(Stateful):
                 gram.diagonal().mul_(1 + size * self.space.eps)
             lower, failed = torch.linalg.cholesky_ex(gram)
             inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-            if failed or (last and not inverse.norm(dim=1).max() < _GROWTH_LIMIT[self.space.dtype]):
+            if last:
+                failed |= ~(inverse.norm(dim=1).max() < _GROWTH_LIMIT[self.space.dtype])
+            if failed:
                 return None
             change = lower.T @ change
             if not last:
@@ -105,10 +115,8 @@ class GuardedBasis(Stateful):
         """
         size, count = dropped.shape
         keep, mixing = size - count, self.mixing[:size, :size]
-        row_normals = _reflector(
-            decompose(torch.linalg.qr, torch.linalg.solve(mixing.T, dropped))[0]
-        )
-        normals = _reflector(dropped)
+        rows = decompose(torch.linalg.qr, torch.linalg.solve_ex(mixing.T, dropped).result)[0]
+        row_normals, normals = _reflectors(torch.stack([rows, dropped]))
         self._reflect_rows(row_normals, keep)
         mixing.addmm_(row_normals, row_normals.T @ mixing, alpha=-1)
         mixing.addmm_(mixing @ normals, normals.T, alpha=-1)
@@ -126,10 +134,10 @@ def reflect_symmetric(matrix: Tensor, normals: Tensor) -> None:
     matrix.addmm_(torch.cat([normals, half.T], 1), torch.cat([half, normals.T]), alpha=-1)
 
 
-def _reflector(columns: Tensor) -> Tensor:
-    """N such that the reflection I − NNᵀ takes orthonormal `columns` into the last coordinates."""
-    count = columns.shape[1]
-    left, cosines, right = decompose(torch.linalg.svd, columns[-count:])
-    normals = columns @ right.T
-    normals[-count:] += left
-    return normals / (1 + cosines).sqrt()
+def _reflectors(columns: Tensor) -> Tensor:
+    """For each set of orthonormal columns, N such that I − NNᵀ takes it to the last coordinates."""
+    count = columns.shape[-1]
+    left, cosines, right = decompose(torch.linalg.svd, columns[:, -count:])
+    normals = columns @ right.mT
+    normals[:, -count:] += left
+    return normals / (1 + cosines[:, None]).sqrt()

@@ -138,7 +138,7 @@ class PaperModel(SubspaceModel):
             t = pad(t, (0, 1), value=split.outside)
             self.gradient, self._step = pad(self.gradient, (0, 1)), pad(self._step, (0, 1))
             self.reduced = pad(self.reduced, (0, 1, 0, 1))
-            self.reduced[-1, -1] = self.scale
+            self.reduced[-1, -1].fill_(self.scale)
             t = self._rotate(rotation, t)[0]
         change, self.gradient = t - self.gradient, t
         return change

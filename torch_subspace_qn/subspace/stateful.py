@@ -1,21 +1,33 @@
 """Snapshots: an object's state as plain containers, shared with nothing."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from ..compat.distributed import is_sharded
+
 Snapshot = dict[str, Any]
 
 
-def copied(value: Any, device: torch.device | None = None) -> Any:
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """New containers, with the function applied to the tensors in them."""
     if isinstance(value, Tensor):
-        return value.to(device or value.device, copy=True)
+        return function(value)
     if isinstance(value, dict):
-        return {key: copied(item, device) for key, item in value.items()}
+        return {key: map_tensors(function, item) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(copied(item, device) for item in value)
+        return type(value)(map_tensors(function, item) for item in value)
     return value
+
+
+def copied(value: Any, device: torch.device | None = None) -> Any:
+    return map_tensors(lambda tensor: tensor.to(device or tensor.device, copy=True), value)
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    return map_tensors(lambda tensor: tensor if is_sharded(tensor) else tensor.to(device), value)
 
 
 class Stateful:

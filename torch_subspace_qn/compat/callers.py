@@ -21,12 +21,25 @@ def _frames(package: str) -> Iterator[FrameType]:
         frame = frame.f_back
 
 
+def checkpoint_frames() -> Iterator[FrameType]:
+    return _frames(_CHECKPOINT)
+
+
 def refuse_zero_redundancy() -> None:
     if any(_frames("torch.distributed.optim.zero_redundancy_optimizer")):
         raise ValueError(
             "SubspaceBFGS does not support ZeroRedundancyOptimizer, which would have each rank "
             "search over a part of the parameters. Use it directly: under DDP it already shares "
             "its history out over the ranks."
+        )
+
+
+def _refuse_flattening(options: Any) -> None:
+    if getattr(options, "flatten_optimizer_state_dict", False):
+        raise ValueError(
+            "SubspaceBFGS does not support flatten_optimizer_state_dict=True, which takes only "
+            "numbers and tensors that belong to one parameter each. Its state spans all "
+            "parameters, and reshards without that option."
         )
 
 
@@ -43,8 +56,9 @@ class Purpose(Enum):
 def state_dict_purpose() -> Purpose:
     """For a full state_dict torch gathers just DTensors, so the optimizer must gather its own."""
     purpose = Purpose.OWN_SHARE
-    for frame in _frames(_CHECKPOINT):
+    for frame in checkpoint_frames():
         name, options = frame.f_code.co_name, frame.f_locals.get("info")
+        _refuse_flattening(options)
         if name in ("load", "_load_optim_state_dict"):
             return Purpose.TEMPLATE
         if name == "_get_optim_state_dict" and getattr(options, "full_state_dict", False):
@@ -67,8 +81,9 @@ class StateDictLoad(NamedTuple):
     @classmethod
     def in_progress(cls, parameters: list[Tensor]) -> "StateDictLoad | None":
         shapes = [tuple(p.shape) for p in parameters]
-        for frame in _frames(_CHECKPOINT):
+        for frame in checkpoint_frames():
             if frame.f_code.co_name == "_load_optim_state_dict":
+                _refuse_flattening(frame.f_locals["info"])
                 states = frame.f_locals["state_dict"].get("state", {}).values()
                 ours = (
                     s

@@ -1,0 +1,42 @@
+"""Private parts of Lightning, and what depends on its order of calls."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+
+def trainer_of(module: Any) -> Any:
+    """A LightningModule's Trainer, or None. Its public property raises, or gives Fabric's shim."""
+    return getattr(module, "_trainer", None)
+
+
+def before_late_restore(trainer: Any, callback: Any, receive: Callable[[Any], None]) -> None:
+    """Have `receive` get a callback's saved state before the strategy loads the optimizers'.
+
+    A strategy that restores after its set-up, as ModelParallelStrategy does, loads optimizers
+    after `on_fit_start` and before callbacks, with no hook between. So its loader is wrapped,
+    until it has run or `end_late_restore` is called.
+    """
+    strategy = trainer.strategy
+    end_late_restore(trainer)
+    if not strategy.restore_checkpoint_after_setup:
+        return
+
+    def load_checkpoint(checkpoint_path: Any, *args: Any, **options: Any) -> Any:
+        end_late_restore(trainer)
+        path = Path(strategy.broadcast(checkpoint_path))
+        file = path / "meta.pt" if path.is_dir() else path  # a sharded checkpoint's other parts
+        if file.is_file():
+            trust = options.get("weights_only")
+            saved = torch.load(file, map_location="cpu", mmap=True, weights_only=trust or False)
+            if state := saved.get("callbacks", {}).get(callback.state_key):
+                receive(state)
+        return strategy.load_checkpoint(checkpoint_path, *args, **options)
+
+    strategy.load_checkpoint = load_checkpoint
+
+
+def end_late_restore(trainer: Any) -> None:
+    vars(trainer.strategy).pop("load_checkpoint", None)
