@@ -11,7 +11,7 @@ LAYERS = [
     {"__init__", "lightning", "scipy"},
     {"optimizer", "chunks", "batch"},
     {"adapter"},
-    {"checkpoints"},
+    {"checkpoints", "sampling"},
     {"iteration"},
     {"problem", "metric"},
     {"ranks"},

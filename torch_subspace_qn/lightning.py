@@ -125,7 +125,7 @@ class SubspaceMonitor(_Callback):
             pl_module.log(f"subspace_{name}", number, prog_bar=name == "loss", batch_size=1)
 
 
-_FINAL = (Status.CONVERGED, Status.PRECISION, Status.UNBOUNDED, Status.CALLBACK)
+_FINAL = (Status.CONVERGED, Status.PRECISION, Status.UNBOUNDED, Status.CALLBACK, Status.VALIDATION)
 
 
 class SubspaceHandover(_Callback):

@@ -1,9 +1,12 @@
 """SubspaceBFGS: the torch.optim face of the iteration."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import wraps
+from types import EllipsisType
 from typing import Any, overload
 
 import torch
@@ -11,7 +14,6 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
-from tqdm.auto import tqdm
 
 from .adapter.counters import Counters
 from .adapter.options import (
@@ -22,6 +24,7 @@ from .adapter.options import (
     read_options,
     warn_if_immobile,
 )
+from .adapter.progress import showing_progress
 from .adapter.session import Request, Session
 from .adapter.variable_options import placed, share_out, storable
 from .checkpoints import packing
@@ -34,6 +37,8 @@ from .subspace.stateful import copied, moved
 
 State = dict[str, Any]
 PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
+
+_DEFAULT_ITERATIONS = 10_000
 
 
 def _naming_a_missing_closure(step: Callable[[Any, Closure], Any]) -> Callable[..., Any]:
@@ -175,7 +180,8 @@ class SubspaceBFGS(LBFGS):
     def step(self, closure: Closure) -> Any:
         """Take up to `max_iter` iterations, and return what the closure's first call returned.
 
-        The closure computes the loss, calls `backward` on it and returns it.
+        The closure computes the loss, calls `backward` on it and returns it. A `SampleMean` may
+        stand in its place.
         """
         request = self._session.request
         return self._run(
@@ -186,30 +192,39 @@ class SubspaceBFGS(LBFGS):
     def minimize(
         self,
         closure: Closure,
-        max_iter: int | None = 10_000,
+        max_iter: int | None | EllipsisType = ...,
         max_eval: int | None = None,
         progress: bool = False,
+        *,
+        validate: Callable[[], Any] | None = None,
+        max_time: float | None = None,
     ) -> Result:
         """Run to convergence, within these budgets in place of the groups' own.
 
-        `progress` shows a progress bar.
+        Args:
+            closure: As for `step`.
+            max_iter: 10,000 by default, or no limit if there is a `max_time`.
+            max_eval: An exact cap on closure calls.
+            progress: Show a progress bar.
+            validate: Returns a loss on held-out data. The run stops once that no longer falls, and
+                however it ends, the parameters are left where it was lowest.
+            max_time: Seconds, after which no iteration is begun.
         """
+        if validate is not None and not callable(validate):
+            raise TypeError(f"validate must be a function that returns a loss, got {validate!r}")
+        max_time = checked("max_time", max_time)
+        if max_iter is ...:
+            max_iter = _DEFAULT_ITERATIONS if max_time is None else None
         options = replace(
             read_options(self.param_groups),
             max_iter=sys.maxsize if max_iter is None else checked("max_iter", max_iter),
             max_eval=checked("max_eval", max_eval),
+            max_time=None if max_time == math.inf else max_time,
+            final=True,
         )
-        if not progress:
-            self._step_with(closure, Request(options, self.callback))
-        else:
-            with tqdm(total=max_eval or max_iter, unit="eval" if max_eval else "it") as bar:
-
-                def show(now: Progress) -> Any:
-                    bar.set_postfix(loss=now.loss, gradient=now.grad_norm, refresh=False)
-                    bar.update((now.n_evals if max_eval else now.n_iter) - bar.n)
-                    return self.callback and self.callback(now)
-
-                self._step_with(closure, Request(options, show))
+        callback = self.callback
+        with showing_progress(options, callback) if progress else nullcontext(callback) as observer:
+            self._step_with(closure, Request(options, observer, validate))
         assert self.result is not None
         return self.result
 

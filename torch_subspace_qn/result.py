@@ -1,7 +1,7 @@
 """What a run reports."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
@@ -19,6 +19,8 @@ class Status(Enum):
     SEARCH_FAILED = "search_failed"
     UNBOUNDED = "unbounded"
     CALLBACK = "callback"
+    MAX_TIME = "max_time"
+    VALIDATION = "validation"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Progress:
     step_length: float
     """The Euclidean length of the last step; 0 if this call has taken none."""
     subspace_size: int
+    validation_loss: float | None = field(default=None, kw_only=True)
+    """What `validate` last returned. In a `Result`, the lowest, which is where the parameters are."""
+    sample_sizes: tuple[int, ...] | None = field(default=None, kw_only=True)
+    """Of each term of a `SampleMean` that has a source, over all ranks."""
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ _NUMBERS: dict[str, tuple[type, bool, Callable[[float], bool], str]] = {
     "lr": (float, False, lambda v: 0 <= v < math.inf, "a finite number, 0 or more"),
     "max_iter": (int, False, lambda v: v >= 0, "a number, 0 or more"),
     "max_eval": (int, True, lambda v: v >= 0, "a number, 0 or more"),
+    "max_time": (float, True, lambda v: v >= 0, "a number of seconds, 0 or more"),
     "tolerance_grad": (float, True, lambda v: v == v, "a number"),
     "tolerance_change": (float, True, lambda v: v == v, "a number"),
     "history_size": (int, True, lambda v: v >= 1, "a number, 1 or more"),

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
@@ -14,10 +15,12 @@ from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
 from ..compat.distributed import is_sharded
+from ..compat.trainers import given_closure
 from ..iteration.budget import Budget, Observer
 from ..iteration.loop import Loop
 from ..iteration.options import Options
 from ..iteration.state import IterationState
+from ..iteration.validation import Validation
 from ..problem.box import Box
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -26,7 +29,10 @@ from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
-from ..result import Result
+from ..result import Progress, Result
+from ..sampling.closure import LEAST_HISTORY, Memory, SampledClosure
+from ..sampling.mean import SampleMean
+from ..sampling.run import SampledRun
 from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space
@@ -45,6 +51,7 @@ class Request(NamedTuple):
 
     options: Options
     observer: Observer | None
+    validate: Callable[[], Any] | None = None
 
 
 class Session:
@@ -67,6 +74,7 @@ class Session:
         self._by_hand: frozenset[int] = frozenset()
         """Those of them whose `.grad` it sets."""
         self._closure_draws = False
+        self._sampling = Memory()
 
     def check(self, groups: list[Group]) -> None:
         """Raise now what a step would raise later."""
@@ -96,12 +104,16 @@ class Session:
         counters: Counters,
     ) -> Any:
         """Iterate within the request's budgets, and return what the closure first returned."""
-        (options, observer), tensors, loop = request, all_parameters(groups), None
+        options, tensors, loop = request.options, all_parameters(groups), None
         device = next((p for p in tensors if p.requires_grad), tensors[0]).device
+        own, sampled = OwnArithmetic(device), None
+        if isinstance(loss := given_closure(closure), SampleMean):
+            sign = -1.0 if options.maximize else 1.0
+            closure = sampled = SampledClosure(loss, self._sampling, tensors, sign, own.call)
         draws = RepeatedDraws(closure, device, self._closure_draws)
         self._gradients.begin(tensors)
         try:
-            with OwnArithmetic(device) as own:
+            with own:
                 closure = partial(own.call, draws if options.repeat_draws else closure)
                 calls = ClosureCalls(
                     closure, recover_from, options.maximize, options.max_eval, counters.evaluated
@@ -109,9 +121,18 @@ class Session:
                 if self._needs_survey(tensors):
                     self._by_hand, self._group = survey(groups, calls, self._gradients, self._group)
                     self._surveyed = candidates(tensors)
-                observer = observer and partial(own.call, observer)
-                loop = self._make_loop(groups, options, calls, observer, counters)
-                result = loop.run()
+                    if sampled:
+                        calls.discard_ahead()
+                        draws.renew()
+                state, objective = self._make_objective(groups, options, calls, bool(sampled))
+                budget = _make_budget(request, state, objective, own, sampled, counters)
+                loop = Loop(state, objective, budget, options)
+                if sampled:
+                    sampled.prepare(state.ranks)
+                    run = SampledRun(sampled, loop, state, objective, budget, options, draws.renew)
+                    result = run.run()
+                else:
+                    result = budget.result(loop.run())
         except BaseException:
             if loop is None or loop.first_loss is None:
                 counters.refuse()
@@ -136,31 +157,27 @@ class Session:
     def _parameters(self, groups: list[Group]) -> Parameters:
         return Parameters(all_parameters(groups), self._by_hand)
 
-    def _make_loop(
-        self,
-        groups: list[Group],
-        options: Options,
-        calls: ClosureCalls,
-        observer: Observer | None,
-        counters: Counters,
-    ) -> Loop:
+    def _make_objective(
+        self, groups: list[Group], options: Options, calls: ClosureCalls, sampled: bool
+    ) -> tuple[IterationState, Objective]:
         parameters = self._parameters(groups)
-        state, box = self._prepare(groups, options, parameters)
-        objective = Objective(
+        if not sampled:
+            self._sampling = Memory()
+        state, box = self._prepare(groups, options, parameters, sampled)
+        return state, Objective(
             parameters, self._gradients, box, calls, state.ranks, state.points, state.clamping
         )
-        budget = Budget(objective, state.hessian, options, observer, counters.attempt)
-        return Loop(state, objective, budget, options)
 
     def inverse_hessian_product(self, groups: list[Group], v: Any) -> Tensor | list[Tensor]:
         parameters = self._parameters(groups)
+        sampled = bool(self._sampling.schedule.sizes)
         with OwnArithmetic(parameters.device):
-            state, _ = self._prepare(groups, read_options(groups), parameters)
+            state, _ = self._prepare(groups, read_options(groups), parameters, sampled)
             product = state.hessian.apply(parameters.vector_from(v))
         return product if isinstance(v, Tensor) else parameters.unflatten(product)
 
     def _prepare(
-        self, groups: list[Group], options: Options, parameters: Parameters
+        self, groups: list[Group], options: Options, parameters: Parameters, sampled: bool
     ) -> tuple[IterationState, Box | None]:
         """The state, brought up to date with the parameters and options as they are now."""
         ranks = find_ranks(parameters.tensors, self._group)
@@ -175,6 +192,8 @@ class Session:
         )
         plan = read_plan(options, parameters, box, ranks)
         settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
+        if sampled and options.history_size is None and options.algorithm == "auto":
+            settings = replace(settings, memory=max(settings.memory, LEAST_HISTORY))
         if self.state:
             before, same_problem = self.state.ranks, problem == self._problem
             same_ranks = ranks.partition == before.partition
@@ -205,7 +224,8 @@ class Session:
         if self.state is None or self._problem is None:
             return saving.copies(self._waiting)
         ranks, plan = self.state.ranks, self.state.hessian.variables.plan
-        return [Shard(self._problem, plan, ranks.partition, ranks.rank, self.state.snapshot())]
+        snapshot = self.state.snapshot() | {"sampling": self._sampling.schedule.snapshot()}
+        return [Shard(self._problem, plan, ranks.partition, ranks.rank, snapshot)]
 
     def save(self, groups: list[Group], purpose: Purpose = Purpose.OWN_SHARE) -> packing.Entry:
         """A copy of this rank's state, or of every rank's just after `consolidate`."""
@@ -228,6 +248,28 @@ class Session:
         self._waiting, self._consolidated = shards, []
         self._surveyed = frozenset()
         self._by_hand = frozenset(shards[0].problem.by_hand if shards else ())
+        self._sampling = Memory()
+        if shards:
+            self._sampling.schedule.restore(shards[0].snapshot["sampling"], torch.device("cpu"))
+
+
+def _make_budget(
+    request: Request,
+    state: IterationState,
+    objective: Objective,
+    own: OwnArithmetic,
+    sampled: SampledClosure | None,
+    counters: Counters,
+) -> Budget:
+    options, callback, validate = request
+
+    def observe(now: Progress) -> Any:
+        assert callback is not None
+        return own.call(callback, sampled.described(now) if sampled else now)
+
+    validation = Validation(partial(own.call, validate), objective) if validate else None
+    observer = observe if callback else None
+    return Budget(objective, state.hessian, options, observer, counters.attempt, validation)
 
 
 def _usable_parameters(groups: list[Group]) -> Parameters | None:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..adapter.arithmetic import OwnArithmetic
 from ..adapter.options import checked
+from ..adapter.progress import progress_bar
 from ..compat.internals import add_note
 from ..result import BatchResult, Status
 from ..subspace.space import free_bytes, widest_dtype
@@ -69,7 +69,7 @@ def minimize_batch(
     }
     problems = read_problems(x0, args, bounds, options)
     results = _Results(x0, problems)
-    bar = tqdm(total=len(x0), unit="problem", disable=not progress)
+    bar = progress_bar(total=len(x0), unit="problem", disable=not progress)
     try:
         with OwnArithmetic(x0.device) as own, bar:
             _solve(partial(own.call, evaluate, fun), x0.detach(), problems, history, results, bar)

@@ -37,7 +37,7 @@ from .schema import (
     list_of,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
     model = _default_model(problem.bounded) if default else _paper_model(problem.algorithm)
     bounded: dict[str, Any] = {"interior": (FLAG, "_interior")} if problem.bounded else {}
     return Record(
-        points=Record(here=_POINT, lowest=Maybe(_POINT), resharded=FLAG),
+        points=Record(here=_POINT, lowest=Maybe(_POINT)),
         clamping=_CLAMPING,
         hessian=Record(
             lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Phase.STALE),
@@ -183,6 +183,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
         stopping=_STOPPING,
         diagnosis=Record(suspicion=(INTEGER, "_suspicion"), warned=(FLAG, "_warned")),
         recovery=_RECOVERY,
+        sampling=_SAMPLING,
     )
 
 
@@ -225,6 +226,14 @@ _RECOVERY = Record(
     diagonal=(Record(roots=(Maybe(Array("held")), "_roots"), done=(INTEGER, "_done")), "_diagonal"),
     dead_end=(Row(TEXT, Choice({s.value: s.value for s in Status}), TEXT), "_dead_end"),
 )
+_SAMPLING = Record(
+    lambda schedule, _: all(size > 0 for size in schedule["sizes"]) and schedule["cooling"] > 0,
+    sizes=list_of(INTEGER),
+    refining=FLAG,
+    streaming=FLAG,
+    cooling=FLOAT,
+    steps=INTEGER,
+)
 
 
 def write(shard: Shard) -> dict[str, Any]:
@@ -253,7 +262,8 @@ def read(saved: Any, path: str) -> Shard:
 def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) -> Any:
     """The state that was saved under `name`, for parameters of these shapes, in today's format."""
     try:
-        return _from_format_1(saved, name, shapes) if version == 1 else saved
+        saved = _from_format_1(saved, name, shapes) if version == 1 else saved
+        return _from_format_2(saved) if version <= 2 else saved
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise Damaged(name, f"lacks a part, or has one of a wrong kind ({error!r})") from error
 
@@ -274,6 +284,12 @@ def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
         for group in (state["defaults"], *state["param_groups"]):  # schedulers may share these
             group.update(migrate_group(group))
     return state
+
+
+def _from_format_2(old: Any) -> dict[str, Any]:
+    """It had no samples, and a flag `points.resharded` that is no longer read."""
+    sampling = {"sizes": [], "refining": False, "streaming": False, "cooling": 1.0, "steps": 0}
+    return {**old, "sampling": sampling}
 
 
 def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
@@ -309,7 +325,6 @@ def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[s
         "points": {
             "here": {"x": old["x"], "g": old["g"], **old["point"]},
             "lowest": None,
-            "resharded": False,
         },
         "clamping": {
             "lower": lower,

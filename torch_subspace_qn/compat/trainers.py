@@ -1,6 +1,7 @@
 """Private parts of Lightning, and what depends on its order of calls."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,3 +41,10 @@ def before_late_restore(trainer: Any, callback: Any, receive: Callable[[Any], No
 
 def end_late_restore(trainer: Any) -> None:
     vars(trainer.strategy).pop("load_checkpoint", None)
+
+
+def given_closure(closure: Any) -> Any:
+    """What was passed to a LightningOptimizer, which wraps it in its precision plugin's hook."""
+    if isinstance(closure, partial) and getattr(closure.func, "__name__", "") == "_wrap_closure":
+        return closure.args[-1]
+    return closure

@@ -1,9 +1,10 @@
 """Algorithm 1 of Buhmann and Siegel, with any model of H."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ..problem.objective import Objective
-from ..result import Result, Status
+from ..result import Status
 from .budget import Budget
 from .inverse_hessian import Phase
 from .options import Options
@@ -12,7 +13,7 @@ from .search import Line, NoMove
 from .state import IterationState
 from .stopping import Stop
 
-_UNFINISHED = (Status.MAX_ITER, Status.MAX_EVAL, Status.CALLBACK)
+_UNFINISHED = (Status.MAX_ITER, Status.MAX_EVAL, Status.MAX_TIME, Status.CALLBACK)
 
 
 class Loop:
@@ -23,33 +24,41 @@ class Loop:
     ) -> None:
         self._objective, self._budget, self._options = objective, budget, options
         self._hessian, self._search, self._stopping = state.hessian, state.search, state.stopping
-        self._recovery, self._diagnosis, self._jitter = (
-            state.recovery,
-            state.diagnosis,
-            state.jitter,
-        )
+        self._recovery, self._diagnosis = state.recovery, state.diagnosis
+        self._jitter, self._points = state.jitter, state.points
         self.first_loss: Any = None
 
-    def run(self) -> Result:
+    def run(self, drive: Callable[[bool], Stop] | None = None, same_gradient: bool = False) -> Stop:
+        """`drive` stands in for calling `advance` to the end. It gets what `begin` returned."""
+        objective, budget = self._objective, self._budget
         try:
-            self._begin()
-            stop = None
+            changed = self.begin(False if same_gradient else None)
+            budget.begin()
+            stop = drive(changed) if drive else None
             while stop is None:
-                stop = self._recovery.verdict(self._objective, self._options)
-                stop = stop or self._budget.spent() or self._iterate()
+                stop = self.advance()
+            budget.finish()
         finally:
-            self._objective.return_here()
-        self._objective.end(finished=stop.status not in _UNFINISHED)
-        return self._budget.result(stop)
+            went_back = budget.return_to_best()
+            objective.return_here()
+            if went_back:  # H has moved on, so the next run must hand it this gradient
+                self._points.forget()
+        objective.end(finished=stop.status not in _UNFINISHED)
+        return budget.at_best(stop) if went_back else stop
 
-    def _begin(self) -> None:
-        """Step 0: evaluate x. If the user has changed it or the loss, H is all that is kept."""
+    def begin(self, changed: bool | None = None) -> bool:
+        """Step 0: evaluate x. True if it or the loss has changed, so that H is all that is kept.
+
+        A caller that knows whether the loss has may say so.
+        """
         objective = self._objective
-        start, changed = objective.evaluate_start()
-        self.first_loss = objective.calls.returned
-        if changed:
+        start, moved = objective.evaluate_start()
+        if self.first_loss is None:
+            self.first_loss = objective.calls.returned
+        if changed or moved:
+            changed = True
             self._jitter.forget()
-        else:
+        elif changed is None:
             rounding = self._stopping.roughness.rounding(start, objective.limits.eps)
             changed = not self._jitter.explains(start, objective, rounding)
         objective.begin(start, changed)
@@ -58,6 +67,11 @@ class Loop:
             self._hessian.rebase(objective.here)
             self._search.abandon()
             self._recovery.begin(objective, self._options)
+        return changed
+
+    def advance(self) -> Stop | None:
+        stop = self._recovery.verdict(self._objective, self._options)
+        return stop or self._budget.spent() or self._iterate()
 
     def _iterate(self) -> Stop | None:
         objective, hessian, options = self._objective, self._hessian, self._options

@@ -27,6 +27,10 @@ class Options:
     c1: float | None
     c2: float
     repeat_draws: bool
+    max_time: float | None = None
+    """This and the next are set by `minimize` alone."""
+    final: bool = False
+    """Whether the budgets are all that the run gets, and not just one step's."""
     max_trials: int = MAX_TRIALS
     """Per search. This and the next are set by the SciPy method alone."""
     warns: bool = True

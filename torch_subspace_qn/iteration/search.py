@@ -142,8 +142,13 @@ class StepSearch(Stateful):
 
 
 def _move(search: WolfeSearch, step: float, new: Point, line: Line, objective: Objective) -> Move:
-    old, last = objective.here, Trial(step, new.loss, new.slope)
+    last = Trial(step, new.loss, new.slope)
     ratio = 1.0 if new.edited else end_curvature(search.origin, last, search.slack)
+    return measured_move(step, new, ratio, line, objective)
+
+
+def measured_move(step: float, new: Point, ratio: float, line: Line, objective: Objective) -> Move:
+    old = objective.here
     length, reach = step * line.length, step * line.reach
     if objective.box or new.edited:
         s = new.x - old.x

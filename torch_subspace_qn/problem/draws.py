@@ -23,6 +23,11 @@ class RepeatedDraws:
         self._start: list[Tensor] | None = None
         self.drew = self._in_doubt = False
 
+    def renew(self) -> None:
+        """Have the next call draw anew, as a first one does."""
+        self._start, self._known = None, self._known or self.drew
+        self.drew = self._in_doubt = False
+
     def __call__(self) -> Any:
         if self._start is None:
             return self._first_call()

@@ -21,6 +21,10 @@ def rounding_share(eps: float) -> float:
     return eps * (8 if eps < 1e-6 else 1)
 
 
+class BadStart(ValueError):
+    """The loss or the gradient is not finite where the objective is first evaluated."""
+
+
 class Objective:
     """Lives for one run. Whatever happens, `return_here` puts the parameters back."""
 
@@ -63,7 +67,7 @@ class Objective:
             self.box.clamp(start.vector, out=start.vector)
         point = self._evaluate(None, write=self._bounds is not None)
         if not point.finite:
-            raise ValueError(self._describe_bad_start(point)) from self.calls.error
+            raise BadStart(self._describe_bad_start(point)) from self.calls.error
         return point, moved or self._differ(point.x, here.x)
 
     def evaluate_again(self, latest: Point) -> Point:
@@ -149,9 +153,30 @@ class Objective:
         lowest = self._points.take_lowest()
         if lowest is None or lowest.loss >= self.here.loss:
             return False
-        active = self.box.active(lowest.x, lowest.g) if self.box else None
-        self._points.amend(replace(lowest, active=active))
+        self.return_to(lowest)
         return True
+
+    def copy_of_here(self) -> Point:
+        return self._points.copy_of_here()
+
+    def return_to(self, copy: Point) -> None:
+        active = self.box.active(copy.x, copy.g) if self.box else None
+        self._points.amend(replace(copy, active=active))
+
+    def disturb(self) -> None:
+        """Have `return_here` write the parameters and their `.grad` again."""
+        self._loaded = None
+
+    def tilted(self, point: Point, tilt: Tensor, direction: Tensor | None = None) -> Point:
+        """The latest evaluation, with `tilt` added to its gradient in place."""
+        g = point.g.add_(tilt)
+        active = self.box.active(point.x, g) if self.box else None
+        if direction is not None and self.box:
+            direction = self.box.feasible(point.x, direction)
+        slopes = [] if direction is None else [torch.dot(g, direction)]
+        *slope, grad_norm = self.ranks.measure(slopes, [max_norm(projected(g, active))])
+        self._loaded = replace(point, slope=sum(slope), grad_norm=grad_norm, active=active)
+        return self._loaded
 
     def return_here(self) -> None:
         here = self.here

@@ -109,7 +109,10 @@ class Points(Stateful):
     def remember_lowest(self) -> None:
         """Copy the accepted point, unless a lower one is remembered."""
         if self._lowest is None or self.here.loss < self._lowest.loss:
-            self._lowest = self._point_from(_values(self.here))
+            self._lowest = self.copy_of_here()
+
+    def copy_of_here(self) -> Point:
+        return self._point_from(_values(self.here))
 
     def take_lowest(self) -> Point | None:
         lowest, self._lowest = self._lowest, None
@@ -125,7 +128,7 @@ class Points(Stateful):
 
     def snapshot(self) -> Snapshot:
         lowest = _values(self._lowest) if self._lowest else None
-        return copied({"here": _values(self.here), "lowest": lowest, "resharded": False})
+        return copied({"here": _values(self.here), "lowest": lowest})
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
         self.here = self._point_from(snapshot["here"])

@@ -35,6 +35,9 @@ class RankGroup(Ranks):
     def anyone(self, flag: bool) -> bool:
         return bool(self.total(torch.tensor([float(flag)], device=self.device)))
 
+    def slowest(self, seconds: float) -> float:
+        return max(row[0] for row in self.gather_rows(torch.tensor([seconds], device=self.device)))
+
     def collect(self, value: Any, on_all: bool) -> list[Any]:
         values: list[Any] = [None] * self.size if on_all or self.rank == 0 else []
         if on_all:

@@ -55,6 +55,9 @@ class Ranks:
     def anyone(self, flag: bool) -> bool:
         return flag
 
+    def slowest(self, seconds: float) -> float:
+        return seconds
+
     def collect(self, value: Any, on_all: bool) -> list[Any]:
         """Every rank's value on all ranks, or on the first with nothing on the others."""
         return [value]

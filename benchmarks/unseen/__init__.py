@@ -1,0 +1,1 @@
+"""The error on unseen points at equal time, for sampling and validation."""

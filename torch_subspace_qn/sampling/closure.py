@@ -1,0 +1,111 @@
+"""A SampleMean as the closure of a run, and what lasts from one such run to the next."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..ranks.interface import Ranks
+from ..ranks.partition import Partition
+from ..result import Progress
+from .estimator import Estimator, UserCall
+from .mean import SampleMean, Term
+from .samples import Sample, Sampler
+from .schedule import Schedule
+from .segments import Segment
+from .sources import is_same_source
+from .stream import Stream
+
+Report = TypeVar("Report", bound=Progress)
+
+_FIRST_SIZE = 1024
+# Enough to make lazy parameters, and to see which DDP module is run.
+_SURVEY_SIZE = 16
+LEAST_HISTORY = 40
+
+
+class Memory:
+    """The schedule, and the samples in use. Only the schedule is saved."""
+
+    def __init__(self) -> None:
+        self.schedule = Schedule()
+        self.samplers: list[Sampler] = []
+        self.segment: Segment | None = None
+        self.stream: Stream | None = None
+
+
+class SampledClosure:
+    """Evaluates the loss on `samples`. Until `prepare`, the ranks are unknown, and those are few."""
+
+    def __init__(
+        self, loss: SampleMean, memory: Memory, tensors: list[Tensor], sign: float, call: UserCall
+    ) -> None:
+        self.memory, self._tensors, self._sign, self._call = memory, tensors, sign, call
+        self._terms = [term for term in loss.terms if term.source is not None]
+        self._functions = [term for term in loss.terms if term.source is None]
+        self._dtype = torch.float64 if any(map(_is_double, tensors)) else torch.float32
+        self.samples: list[Sample] = []
+        self._estimator: Estimator | None = None
+
+    @property
+    def estimator(self) -> Estimator:
+        assert self._estimator is not None
+        return self._estimator
+
+    def __call__(self) -> Tensor:
+        if self._estimator is None:
+            alone = Ranks(Partition(()), self._tensors[0].device)
+            samplers = self._new_samplers(alone)
+            few = [sampler.uniform(min(_SURVEY_SIZE, sampler.most)) for sampler in samplers]
+            return self._make_estimator(samplers, alone).backward(few)
+        return self._estimator.backward(self.samples)
+
+    def prepare(self, ranks: Ranks) -> None:
+        """Go on with the latest samples if the sources are the same, and in any case its sizes."""
+        memory = self.memory
+        if not self._continues(ranks):
+            memory.samplers = self._call(self._new_samplers, ranks)
+            memory.segment = memory.stream = None
+        for sampler, term in zip(memory.samplers, self._terms, strict=True):
+            sampler.term = term
+        self._estimator = self._make_estimator(memory.samplers, ranks)
+        resumed = len(memory.schedule.sizes) == len(self._terms)
+        if not resumed:
+            memory.schedule = Schedule()
+        schedule = memory.schedule
+        sizes = zip(
+            memory.samplers, schedule.sizes or [_FIRST_SIZE] * len(self._terms), strict=True
+        )
+        schedule.sizes = [sampler.allowed(size) for sampler, size in sizes]
+        if schedule.streaming:
+            self.samples = self._estimator.uniform(schedule.sizes)
+        else:
+            memory.segment = memory.segment or Segment(self._estimator, schedule.sizes, False)
+            self.samples = memory.segment.fitted
+
+    def described(self, report: Report) -> Report:
+        return replace(report, sample_sizes=tuple(self.memory.schedule.sizes))
+
+    def _continues(self, ranks: Ranks) -> bool:
+        old = self.memory.samplers
+        same = len(old) == len(self._terms) and all(
+            is_same_source(sampler.term.source, term.source) and sampler.fits(ranks, self._dtype)
+            for sampler, term in zip(old, self._terms, strict=True)
+        )
+        return not ranks.anyone(not same)
+
+    def _new_samplers(self, ranks: Ranks) -> list[Sampler]:
+        def name(index: int, term: Term) -> str:
+            return f"SampleMean {index} ({getattr(term.losses, '__name__', 'losses')})"
+
+        terms = enumerate(self._terms)
+        return [Sampler(term, name(index, term), ranks, self._dtype) for index, term in terms]
+
+    def _make_estimator(self, samplers: list[Sampler], ranks: Ranks) -> Estimator:
+        tensors = list(dict.fromkeys(self._tensors))
+        return Estimator(samplers, self._functions, tensors, ranks, self._sign, self._call)
+
+
+def _is_double(tensor: Tensor) -> bool:
+    return tensor.dtype in (torch.float64, torch.complex128)

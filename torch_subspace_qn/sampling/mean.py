@@ -1,0 +1,97 @@
+"""SampleMean: a loss that is a weighted sum of means over samples."""
+
+import math
+from collections.abc import Callable
+from copy import copy
+from numbers import Real
+from typing import Any, NamedTuple, NoReturn
+
+from torch import Tensor
+
+from .sources import check_source
+
+
+class Term(NamedTuple):
+    losses: Callable[..., Any]
+    source: Any
+    """None for a function that is evaluated whole."""
+    weight: float = 1.0
+
+
+class SampleMean:
+    """The mean of `losses(*batch)` over `source`, for `SubspaceBFGS.minimize` and `step`.
+
+    The optimizer chooses the samples. Terms add and scale, and a function of no arguments may be
+    added too. See docs/sampling.md.
+
+    Args:
+        losses: Returns a loss for each sample; further axes are averaged. It does not call
+            `backward`.
+        source: A function `draw(n)` that returns a tensor or a tuple of them, or finite data: a
+            tensor, a tuple of tensors, or a map-style `Dataset`.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar leaves the product to us
+
+    def __init__(self, losses: Callable[..., Tensor], source: Any) -> None:
+        if not callable(losses):
+            raise TypeError(f"losses must be a function of a batch, got a {type(losses).__name__}")
+        check_source(source)
+        self.terms: tuple[Term, ...] = (Term(losses, source),)
+
+    def _with(self, *terms: Term) -> "SampleMean":
+        other = copy(self)
+        other.terms = terms
+        return other
+
+    def __add__(self, other: Any) -> "SampleMean":
+        return self._with(*self.terms, *_terms(other))
+
+    def __radd__(self, other: Any) -> "SampleMean":
+        return self._with(*_terms(other), *self.terms)
+
+    def __mul__(self, factor: Any) -> "SampleMean":
+        if isinstance(factor, Tensor) and factor.numel() == 1 and not factor.requires_grad:
+            factor = factor.item()
+        if not isinstance(factor, Real):
+            raise TypeError(
+                f"A SampleMean can be scaled only by a number, got a {type(factor).__name__}. "
+                "Apply a weight that is trained inside `losses`."
+            )
+        if not math.isfinite(factor):
+            raise ValueError(f"A SampleMean's weight must be finite, got {factor}")
+        return self._with(*(t._replace(weight=t.weight * float(factor)) for t in self.terms))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "SampleMean":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "SampleMean":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "SampleMean":
+        return self + -self._with(*_terms(other))
+
+    def __rsub__(self, other: Any) -> "SampleMean":
+        return other + -self
+
+    def __call__(self) -> NoReturn:
+        """Trainers hand an optimizer only what is callable."""
+        raise TypeError(
+            "A SampleMean has no value until SubspaceBFGS chooses its samples. Pass it to "
+            "minimize or step in place of the closure; in Lightning, with manual optimization."
+        )
+
+
+def _terms(value: Any) -> tuple[Term, ...]:
+    if isinstance(value, SampleMean):
+        return value.terms
+    if callable(value):
+        return (Term(value, None),)
+    if isinstance(value, Real):  # `sum` starts from 0
+        return (Term(lambda: value, None),) if value else ()
+    raise TypeError(
+        f"A {type(value).__name__} cannot be added to a SampleMean, since it would not follow the "
+        "parameters. Add a function of no arguments that computes it."
+    )

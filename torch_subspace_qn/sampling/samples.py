@@ -1,0 +1,184 @@
+"""One term's samples on this rank, and their losses, a chunk at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ranks.interface import Ranks
+from ..subspace.stateful import map_tensors
+from .mean import Term
+from .preference import MOST_COORDINATES, prefer
+from .sources import Batch, Rows, bytes_in, open_source
+
+# Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
+_KEPT_BYTES = 1 << 28
+
+
+class Sample:
+    """Its mean is Σ weight · loss. All ranks have equally many chunks, as DDP and FSDP2 need."""
+
+    def __init__(
+        self, fetches: list[Callable[[], Batch]], weights: list[Tensor], device: torch.device
+    ) -> None:
+        self._fetches, self._weights, self._device = fetches, weights, device
+        self._kept: list[Batch] = []
+        self._bytes = 0
+
+    def chunks(self) -> Iterator[tuple[Batch, Tensor]]:
+        for index, (fetch, weights) in enumerate(zip(self._fetches, self._weights, strict=True)):
+            if index < len(self._kept):
+                batch = self._kept[index]
+            else:
+                batch = map_tensors(partial(_leaf, device=self._device), fetch())
+                if index == len(self._kept) and self._bytes + bytes_in(batch) <= _KEPT_BYTES:
+                    self._kept.append(batch)
+                    self._bytes += bytes_in(batch)
+            yield map_tensors(_leaf_copy, batch), weights
+
+
+def _leaf(tensor: Tensor, device: torch.device) -> Tensor:
+    return tensor.detach().to(device).requires_grad_(tensor.requires_grad)
+
+
+def _leaf_copy(tensor: Tensor) -> Tensor:
+    """`losses` may edit its batch in place, which must reach neither the data nor the next call."""
+    return tensor.detach().clone().requires_grad_(tensor.requires_grad)
+
+
+class Sampler:
+    """Draws this rank's share of one term's samples. Sizes count those of all ranks."""
+
+    def __init__(self, term: Term, name: str, ranks: Ranks, dtype: torch.dtype) -> None:
+        self.term, self.name, self._ranks, self._dtype = term, name, ranks, dtype
+        self._source = source = open_source(term.source)
+        own = [source.length or 0, *source.measure(ranks.device)]
+        rows = ranks.gather_rows(torch.tensor(own, device=ranks.device))
+        lengths, chunks, limits, numbers = zip(*rows, strict=True)
+        self.coordinates = int(max(numbers))
+        self.finite, self._longest, self._chunk = all(lengths), int(max(lengths)), int(min(chunks))
+        self.most = int(sum(lengths) if self.finite else min(limits) * ranks.size)
+        """The largest size, which of finite data is all."""
+        # The ranks' means are averaged, so one with more of the data must count for more.
+        self._share = own[0] * ranks.size / self.most if self.finite else 1.0
+
+    def fits(self, ranks: Ranks, dtype: torch.dtype) -> bool:
+        now, before = ((r.size, r.device) for r in (ranks, self._ranks))
+        return now == before and dtype == self._dtype
+
+    def allowed(self, size: int) -> int:
+        """A quarter of the data or more is not worth the checks that a part of it needs."""
+        return self.most if size * (4 if self.finite else 1) >= self.most else size
+
+    def is_whole(self, size: int) -> bool:
+        return self.finite and size >= self.most
+
+    def uniform(self, size: int) -> Sample:
+        if not self.is_whole(size):
+            count = self._own_count(size)
+            return self._sample(self._take(count), self._even_weights(count), count)
+        length = self._source.length or 0
+        spans, weights = self._spans(length, self._longest), self._even_weights(length)
+        fetches = [partial(self._source.all_rows, *span) for span in _non_empty(spans)]
+        return Sample(list(fetches), _cut(weights, spans), self._ranks.device)
+
+    def preferred(self, size: int, pool_factor: int) -> Sample:
+        """Chosen by their losses from a pool that is so many times larger."""
+        count = self._own_count(size)
+        pool_count = count * pool_factor
+        rows = self._take(pool_count)
+        pool = self._sample(rows, self._even_weights(pool_count), pool_count)
+        losses = torch.cat([self.losses(*chunk).detach() for chunk in pool.chunks()])
+        # Each loss that is not finite is taken for the hardest, so that it gets noticed.
+        if not (finite := losses.isfinite()).all():
+            taken = finite.logical_not().nonzero()[:count, 0].cpu()
+            weights = self._even_weights(len(taken))
+        else:
+            taken, weights = prefer(losses, _places(pool), count)
+            weights = (weights * self._share).to(self._ranks.device, self._dtype)
+        return self._sample(tuple(part[taken.to(part.device)] for part in rows), weights, count)
+
+    def losses(self, batch: Batch, weights: Tensor) -> Tensor:
+        """One for each sample."""
+        losses, count = self.term.losses(*batch), len(weights)
+        if not isinstance(losses, Tensor) or not losses.is_floating_point():
+            found = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
+            raise TypeError(f"The losses of {self.name} must be a real tensor, got {found}")
+        if losses.shape[:1] != (count,):
+            advice = " Do not average or sum over them: use reduction='none'."
+            raise ValueError(
+                f"The losses of {self.name} must have one loss per sample along the first axis, "
+                f"but have the shape {tuple(losses.shape)} for {count} samples."
+                + advice
+                * (losses.numel() == 1)
+            )
+        losses = losses.to(self._dtype)
+        return losses.flatten(1).mean(1) if losses.ndim > 1 else losses
+
+    def _own_count(self, size: int) -> int:
+        return math.ceil(size / self._ranks.size)
+
+    def _even_weights(self, count: int) -> Tensor:
+        weight = torch.full((), self._share / count, dtype=self._dtype, device=self._ranks.device)
+        return weight.expand(count)
+
+    def _take(self, count: int) -> Rows:
+        with _own_draws(self._ranks):
+            pieces = [self._source.take(b - a) for a, b in self._spans(count, count)]
+        return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
+
+    def _spans(self, count: int, most_on_any_rank: int) -> list[tuple[int, int]]:
+        chunks = math.ceil(most_on_any_rank / self._chunk)
+        return list(pairwise(count * i // chunks for i in range(chunks + 1)))
+
+    def _sample(self, rows: Rows, weights: Tensor, most_on_any_rank: int) -> Sample:
+        spans = self._spans(len(weights), most_on_any_rank)
+        pieces = (tuple(part[a:b] for part in rows) for a, b in _non_empty(spans))
+        fetches: list[Any] = [partial(self._source.batch, piece) for piece in pieces]
+        return Sample(fetches, _cut(weights, spans), self._ranks.device)
+
+
+def _places(pool: Sample) -> Tensor | None:
+    """The coordinates of each sample, if it has few: the real numbers in its leading tensors."""
+    pieces = []
+    for batch, weights in pool.chunks():
+        columns: list[Tensor] = []
+        for part in batch:
+            if isinstance(part, Tensor) and part.is_floating_point():
+                columns.append(part.detach().reshape(len(weights), -1))
+                if sum(column.shape[1] for column in columns) > MOST_COORDINATES:
+                    columns.pop()
+                    break
+        if not columns:
+            return None
+        pieces.append(torch.cat(columns, 1))
+    return torch.cat(pieces)
+
+
+def _non_empty(spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """A rank with too few samples fills a chunk with its first, to which `_cut` gives no weight."""
+    return [(a, b) if a < b else (0, 1) for a, b in spans]
+
+
+def _cut(weights: Tensor, spans: list[tuple[int, int]]) -> list[Tensor]:
+    return [weights[a:b] if a < b else weights.new_zeros(1) for a, b in spans]
+
+
+@contextmanager
+def _own_draws(ranks: Ranks) -> Iterator[None]:
+    """Ranks are often seeded alike, and would then all draw the same samples."""
+    if ranks.size == 1:
+        yield
+        return
+    seed, device = int(torch.randint(1 << 31, (), device="cpu")), ranks.device
+    devices = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+        torch.default_generator.manual_seed(seed + ranks.rank)
+        if devices:
+            torch.get_device_module(device).manual_seed(seed + ranks.rank)
+        yield

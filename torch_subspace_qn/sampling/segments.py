@@ -1,0 +1,118 @@
+"""Iterates on one sample for as long as that lowers the loss on another.
+
+Evidence for the constants is from the equations of docs/benchmarks.md, on other seeds.
+"""
+
+from typing import NamedTuple
+
+from .estimator import Estimate, Estimator
+from .samples import Sample, Sampler
+
+# Checks are this many iterations apart, or this share of the segment so far. At 8, the noise of
+# the held-out loss ends segments early, and samples grow to twice the size.
+_SHORTEST_GAP, _GAP_SHARE = 16, 0.25
+# Between checks, the held-out loss must gain this share of what the fitted one does, and this share
+# of the gap between them. Without the second, a sample that is fitted exactly is kept for ever.
+_CARRY_OVER, _GAP_GAIN = 0.25, 0.3
+# A sample was too small if less than this share of its gain carried over.
+_WASTE = 0.2
+# Growth by 1.2 doubles the sizes for the same loss. Solving a sample costs about as many iterations
+# at any size, so that large jumps are cheapest.
+_GROWTH, _GROWTH_IF_SOLVED = 1.1, 3.0
+# A sample is as good as solved once the later half of its iterations brought this share of the gain.
+_TAIL, _FEWEST_TO_SOLVE = 0.05, 4
+# Pools are so many times larger than the samples chosen from them, up to this size. On Burgers'
+# equation a pool of 8 misses so much of the shock that the loss is twice as high.
+_POOL, _HELD_POOL, _MOST_PREFERRED = 20, 6, 16384
+
+
+class _Check(NamedTuple):
+    age: int
+    fitted: float
+    held: Estimate
+
+
+class Segment:
+    """A sample to fit, and one that is held out."""
+
+    def __init__(self, estimator: Estimator, sizes: list[int], preferring: bool) -> None:
+        def draw(sampler: Sampler, size: int, pool: int) -> Sample:
+            pool = min(pool, sampler.most // size)
+            if preferring and pool > 1 and size <= _MOST_PREFERRED:
+                return sampler.preferred(size, pool)
+            return sampler.uniform(size)
+
+        pairs = list(zip(estimator.samplers, sizes, strict=True))
+        self.fitted: list[Sample] = estimator.as_user(lambda: [draw(*p, _POOL) for p in pairs])
+        self._held: list[Sample] = estimator.as_user(
+            lambda: [
+                own if sampler.is_whole(size) else draw(sampler, size, _HELD_POOL)
+                for own, (sampler, size) in zip(self.fitted, pairs, strict=True)
+            ]
+        )
+        self.is_whole = all(sampler.is_whole(size) for sampler, size in pairs)
+        """Whether the sample is all of the data, so that there is nothing to check."""
+        self._first: list[Estimate] = []
+        """On the fitted sample and on the held-out one."""
+        self._checks: list[_Check] = []
+        self._losses: list[float] = []
+        """The fitted one, at the start and after each iteration."""
+
+    @property
+    def is_started(self) -> bool:
+        return self.is_whole or bool(self._first)
+
+    @property
+    def held(self) -> Estimate:
+        return self._checks[-1].held
+
+    @property
+    def gain(self) -> float:
+        return self._losses[0] - self._losses[-1]
+
+    @property
+    def _age(self) -> int:
+        return len(self._losses) - 1
+
+    def start(self, estimator: Estimator) -> None:
+        """At a point that both samples are new to, or after the loss has been changed."""
+        if not self.is_whole:
+            self._first = fitted, held = [estimator.estimate(s) for s in (self.fitted, self._held)]
+            self._checks, self._losses = [_Check(0, fitted.loss, held)], [fitted.loss]
+
+    def record(self, loss: float) -> None:
+        self._losses.append(loss)
+
+    def has_levelled_off(self) -> bool:
+        tail = self._losses[self._age // 2] - self._losses[-1]
+        return self._age >= _FEWEST_TO_SOLVE and tail <= _TAIL * self.gain
+
+    def is_due(self) -> bool:
+        return self._age >= self._checks[-1].age + max(_SHORTEST_GAP, _GAP_SHARE * self._age)
+
+    def check(self, estimator: Estimator) -> bool:
+        """Whether fitting this sample still lowers the held-out loss."""
+        before, now = (
+            self._checks[-1],
+            _Check(self._age, self._losses[-1], estimator.estimate(self._held)),
+        )
+        self._checks = [now]
+        # The samples differed by chance from the start, which is no overfitting.
+        gap, first_gap = now.held.loss - now.fitted, self._first[1].loss - self._first[0].loss
+        overfit = min(gap, abs(gap - first_gap))
+        wanted = max(_CARRY_OVER * (before.fitted - now.fitted), _GAP_GAIN * overfit)
+        return before.held.loss - now.held.loss > wanted
+
+    def growth(self, estimator: Estimator, solved: bool) -> list[float]:
+        """After the last check, a factor for each term's size, by how much that was overfitted."""
+        if not solved and self._first[1].loss - self.held.loss > _WASTE * self.gain:
+            return [1.0] * len(self.fitted)
+        estimates = (*self._first, estimator.estimate(self.fitted), self.held)
+        gaps = [
+            0.0 if own is held_out else abs(held - fitted - (first_held - first_fitted))
+            for own, held_out, first_fitted, first_held, fitted, held in zip(
+                self.fitted, self._held, *(estimate.means for estimate in estimates), strict=True
+            )
+        ]
+        factor = _GROWTH_IF_SOLVED if solved else _GROWTH
+        return [factor ** (gap / max(gaps) if max(gaps) else 1) for gap in gaps]
