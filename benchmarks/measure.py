@@ -1,20 +1,19 @@
 """The sections of the benchmark. Each returns plain data for report.py."""
 
 import math
-import multiprocessing
-import os
 import time
 from collections.abc import Callable
 from functools import partial
 
 import torch
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from . import network_overhead, networks, overhead, workloads
 from .batch import batches
 from .methods import LevenbergMarquardt, PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .runners import Trace, run
+from .unseen import races
+from .workers import in_parallel, warm_up
 
 F32, F64 = torch.float32, torch.float64
 OURS, TORCH, SCIPY = "SubspaceBFGS", "torch (100)", "SciPy"
@@ -44,27 +43,8 @@ REGULARISED = {"diabetes": 1000, "classifier": 1000, "wide_classifier": 1000, "c
 _run_alone = partial(run, clock=time.process_time)
 
 
-def _warm_up() -> None:
-    """Keep imports out of the timings, and SciPy's idle BLAS threads off torch's cores."""
-    threadpool_limits(1, "blas")
-    for make in METHODS.values():
-        run(make(), workloads.logistic(0, F64), 5)
-
-
-def _start_worker() -> None:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
-    torch.set_num_threads(1)
-    _warm_up()
-
-
-def in_parallel(function: Callable, jobs: list, label: str) -> dict:
-    """One thread per job. All the methods of a comparison belong in the same job."""
-    with multiprocessing.get_context("spawn").Pool(initializer=_start_worker) as pool:
-        return dict(zip(jobs, tqdm(pool.imap(function, jobs), label, len(jobs)), strict=True))
-
-
 def _in_turn(function: Callable, jobs: list, label: str) -> dict:
-    _warm_up()
+    warm_up()
     return {job: function(job) for job in tqdm(jobs, label)}
 
 
@@ -232,6 +212,7 @@ def own_cost(quick: bool) -> dict:
 SECTIONS = {
     section.__name__: section
     for section in (
+        *races.SECTIONS,
         *(real_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
         *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
     )

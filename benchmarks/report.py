@@ -7,6 +7,7 @@ from collections import defaultdict
 from .measure import LM, OURS, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
 from .runners import Trace
+from .unseen import report as unseen
 
 Traces = dict[str, Trace]
 
@@ -286,7 +287,7 @@ def tables(measured: dict) -> dict[str, str]:
         ("tiny_fit",): lambda r: {"tiny fit": _tiny_fit(r)},
     }
     parts = {"machine": machine()}
-    for sections, make in makers.items():
+    for sections, make in (makers | unseen.MAKERS).items():
         if measured.keys() >= set(sections):
             parts |= make(*(measured[section] for section in sections))
     return parts

@@ -2,7 +2,7 @@
 
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_subspace_qn import SubspaceBFGS, chunked_closure
+from torch_subspace_qn import SampleMean, SubspaceBFGS, chunked_closure
 
 from .problems import F64, closure_for, flat, regression
 from .releases import fully_shard
@@ -25,6 +25,7 @@ def module(
     chunk=None,
     method="step",
     sharded=False,
+    sampled=False,
 ):
     class Regression(package.LightningModule):
         def __init__(self):
@@ -45,7 +46,10 @@ def module(
         def training_step(self, batch):
             if chunk is None:
                 return self.loss(batch)
-            closure = chunked_closure(self, self.loader(chunk), self.loss)
+            if sampled:
+                closure = SampleMean(lambda x, y: (self.net(x) - y).square(), batch)
+            else:
+                closure = chunked_closure(self, self.loader(chunk), self.loss)
             if method == "step":
                 return self.optimizers().step(closure)
             self.optimizers().minimize(closure, OPTIONS["max_iter"])

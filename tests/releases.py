@@ -11,6 +11,7 @@ fully_shard = lookup("torch.distributed.fsdp", "fully_shard") or lookup(
 distribute_tensor = lookup("torch.distributed.tensor", "distribute_tensor") or lookup(
     "torch.distributed._tensor", "distribute_tensor"
 )
+FSDP2_ON_CPU = torch.__version__ >= "2.6"
 
 
 def since(release, before):

@@ -48,6 +48,7 @@ def test_deepxde_ends_by_itself_with_a_good_solution(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="GPyTorch needs torch.jit.script")
 def test_gpytorch_fits_an_exact_gp():
     import gpytorch
 

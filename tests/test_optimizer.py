@@ -26,8 +26,9 @@ with patch("torch.backends.disable_global_flags"):
 def test_torchs_own_inputs(case, dtype):
     weight, bias, x = (torch.randn(shape, dtype=dtype) for shape in ((10, 5), (10,), (5,)))
     optimizer = SubspaceBFGS([weight.requires_grad_(), bias.requires_grad_()], **case.kwargs)
-    closure = closure_for(lambda: (weight @ x + bias).abs().square().sum())
-    assert optimizer.step(closure) > 10 * optimizer.result.loss
+    sign = -1 if case.kwargs.get("maximize") else 1
+    closure = closure_for(lambda: sign * (weight @ x + bias).abs().square().sum())
+    assert sign * optimizer.step(closure) > 10 * sign * optimizer.result.loss
 
 
 @pytest.mark.filterwarnings("error")

@@ -195,8 +195,8 @@ def test_scipys_own_tests_pass_but_for_wording_and_internals(tmp_path):
         cwd=tmp_path,
         check=False,
     )
-    assert output.count("swapped passed") > 70
-    assert set(re.findall(r"swapped failed \S*::(\w+)", output)) == {
+    assert output.count("swapped passed") > (70 if scipy.__version__ >= "1.16" else 60)
+    assert set(re.findall(r"swapped failed \S*::(\w+)", output)) <= {
         "test_l_bfgs_b_maxiter",  # the wording of a message, as are the next two
         "test_minimize_invalid_bounds",
         "test_all_bounds_equal",

@@ -37,7 +37,7 @@ class Progress:
     """The Euclidean length of the last step; 0 if this call has taken none."""
     subspace_size: int
     validation_loss: float | None = field(default=None, kw_only=True)
-    """What `validate` last returned. In a `Result`, the lowest, which is where the parameters are."""
+    """What `validate` last returned. In a `Result`, the lowest, where the parameters are."""
     sample_sizes: tuple[int, ...] | None = field(default=None, kw_only=True)
     """Of each term of a `SampleMean` that has a source, over all ranks."""
 

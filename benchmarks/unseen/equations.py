@@ -204,8 +204,11 @@ def reaction(seed: int, dtype: torch.dtype = F32) -> Problem:
     return _periodic(seed, dtype, lambda u, u_x, u_t: u_t - 5 * u * (1 - u), truth)
 
 
-def wave(seed: int, dtype: torch.dtype = F32) -> Problem:
-    """uₜₜ = 4uₓₓ on the unit square, from sin πx + ½ sin 5πx at rest."""
+def wave(seed: int, dtype: torch.dtype = F32, weight: float = 3000) -> Problem:
+    """uₜₜ = 4uₓₓ on the unit square, from sin πx + ½ sin 5πx at rest.
+
+    The residual is thousands of times stiffer than the conditions, hence their weight.
+    """
     net, ranges = glorot_network([2, 50, 50, 50, 1], seed, dtype), ((0, 1), (0, 1))
 
     def truth(at: Tensor) -> Tensor:
@@ -220,6 +223,9 @@ def wave(seed: int, dtype: torch.dtype = F32) -> Problem:
         _, u, _, u_t = _slopes(net, points)
         return (u - truth(points)).square() + u_t.square()
 
-    terms = [(residual, _inside), (start, _at_start), (_misfit(net, truth), _at_ends)]
-    terms = [Term(losses, partial(draw, ranges, dtype)) for losses, draw in terms]
+    terms = [
+        Term(residual, partial(_inside, ranges, dtype)),
+        Term(start, partial(_at_start, ranges, dtype), weight),
+        Term(_misfit(net, truth), partial(_at_ends, ranges, dtype), weight),
+    ]
     return Problem(net, terms, _error(net, ranges, truth))

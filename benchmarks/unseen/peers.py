@@ -1,4 +1,4 @@
-"""Each method trains a problem for some seconds of its thread's own time."""
+"""Each method trains a problem for some seconds by the clock, as `max_time` counts them."""
 
 import time
 from contextlib import suppress
@@ -19,10 +19,10 @@ def on_a_fixed_sample(problem: Problem, seconds: float, count: int, kind: type) 
     """Ends at the lowest loss, since torch's LBFGS would be left at a trial."""
     parameters, sample = list(problem.model.parameters()), problem.sample(count)
     optimizer = kind(parameters, 1, ENDLESS, ENDLESS, 0, 0, line_search_fn="strong_wolfe")
-    end, best = time.process_time() + seconds, [torch.inf, None]
+    end, best = time.perf_counter() + seconds, [torch.inf, None]
 
     def closure() -> torch.Tensor:
-        if time.process_time() > end:
+        if time.perf_counter() > end:
             raise _TimeIsUp
         optimizer.zero_grad()
         loss = problem.mean(sample)
@@ -45,8 +45,8 @@ def on_fresh_batches(problem: Problem, seconds: float, name: str, lr: float) -> 
         optimizer = SOAP(parameters, betas=(0.95, 0.95), weight_decay=0, precondition_frequency=5)
     else:
         optimizer = torch.optim.Adam(parameters, fused=True)
-    start = time.process_time()
-    while (share := (time.process_time() - start) / seconds) < 1:
+    start = time.perf_counter()
+    while (share := (time.perf_counter() - start) / seconds) < 1:
         optimizer.param_groups[0]["lr"] = lr * min(0.04 + 9.6 * share, (1 - share) / 0.9)
         optimizer.zero_grad()
         problem.mean(problem.sample(BATCH)).backward()

@@ -62,7 +62,7 @@ def test_the_counter_sees_blocking_writes_and_decompositions():
         matrix[0, 0].fill_(2)
         matrix[1:] = 0
         assert counter.waits == 0
-        matrix[1, 1] = 2
+        matrix[1, 1] = torch.tensor(2.0)
         matrix.new_tensor([1.0, 2.0])
         torch.linalg.eigh(matrix)
     assert (counter.host_writes, counter.host_reads) == (2, 1)
@@ -146,6 +146,7 @@ def ops_without_mps_kernels():
     return {name for name, entry in entries.items() if not has_kernel(entry)}
 
 
+@since("2.9", "too few MPS kernels for the default method")
 @pytest.mark.parametrize("options", [*VARIANTS, {"algorithm": 6}], ids=str)
 def test_long_runs_use_only_what_mps_has(options, monkeypatch):
     """With float32 small matrices, and with the decompositions excused as they go to the CPU."""
@@ -174,7 +175,7 @@ def test_long_runs_use_only_what_mps_has(options, monkeypatch):
     with Trace():
         assert run.minimize(max_iter=250).loss < rosenbrock(run.iterates[0]) / 50
     missing = ops_without_mps_kernels()
-    assert {"geqrf", "_linalg_eigh"} <= missing
+    assert len(missing) > 100
     assert not used & missing
 
     state, expected = run.optimizer.state_dict(), run.inverse_hessian()

@@ -26,7 +26,8 @@ def test_the_first_eight_arguments_are_torchs():
     ours, theirs = (
         list(inspect.signature(c).parameters) for c in (SubspaceBFGS, torch.optim.LBFGS)
     )
-    assert ours[:8] == theirs
+    assert ours[:8] == theirs[:8]
+    assert set(theirs) <= set(ours)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from torch_subspace_qn.checkpoints.format import FORMAT_VERSION
 
 from .. import modules
 from ..problems import Run, closure_for, flat, regression, rosenbrock
+from ..sampling.fits import Network
 from .test_checkpoints import VARIANTS, start
 
 SAVED = Path(__file__).parent
@@ -34,11 +35,22 @@ def test_a_pickle_loads_whole(version):
     saved = pickle.loads((SAVED / f"format_{version}.pickle").read_bytes())
     optimizer = saved["optimizer"]
     (x,), before = optimizer.param_groups[0]["params"], optimizer.result.loss
+    assert (optimizer.result.validation_loss, optimizer.result.sample_sizes) == (None, None)
     rows = [optimizer.inverse_hessian_product(e) for e in torch.eye(len(x), dtype=x.dtype)]
     assert_close(torch.stack(rows), saved["inverse_hessian"])
     optimizer.step(closure_for(lambda: rosenbrock(x.flatten())))
     assert optimizer.result.loss < before
     assert optimizer.state[x]["n_iter"] == 12
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_a_sampled_run_goes_on_with_its_sizes(version):
+    saved, fit = torch.load(SAVED / f"format_{version}_sampled.pt", weights_only=True), Network()
+    fit.net.load_state_dict(saved["model"])
+    fit.optimizer.load_state_dict(saved["optimizer"])
+    result = fit.optimizer.minimize(fit.loss, 1)
+    assert (result.sample_sizes, result.subspace_size > 2) == ((2048,), True)
+    assert fit.schedule.streaming
 
 
 def test_a_lightning_checkpoint_of_format_1_goes_on_with_its_curvature():
@@ -89,8 +101,8 @@ def test_any_damage_is_refused_before_anything_changes(name, version):
             with pytest.raises(ValueError, match="damaged"):
                 run.optimizer.load_state_dict(broken)
             refused += 1
-    # Format 1's migration reads three flags for their truth alone.
-    assert refused >= len(versions) - 3 * (version == 1)
+    # Format 1's migration reads three flags for their truth alone, and format 2's drops one.
+    assert refused >= len(versions) - {1: 3, 2: 2}.get(version, 0)
     assert run.step() == calm.step()
 
 
@@ -104,6 +116,13 @@ if __name__ == "__main__":  # python -m tests.checkpoints.test_formats, once for
         }
         for name, run in runs.items()
     }
+    fit = Network()
+    fit.start_streaming()
+    fit.optimizer.param_groups[0]["history_size"] = 4  # for a small file
+    fit.optimizer.minimize(fit.loss, 3)
+    sampled = {"model": fit.net.state_dict(), "optimizer": fit.optimizer.state_dict()}
+    with (SAVED / f"format_{FORMAT_VERSION}_sampled.pt").open("xb") as target:
+        torch.save(sampled, target)
     with (SAVED / f"format_{FORMAT_VERSION}.pt").open("xb") as target:
         torch.save(states, target)
     runs["auto"].optimizer.callback = None

@@ -39,7 +39,9 @@ class LeastSquares:
 @pytest.mark.parametrize("options", [{"max_iter": 1}, {"max_iter": 5}, {"max_eval": 2}], ids=str)
 def test_a_shuffled_sum_costs_about_what_a_fixed_one_does(options, dtype):
     fixed, shuffled = (
-        sum(LeastSquares(seed, dtype, how, **options).evaluations_to_the_end() for seed in range(8))
+        sum(
+            LeastSquares(seed, dtype, how, **options).evaluations_to_the_end() for seed in range(32)
+        )
         for how in (False, True)
     )
     assert shuffled < 1.25 * fixed

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from torch_subspace_qn import SubspaceBFGS
 
 from ..problems import F32, F64, Run, closure_for, flat, regression, rosenbrock, rosenbrock_start
+from ..releases import since
 
 
 def fit(net, inputs, targets):
@@ -21,7 +22,7 @@ def distance(parameters, target=1.0):
 @pytest.mark.parametrize(
     "arrange",
     [
-        lambda net: net.named_parameters(),
+        pytest.param(lambda net: net.named_parameters(), marks=since("2.6", "no named parameters")),
         lambda net: [{"params": []}, *({"params": layer.parameters()} for layer in net)],
     ],
     ids=["named", "groups"],

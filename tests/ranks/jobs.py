@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch_subspace_qn import SubspaceBFGS
 
 from ..problems import ALGORITHMS, closure_for, flat, regression
-from ..releases import distribute_tensor, fully_shard
+from ..releases import FSDP2_ON_CPU, distribute_tensor, fully_shard
 
 SCENARIOS = {}
 VARIANTS = [
@@ -26,6 +26,8 @@ VARIANTS = [
 def scenario(*wrappings):
     def register(function):
         for how in wrappings:
+            if how == "fsdp" and not FSDP2_ON_CPU:
+                continue
             SCENARIOS[f"{function.__name__}[{how}]"] = lambda folder, how=how: function(how, folder)
 
     return register

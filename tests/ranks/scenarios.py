@@ -178,6 +178,15 @@ def a_wrapper_that_the_closure_does_not_run_is_not_a_group(how, folder):
         assert job.step().n_iter == 20
 
 
+@scenario("fsdp")
+def cpu_offload_without_a_cpu_backend_is_refused(how, folder):
+    with (
+        patch.object(dist, "get_backend_config", lambda _: "cuda:nccl"),
+        pytest.raises(ValueError, match="CPU offload"),
+    ):
+        Job(how)
+
+
 @scenario("ddp")
 def what_is_not_supported_is_refused_by_name(how, folder):
     from torch.distributed.fsdp._common_utils import _set_fsdp_flattened
@@ -189,10 +198,5 @@ def what_is_not_supported_is_refused_by_name(how, folder):
     _set_fsdp_flattened(flattened)  # FSDP1 itself needs an accelerator
     with pytest.raises(ValueError, match="FSDP1"):
         SubspaceBFGS([flattened])
-    with (
-        patch.object(dist, "get_backend_config", lambda _: "cuda:nccl"),
-        pytest.raises(ValueError, match="CPU offload"),
-    ):
-        Job("fsdp")
     with pytest.raises(ValueError, match="Pass the wrapper"):
         chunked_closure(job.net.module, [job.data], job.loss)()

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from ..processes import TORCHRUN, python
-from . import checkpoint_scenarios, scenarios, trainer_scenarios  # noqa: F401
+from . import checkpoint_scenarios, sampling_scenarios, scenarios, trainer_scenarios  # noqa: F401
 from .jobs import SCENARIOS
 
 pytestmark = pytest.mark.xdist_group("ranks")

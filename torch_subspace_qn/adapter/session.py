@@ -128,7 +128,7 @@ class Session:
                 budget = _make_budget(request, state, objective, own, sampled, counters)
                 loop = Loop(state, objective, budget, options)
                 if sampled:
-                    sampled.prepare(state.ranks)
+                    sampled.prepare(state.ranks, afresh=options.final)
                     run = SampledRun(sampled, loop, state, objective, budget, options, draws.renew)
                     result = run.run()
                 else:

@@ -25,7 +25,6 @@ class Jitter:
         """Whether `new` is the accepted point's evaluation over again. May take one more."""
         old = objective.here
         if abs(new.loss - old.loss) > loss_rounding:
-            self.forget()
             return False
         gap = objective.gradient_gap(new, old)
         # Half the digits cover another processor, or other ranks. Near a minimum the gradient's

@@ -1,6 +1,7 @@
 """Algorithm 1 of Buhmann and Siegel, with any model of H."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 from ..problem.objective import Objective
@@ -16,6 +17,16 @@ from .stopping import Stop
 _UNFINISHED = (Status.MAX_ITER, Status.MAX_EVAL, Status.MAX_TIME, Status.CALLBACK)
 
 
+class Change(Enum):
+    """What the caller knows of the objective, beside the one that was last evaluated."""
+
+    UNKNOWN = auto()
+    NONE = auto()
+    """The gradient in hand still holds, whatever the closure gives."""
+    SLIGHT = auto()
+    """It is another estimate of the same function."""
+
+
 class Loop:
     """One run: a call of `step` or `minimize`."""
 
@@ -28,42 +39,43 @@ class Loop:
         self._jitter, self._points = state.jitter, state.points
         self.first_loss: Any = None
 
-    def run(self, drive: Callable[[bool], Stop] | None = None, same_gradient: bool = False) -> Stop:
+    def run(
+        self, drive: Callable[[bool], Stop] | None = None, change: Change = Change.UNKNOWN
+    ) -> Stop:
         """`drive` stands in for calling `advance` to the end. It gets what `begin` returned."""
-        objective, budget = self._objective, self._budget
+        objective, budget, at_best = self._objective, self._budget, False
         try:
-            changed = self.begin(False if same_gradient else None)
+            changed = self.begin(change)
             budget.begin()
             stop = drive(changed) if drive else None
             while stop is None:
                 stop = self.advance()
-            budget.finish()
+            going_back = budget.finish(stop)
+            stop, at_best = going_back or stop, not going_back
         finally:
-            went_back = budget.return_to_best()
-            objective.return_here()
-            if went_back:  # H has moved on, so the next run must hand it this gradient
-                self._points.forget()
+            if budget.best and not at_best:
+                objective.return_to(budget.best)
+                objective.return_here()
+                self._points.forget()  # H has moved on, so the next run must hand it the gradient
+            else:
+                objective.return_here()
         objective.end(finished=stop.status not in _UNFINISHED)
-        return budget.at_best(stop) if went_back else stop
+        return stop
 
-    def begin(self, changed: bool | None = None) -> bool:
-        """Step 0: evaluate x. True if it or the loss has changed, so that H is all that is kept.
-
-        A caller that knows whether the loss has may say so.
-        """
-        objective = self._objective
-        start, moved = objective.evaluate_start()
+    def begin(self, change: Change) -> bool:
+        """Step 0: evaluate x. True if it or the loss has changed, so that H is all that is kept."""
+        objective, stopping = self._objective, self._stopping
+        start, new = objective.evaluate_start()
         if self.first_loss is None:
             self.first_loss = objective.calls.returned
-        if changed or moved:
-            changed = True
-            self._jitter.forget()
-        elif changed is None:
-            rounding = self._stopping.roughness.rounding(start, objective.limits.eps)
-            changed = not self._jitter.explains(start, objective, rounding)
+        if not new and change is Change.UNKNOWN:
+            rounding = stopping.roughness.rounding(start, objective.limits.eps)
+            new = not self._jitter.explains(start, objective, rounding)
+        changed = new or change is Change.SLIGHT
         objective.begin(start, changed)
         if changed:
-            self._stopping.begin(objective.here)
+            (stopping.begin if new else stopping.go_on)(objective.here)
+            self._jitter.forget()
             self._hessian.rebase(objective.here)
             self._search.abandon()
             self._recovery.begin(objective, self._options)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..metric.learner import Tuning
 from ..metric.plan import Plan
 from ..problem.clamping import Clamping
 from ..problem.parameters import Parameters
@@ -42,6 +43,7 @@ class IterationState(Stateful):
     ) -> None:
         """Take in what the user may have changed between runs."""
         self.stopping.use_limits(limits)
+        self.hessian.variables.tuning = Tuning()
         if self.hessian.use_scaling(scaling):
             self.recovery.reset()
         if self.hessian.use_plan(plan):

@@ -57,6 +57,12 @@ class StoppingTest(Stateful):
         self.smallest_scale = smallest_scale(point, self._ranks)
         self.roughness.begin(point)
 
+    def go_on(self, point: Point) -> None:
+        """On another estimate of the same loss, whose gradient is still judged by the first."""
+        first = self.start_gradient
+        self.begin(point)
+        self.start_gradient = max(first, point.grad_norm)
+
     def record(self, point: Point, move: float, drop: float) -> None:
         self.iterations += 1
         self.last_move, self.travelled = move, self.travelled + move

@@ -2,6 +2,7 @@
 
 import math
 import time
+from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any
 
@@ -17,20 +18,24 @@ from .stopping import Stop
 # Checks follow the iteration count, so that runs repeat, unless they would take more than this
 # share of the rest of the time. The first few hundredths of a second say nothing of that.
 _TIME_SHARE, _FREE_SECONDS = 0.15, 0.03
-# Shares of the loss, or of its fall if that is less: what counts as a new low, and as a rise.
+# What counts as a new low, and as a rise, in shares of the loss. A low may be of its whole fall.
 _NEW_LOW, _RISE = 1e-3, 0.1
 # Iterations to wait for a new low: at least so many, and so many for each one before the last low.
 # A loss that has stayed level may be on a plateau, where one that has risen is overfitting.
 _AFTER_A_RISE, _WHILE_LEVEL = (100, 1), (400, 3)
+# Up to this share of the training loss's gain, the validation loss lags.
+_LAG = 0.95
 
 
 class Validation:
     def __init__(self, validate: Callable[[], Any], objective: Objective) -> None:
         self._validate, self._objective = validate, objective
-        self.latest = self.lowest = self._first = self._last_low = math.inf
+        self.latest = self.lowest = self._last_low = math.inf
         self.best_iteration = self._last_low_iteration = self._due = 0
-        self._checked: int | None = None
-        self._best: Point | None = None
+        self._history: list[tuple[int, float, float]] = []
+        """The iteration, validation loss and training loss of each check."""
+        self._checked: Point | None = None
+        self.best: Point | None = None
         self._start, self._spent, self._quickest = time.perf_counter(), 0.0, math.inf
 
     def after_iteration(self, n_iter: int) -> Stop | None:
@@ -43,42 +48,45 @@ class Validation:
             self._due = n_iter + 1
             return None
         self._check(n_iter)
-        least, factor = _WHILE_LEVEL if self.latest <= self._margin(_RISE) else _AFTER_A_RISE
+        level = self.latest <= self.lowest + _RISE * abs(self.lowest)
+        least, factor = _WHILE_LEVEL if level else _AFTER_A_RISE
         if n_iter - self._last_low_iteration < max(least, factor * self._last_low_iteration):
             return None
         return Stop(Status.VALIDATION, "The validation loss no longer falls.")
 
-    def finish(self, n_iter: int) -> None:
-        if self._checked != n_iter:
+    def is_lagging(self) -> bool:
+        """Whether the later half of the run has done less for it than for the training loss.
+
+        Each gain is taken as a share of that loss's whole fall, so that neither's unit matters.
+        """
+        first, last = self._history[0], self._history[-1]
+        middle = self._history[bisect_left(self._history, (last[0] // 2,))]
+        held, fitted = ((middle[i] - last[i]) / (abs(first[i] - last[i]) or 1) for i in (1, 2))
+        return held < _LAG * fitted
+
+    def finish(self, n_iter: int) -> bool:
+        """Check the last point too. True if an earlier one is better."""
+        here, ranks = self._objective.here, self._objective.ranks
+        if self._checked is not here:
             self._check(n_iter)
-
-    def return_to_best(self, n_iter: int) -> bool:
-        """True if that is an earlier point."""
-        if self._best is None or self.best_iteration == n_iter == self._checked:
-            return False
-        self._objective.return_to(self._best)
-        return True
-
-    def _margin(self, share: float) -> float:
-        scale = min(abs(self.lowest), self._first - self.lowest or math.inf)
-        return self.lowest + share * scale
+        return self.best is not None and ranks.anywhere(not torch.equal(self.best.x, here.x))
 
     def _check(self, n_iter: int) -> None:
         objective, began = self._objective, time.perf_counter()
         objective.return_here()
-        self.latest, self._checked = self._evaluate(), n_iter
+        self.latest, self._checked = self._evaluate(), objective.here
+        self._history.append((n_iter, self.latest, objective.here.loss))
         objective.disturb()  # it may have called `backward`
-        if n_iter == 0:
-            if not math.isfinite(self.latest):
-                raise ValueError(
-                    f"validate returned {self.latest} at the starting point. The parameters are "
-                    "unchanged. Look for NaN or inf in the held-out data."
-                )
-            self._first = self.latest
+        if n_iter == 0 and not math.isfinite(self.latest):
+            raise ValueError(
+                f"validate returned {self.latest} at the starting point. The parameters are "
+                "unchanged. Look for NaN or inf in the held-out data."
+            )
         if -math.inf < self.latest <= self.lowest:
             self.lowest, self.best_iteration = self.latest, n_iter
-            self._best = objective.copy_of_here()
-            if self._margin(_NEW_LOW) < self._last_low:
+            self.best = objective.copy_of_here()
+            fall = self._history[0][1] - self.lowest
+            if self.lowest + _NEW_LOW * min(abs(self.lowest), fall) < self._last_low:
                 self._last_low, self._last_low_iteration = self.lowest, n_iter
         seconds = time.perf_counter() - began
         self._spent, self._quickest = self._spent + seconds, min(self._quickest, seconds)

@@ -1,14 +1,11 @@
 """The change from the user's variables x to the model's z."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
 from ..metric.kronecker import Kronecker
 from ..metric.layout import Layout
-from ..metric.learner import SHAPE_SHARE, MetricLearner, Renewal
+from ..metric.learner import MetricLearner, Renewal, Tuning
 from ..metric.plan import Plan
 from ..problem.points import Point
 from ..ranks.interface import Ranks
@@ -27,7 +24,7 @@ class Variables(Stateful):
         self._given: Tensor | None = None
         self.scaling: Tensor | None = None
         """D^(−1/2) for the starting Hessian D: the one given, or one measured after a stall."""
-        self.unit, self._shape_share = 1.0, SHAPE_SHARE
+        self.unit, self.tuning = 1.0, Tuning()
         self.metric = self._new_metric()
         self._divided: Tensor | None = None
 
@@ -37,15 +34,6 @@ class Variables(Stateful):
     @property
     def matrix(self) -> Kronecker | None:
         return self.metric.matrix if self.metric else None
-
-    @contextmanager
-    def leaning_on_steps(self, share: float) -> Iterator[None]:
-        """Have renewals take this share of each block's shape from the steps."""
-        usual, self._shape_share = self._shape_share, share
-        try:
-            yield
-        finally:
-            self._shape_share = usual
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
         """Take the user's. True if it differs from their last."""
@@ -117,4 +105,4 @@ class Variables(Stateful):
 
     def renew(self, point: Point) -> Renewal | None:
         assert self.metric is not None
-        return self.metric.renew(self._in_unit(point.projected_gradient), self._shape_share)
+        return self.metric.renew(self._in_unit(point.projected_gradient), self.tuning)

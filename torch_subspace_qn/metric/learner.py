@@ -19,7 +19,7 @@ from .moments import Moments
 
 # WWᵀ ~ B^p / A^(1 − p) for the moments A of y and B of s. Within a block, p from 0.17 to 0.35 is
 # alike and 0.5 is far worse. Between blocks, 0.5 ends on a loss 1.5 times lower than 0.25.
-SHAPE_SHARE, _LEVEL_SHARE = 0.25, 0.5
+_SHAPE_SHARE, _LEVEL_SHARE = 0.25, 0.5
 # The damping is the larger of c₁/κ and c₂/κ². With κ from 1e4 to 1e8, as on physics-informed
 # networks, the loss is 10 times lower than with a fixed 1e-6. Classifiers have κ near 100.
 _DAMPING, _EARLY_DAMPING, _LEAST_DAMPING = 0.1, 10.0, 1e-14
@@ -39,6 +39,13 @@ class Stance(Enum):
     """With the square root of the damping."""
     PLAIN = "plain"
     """W = I."""
+
+
+class Tuning(NamedTuple):
+    """The constants that depend on where the pairs come from. These suit a fixed objective."""
+
+    shape_share: float = _SHAPE_SHARE
+    damping: float = _DAMPING
 
 
 class Renewal(NamedTuple):
@@ -101,9 +108,9 @@ class MetricLearner(Stateful):
             self._stance = Stance.MILD if self._stance is Stance.PLAIN else Stance.BOLD
         return True
 
-    def renew(self, gradient: Tensor, shape_share: float) -> Renewal | None:
+    def renew(self, gradient: Tensor, tuning: Tuning) -> Renewal | None:
         """Fit W anew. None if it was and is I."""
-        old, new = self.matrix, self._fit(shape_share)
+        old, new = self.matrix, self._fit(tuning)
         images = [w.transposed_times(gradient) if w else gradient for w in (old, new)]
         plain, before, after = self._products(*((v, v) for v in (gradient, *images))).tolist()
         del images
@@ -113,15 +120,15 @@ class MetricLearner(Stateful):
         change = new.solve(old) if new else old
         return Renewal(change, before / plain if measured else 1.0) if change else None
 
-    def _fit(self, shape_share: float) -> Kronecker | None:
+    def _fit(self, tuning: Tuning) -> Kronecker | None:
         if self._stance is Stance.PLAIN:
             return None
         inverse = math.exp(-float(self._log_condition))
-        damping = max(_DAMPING * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
+        damping = max(tuning.damping * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
         if self._stance is Stance.MILD:
             damping = max(damping, math.sqrt(damping))
-        left = self._changes.power(damping, (shape_share - 1) / 2, (_LEVEL_SHARE - 1) / 2)
-        right = left and self._steps.power(damping, shape_share / 2, _LEVEL_SHARE / 2)
+        left = self._changes.power(damping, (tuning.shape_share - 1) / 2, (_LEVEL_SHARE - 1) / 2)
+        right = left and self._steps.power(damping, tuning.shape_share / 2, _LEVEL_SHARE / 2)
         if not (left and right):
             self.forget_pairs()
             return None

@@ -14,14 +14,15 @@ from .mean import SampleMean, Term
 from .samples import Sample, Sampler
 from .schedule import Schedule
 from .segments import Segment
-from .sources import is_same_source
 from .stream import Stream
 
 Report = TypeVar("Report", bound=Progress)
 
+# Below this, the optimizer's own time is most of an iteration on a small network.
 _FIRST_SIZE = 1024
 # Enough to make lazy parameters, and to see which DDP module is run.
 _SURVEY_SIZE = 16
+# Streaming ends on half the error with this many vectors as with 20, and 64 add little.
 LEAST_HISTORY = 40
 
 
@@ -36,7 +37,7 @@ class Memory:
 
 
 class SampledClosure:
-    """Evaluates the loss on `samples`. Until `prepare`, the ranks are unknown, and those are few."""
+    """Evaluates the loss on `samples`. Until `prepare` names the ranks, it draws a few."""
 
     def __init__(
         self, loss: SampleMean, memory: Memory, tensors: list[Tensor], sign: float, call: UserCall
@@ -61,39 +62,32 @@ class SampledClosure:
             return self._make_estimator(samplers, alone).backward(few)
         return self._estimator.backward(self.samples)
 
-    def prepare(self, ranks: Ranks) -> None:
-        """Go on with the latest samples if the sources are the same, and in any case its sizes."""
-        memory = self.memory
-        if not self._continues(ranks):
+    def prepare(self, ranks: Ranks, afresh: bool) -> None:
+        """Go on with the latest sizes, and unless `afresh`, with the samples if they still fit."""
+        memory, terms = self.memory, self._terms
+        same = len(memory.samplers) == len(terms) and all(
+            sampler.take_over(term, ranks, self._dtype)
+            for sampler, term in zip(memory.samplers, terms, strict=True)
+        )
+        if ranks.anyone(not same):
             memory.samplers = self._call(self._new_samplers, ranks)
             memory.segment = memory.stream = None
-        for sampler, term in zip(memory.samplers, self._terms, strict=True):
-            sampler.term = term
-        self._estimator = self._make_estimator(memory.samplers, ranks)
-        resumed = len(memory.schedule.sizes) == len(self._terms)
-        if not resumed:
-            memory.schedule = Schedule()
-        schedule = memory.schedule
-        sizes = zip(
-            memory.samplers, schedule.sizes or [_FIRST_SIZE] * len(self._terms), strict=True
-        )
+        self._estimator = estimator = self._make_estimator(memory.samplers, ranks)
+        resumed = len(memory.schedule.sizes) == len(terms)
+        schedule = memory.schedule = memory.schedule if resumed else Schedule()
+        sizes = zip(memory.samplers, schedule.sizes or [_FIRST_SIZE] * len(terms), strict=True)
         schedule.sizes = [sampler.allowed(size) for sampler, size in sizes]
         if schedule.streaming:
-            self.samples = self._estimator.uniform(schedule.sizes)
-        else:
-            memory.segment = memory.segment or Segment(self._estimator, schedule.sizes, False)
-            self.samples = memory.segment.fitted
+            self.samples = estimator.uniform(schedule.sizes)
+            return
+        if memory.segment and not afresh:
+            memory.segment.refetch()
+        else:  # the losses of an untrained model say nothing of where it will be hard
+            memory.segment = Segment(estimator, schedule.sizes, resumed and not schedule.refining)
+        self.samples = memory.segment.fitted
 
     def described(self, report: Report) -> Report:
         return replace(report, sample_sizes=tuple(self.memory.schedule.sizes))
-
-    def _continues(self, ranks: Ranks) -> bool:
-        old = self.memory.samplers
-        same = len(old) == len(self._terms) and all(
-            is_same_source(sampler.term.source, term.source) and sampler.fits(ranks, self._dtype)
-            for sampler, term in zip(old, self._terms, strict=True)
-        )
-        return not ranks.anyone(not same)
 
     def _new_samplers(self, ranks: Ranks) -> list[Sampler]:
         def name(index: int, term: Term) -> str:

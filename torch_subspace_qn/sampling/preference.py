@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# The gradient of a square goes as its root. Powers from 0.5 to 1 do alike.
+# The gradient of a square goes as its root. Powers from 0.5 to 0.75 do alike.
 _POWER = 0.6
 # This share of the odds is spread evenly, which bounds the weights.
 _EVEN_SHARE = 0.25

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 from ..iteration.budget import Budget
-from ..iteration.loop import Loop
+from ..iteration.loop import Change, Loop
 from ..iteration.options import Options
 from ..iteration.state import IterationState
 from ..iteration.stopping import Stop
+from ..metric.learner import Tuning
 from ..problem.objective import BadStart, Objective
 from ..result import Result, Status
 from .closure import SampledClosure
@@ -24,16 +25,16 @@ _EVEN = 0.4
 _FEW_COORDINATES = 4
 # Streaming starts with this batch, and ends if that is no longer a small part of the data.
 _BATCH, _FEWEST_BATCHES = 2048, 8
-# Pairs from changing samples suit a metric that leans more on the steps: it ends on a loss 2 to 5
-# times lower than the full-batch one, on Burgers' equation and on a regression.
-_SHAPE_SHARE = 0.4
+# Pairs from changing samples suit a metric that leans more on the steps, and noisy gradients one
+# with more damping. Beside the usual one, each ends on a loss about half as high.
+_SEGMENT_TUNING, _STREAM_TUNING = Tuning(0.4), Tuning(0.5, 1.0)
 # The final estimate has so many times the sample, but no more than this.
 _FINAL_FACTOR, _MOST_FINAL = 8, 32768
 _DEAD_ENDS = (Status.CONVERGED, Status.PRECISION, Status.SEARCH_FAILED)
 
 
 class SampledRun:
-    """It fits segments, or streams while no sample that is cheap to fit could stand for the rest."""
+    """It fits segments, or streams while no sample that is cheap to fit can stand for all."""
 
     def __init__(
         self,
@@ -52,14 +53,15 @@ class SampledRun:
 
     def run(self) -> Result:
         try:
-            with self._state.hessian.variables.leaning_on_steps(_SHAPE_SHARE):
-                stop = self._loop.run(self._iterate, same_gradient=self._schedule.streaming)
-        except BadStart as error:
+            change = Change.NONE if self._schedule.streaming else Change.UNKNOWN
+            stop = self._loop.run(self._iterate, change)
+        except BadStart:
             if not self._objective.calls.error:
                 self._estimator.estimate(self._closure.samples)  # names a sample that is to blame
-            raise error
+            raise
         loss = None
-        if self._partial():
+        # After a return to the best point, what is known of it may be from a smaller sample.
+        if self._partial() or self._objective.here.has_gradient is None:
             sizes = [
                 size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL)
                 for sampler, size in self._terms()
@@ -86,6 +88,9 @@ class SampledRun:
             segment.start(self._estimator)
         stop = None
         while stop is None:
+            if self._partial():
+                streaming, variables = self._schedule.streaming, self._state.hessian.variables
+                variables.tuning = _STREAM_TUNING if streaming else _SEGMENT_TUNING
             if self._memory.segment:
                 stop = self._fit(self._memory.segment)
             elif not (stop := self._budget.spent()):
@@ -98,7 +103,8 @@ class SampledRun:
         segment = Segment(self._estimator, self._schedule.sizes, not self._schedule.refining)
         segment.start(self._estimator)
         self._memory.segment, self._closure.samples = segment, segment.fitted
-        self._loop.begin(changed=True)
+        self._state.hessian.variables.tuning = Tuning()  # which stays if the sample is whole
+        self._loop.begin(Change.SLIGHT)
         return None
 
     def _fit(self, segment: Segment) -> Stop | None:
@@ -117,23 +123,26 @@ class SampledRun:
         self._objective.return_here()
         if segment.check(self._estimator) and not solved:
             return None
-        if stop and (end := self._settled(segment, stop)):
+        if end := self._settled(segment, stop):
             return end
         self._plan_after(segment, solved)
         return None
 
-    def _settled(self, segment: Segment, stop: Stop) -> Stop | None:
-        """At a sample's dead end: that of the run too, if no other sample could add anything."""
+    def _settled(self, segment: Segment, stop: Stop | None) -> Stop | None:
+        """The end of the run, if no other sample could add to this spent one."""
         if any(sampler.finite for sampler, _ in self._partial()):
             return None
         here, eps = self._objective.here, self._objective.limits.eps
         rounding = self._state.stopping.roughness.rounding(here, eps)
-        if segment.gain <= max(rounding, self._options.tolerance_change or 0):
+        if stop and segment.gain <= max(rounding, self._options.tolerance_change or 0):
             return stop
         if all(size < sampler.most for sampler, size in self._partial()):
             return None
-        reason = "The largest sample that is ever drawn is solved, so its noise limits the result."
-        return stop if stop.status is Status.SEARCH_FAILED else Stop(Status.PRECISION, reason)
+        if stop and stop.status is Status.SEARCH_FAILED:
+            return stop
+        return Stop(
+            Status.PRECISION, "The noise of the largest sample that is drawn hides any gain."
+        )
 
     def _plan_after(self, segment: Segment, solved: bool) -> None:
         schedule, self._memory.segment = self._schedule, None

@@ -18,6 +18,9 @@ from .sources import Batch, Rows, bytes_in, open_source
 
 # Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
 _KEPT_BYTES = 1 << 28
+# A CPU is fastest while a layer's outputs stay in cache. Only a cheap model can afford a sample of
+# many such chunks, and there the cost per call matters more.
+_CACHED_CHUNK, _MANY_CHUNKS = 2560, 16
 
 
 class Sample:
@@ -27,6 +30,10 @@ class Sample:
         self, fetches: list[Callable[[], Batch]], weights: list[Tensor], device: torch.device
     ) -> None:
         self._fetches, self._weights, self._device = fetches, weights, device
+        self.refetch()
+
+    def refetch(self) -> None:
+        """Read the same rows anew, since the data may have been edited."""
         self._kept: list[Batch] = []
         self._bytes = 0
 
@@ -39,16 +46,12 @@ class Sample:
                 if index == len(self._kept) and self._bytes + bytes_in(batch) <= _KEPT_BYTES:
                     self._kept.append(batch)
                     self._bytes += bytes_in(batch)
-            yield map_tensors(_leaf_copy, batch), weights
+            # `losses` may ask for gradients, which must not build up in what is kept.
+            yield map_tensors(partial(_leaf, device=self._device), batch), weights
 
 
 def _leaf(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.detach().to(device).requires_grad_(tensor.requires_grad)
-
-
-def _leaf_copy(tensor: Tensor) -> Tensor:
-    """`losses` may edit its batch in place, which must reach neither the data nor the next call."""
-    return tensor.detach().clone().requires_grad_(tensor.requires_grad)
 
 
 class Sampler:
@@ -67,9 +70,11 @@ class Sampler:
         # The ranks' means are averaged, so one with more of the data must count for more.
         self._share = own[0] * ranks.size / self.most if self.finite else 1.0
 
-    def fits(self, ranks: Ranks, dtype: torch.dtype) -> bool:
+    def take_over(self, term: Term, ranks: Ranks, dtype: torch.dtype) -> bool:
+        """Go on with this term, if the samples so far can stand for its own."""
+        self.term = term
         now, before = ((r.size, r.device) for r in (ranks, self._ranks))
-        return now == before and dtype == self._dtype
+        return now == before and dtype == self._dtype and self._source.take_over(term.source)
 
     def allowed(self, size: int) -> int:
         """A quarter of the data or more is not worth the checks that a part of it needs."""
@@ -133,7 +138,10 @@ class Sampler:
         return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
 
     def _spans(self, count: int, most_on_any_rank: int) -> list[tuple[int, int]]:
-        chunks = math.ceil(most_on_any_rank / self._chunk)
+        length = self._chunk
+        if self._ranks.device.type == "cpu":
+            length = min(length, max(_CACHED_CHUNK, most_on_any_rank // _MANY_CHUNKS))
+        chunks = math.ceil(most_on_any_rank / length)
         return list(pairwise(count * i // chunks for i in range(chunks + 1)))
 
     def _sample(self, rows: Rows, weights: Tensor, most_on_any_rank: int) -> Sample:

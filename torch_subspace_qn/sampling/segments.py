@@ -19,7 +19,7 @@ _WASTE = 0.2
 # Growth by 1.2 doubles the sizes for the same loss. Solving a sample costs about as many iterations
 # at any size, so that large jumps are cheapest.
 _GROWTH, _GROWTH_IF_SOLVED = 1.1, 3.0
-# A sample is as good as solved once the later half of its iterations brought this share of the gain.
+# A sample is as good as solved once the later half of its iterations gained only this share.
 _TAIL, _FEWEST_TO_SOLVE = 0.05, 4
 # Pools are so many times larger than the samples chosen from them, up to this size. On Burgers'
 # equation a pool of 8 misses so much of the shock that the loss is twice as high.
@@ -52,6 +52,7 @@ class Segment:
         )
         self.is_whole = all(sampler.is_whole(size) for sampler, size in pairs)
         """Whether the sample is all of the data, so that there is nothing to check."""
+        self._may_grow = [size < sampler.most for sampler, size in pairs]
         self._first: list[Estimate] = []
         """On the fitted sample and on the held-out one."""
         self._checks: list[_Check] = []
@@ -79,6 +80,10 @@ class Segment:
         if not self.is_whole:
             self._first = fitted, held = [estimator.estimate(s) for s in (self.fitted, self._held)]
             self._checks, self._losses = [_Check(0, fitted.loss, held)], [fitted.loss]
+
+    def refetch(self) -> None:
+        for sample in (*self.fitted, *self._held):
+            sample.refetch()
 
     def record(self, loss: float) -> None:
         self._losses.append(loss)
@@ -109,9 +114,9 @@ class Segment:
             return [1.0] * len(self.fitted)
         estimates = (*self._first, estimator.estimate(self.fitted), self.held)
         gaps = [
-            0.0 if own is held_out else abs(held - fitted - (first_held - first_fitted))
-            for own, held_out, first_fitted, first_held, fitted, held in zip(
-                self.fitted, self._held, *(estimate.means for estimate in estimates), strict=True
+            may_grow * abs(held - fitted - (first_held - first_fitted))
+            for may_grow, first_fitted, first_held, fitted, held in zip(
+                self._may_grow, *(estimate.means for estimate in estimates), strict=True
             )
         ]
         factor = _GROWTH_IF_SOLVED if solved else _GROWTH

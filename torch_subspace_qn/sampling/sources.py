@@ -14,8 +14,7 @@ Batch = tuple[Any, ...]
 Rows = tuple[Tensor, ...]
 """Stands for some samples, along the first axis: the drawn tensors, or indices into the data."""
 
-# Samples per chunk. A CPU is fastest while a layer's outputs stay in cache.
-_CPU_CHUNK, _DEVICE_CHUNK = 2560, 32768
+_CPU_CHUNK, _DEVICE_CHUNK = 8192, 32768
 # Large samples, such as images, get shorter chunks.
 _CHUNK_BYTES = 1 << 24
 # Drawn samples must be stored, so a sample has at most this many, and this many bytes.
@@ -26,6 +25,10 @@ def _is_dataset(source: Any) -> bool:
     indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
     plain = isinstance(source, Tensor | tuple | list | str | Mapping) or hasattr(source, "shape")
     return indexed and not plain and not isinstance(source, IterableDataset)
+
+
+def _is_draw(source: Any) -> bool:
+    return callable(source) and not _is_dataset(source)
 
 
 def _tensors(value: Any) -> Rows | None:
@@ -86,6 +89,10 @@ class Source(ABC):
     def batch(self, rows: Rows) -> Batch:
         """The arguments of `losses`."""
 
+    @abstractmethod
+    def take_over(self, source: Any) -> bool:
+        """Use this source, if rows that were taken before are valid for it."""
+
     def all_rows(self, start: int, stop: int) -> Batch:
         return self.batch((torch.arange(start, stop, device="cpu"),))
 
@@ -103,6 +110,9 @@ class Drawn(Source):
     def __init__(self, draw: Callable[[int], Any]) -> None:
         self._draw = draw
         self._differentiable: list[bool] = []
+
+    def take_over(self, source: Any) -> bool:
+        return _is_draw(source) and source == self._draw  # a bound method is a new object each time
 
     def take(self, count: int) -> Rows:
         drawn = self._draw(count)
@@ -132,6 +142,16 @@ class Finite(Source):
 
     def __init__(self, data: Any) -> None:
         self._order = torch.empty(0, dtype=torch.long, device="cpu")
+        self._use(data)
+
+    def take_over(self, source: Any) -> bool:
+        if _is_draw(source):
+            return False
+        before = self.length
+        self._use(source)
+        return self.length == before
+
+    def _use(self, data: Any) -> None:
         data = data.tensors if type(data) is TensorDataset else data
         self._tensors = None if _is_dataset(data) else _tensors(data)
         self._data, self.length = data, len(self._tensors[0] if self._tensors else data)
@@ -161,11 +181,4 @@ class Finite(Source):
 
 
 def open_source(source: Any) -> Source:
-    return Drawn(source) if callable(source) and not _is_dataset(source) else Finite(source)
-
-
-def is_same_source(a: Any, b: Any) -> bool:
-    """A tuple of the same tensors, or the same bound method, may be a new object."""
-    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
-        return list(map(id, a)) == list(map(id, b))
-    return a is b or (callable(a) and callable(b) and a == b)
+    return Drawn(source) if _is_draw(source) else Finite(source)

@@ -15,11 +15,11 @@ from ..iteration.search import Line, Move, measured_move
 from ..problem.objective import Objective
 from .schedule import Schedule
 
-# Steps from 0.3 to 1 and windows from 3 to 10 do alike on clean data. Noise favours short steps.
-_STEP, _WINDOW = 0.6, 4
-# With the share of the budget that is left, the step falls as this power, and the window grows as
+# Steps from 0.9 to 1.4 do alike. Windows of 2.5 and 7 end on an error a quarter higher.
+_STEP, _WINDOW = 1.0, 4
+# The step falls with the share of the budget that is left, down to this, and the window grows as
 # its inverse. A fixed window ends 1.5 times higher.
-_ANNEALING, _LEAST_SHARE = 1.5, 0.02
+_LEAST_SHARE = 0.02
 # A phase has this many iterations, or this share of those so far.
 _SHORTEST_PHASE, _PHASE_SHARE = 30, 0.15
 # Noise sets the pace once a phase gains less than this share of one sample's standard deviation.
@@ -65,7 +65,7 @@ class Stream:
         if not line.descends:
             hessian.invalidate()
             return None
-        step = options.lr * _STEP * left**_ANNEALING / schedule.cooling
+        step = options.lr * _STEP * left / schedule.cooling
         step = min(step, (options.max_step or math.inf) / line.length)
         if move := self._guarded_move(step, line, tilt, objective):
             hessian.invalidate()  # until it has caught up

@@ -1,0 +1,96 @@
+"""Scenarios for two processes: samples, validation and the clock."""
+
+import math
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from torch_subspace_qn import SampleMean, Status, SubspaceBFGS, chunked_closure
+
+from .. import modules
+from ..problems import F64, flat
+from ..sampling.fits import Linear, Network
+from .jobs import Job, scenario
+
+
+def on_all_ranks(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+
+@scenario("ddp", "fsdp", "bare")
+def a_sample_mean_over_uneven_data_is_the_mean_over_samples(how, folder):
+    job, alone = Job(how), Job("alone")
+    rows = slice(0, 27) if dist.get_rank() == 0 else slice(27, 40)
+    data = tuple(t[rows] for t in job.whole)
+    result = job.step(SampleMean(lambda x, y: (job.model(x) - y).square(), data))
+    assert (result.sample_sizes, result.loss) == ((40,), pytest.approx(alone.step().loss))
+    assert_close(job.point(), alone.point(), rtol=0, atol=1e-8)
+
+
+@scenario("ddp")
+def the_sample_grows_to_all_ranks_data(how, folder):
+    fit, net = Linear(), torch.nn.Linear(5, 1, bias=False, dtype=F64)
+    net.register_buffer("broadcast_at_each_forward_pass", torch.zeros(1))
+    net, rows = (
+        DistributedDataParallel(net),
+        slice(29_000, None) if dist.get_rank() else slice(29_000),
+    )
+    loss = SampleMean(lambda x, y: (net(x)[:, 0] - y).square(), (fit.x[rows], fit.y[rows]))
+    assert SubspaceBFGS(net.parameters()).minimize(loss).converged
+    assert_close(flat(net.parameters()), fit.solution(), rtol=0, atol=1e-8)
+
+
+@scenario("ddp")
+def ranks_that_are_seeded_alike_draw_their_own_shares_and_fail_together(how, folder):
+    fit, drawn, spoil = Network(), [], []
+    fit.net = DistributedDataParallel(fit.net)
+
+    def draw(count):
+        x, y = fit.draw(count)
+        drawn.append((count, x[0, 0].item()))
+        return x, y * math.nan if spoil and dist.get_rank() else y
+
+    before, loss = fit.error(), SampleMean(fit.losses, draw)
+    fit.start_streaming(loss)
+    result = fit.optimizer.minimize(loss, 50)
+    assert fit.error() < before / 30
+    assert on_all_ranks(result)[0] == on_all_ranks(result)[1]
+    assert len(set(on_all_ranks(drawn[-1]))) == 2
+    assert math.ceil(result.sample_sizes[0] / 2) in [count for count, _ in drawn]
+    spoil.append(True)
+    with pytest.raises(ValueError, match="sample itself holds NaN"):
+        fit.optimizer.minimize(loss, 5)
+
+
+@scenario("ddp", "fsdp")
+def validation_and_the_clock_stop_all_ranks_together(how, folder):
+    job, checks = Job(how), []
+    rows = slice(0, 27) if dist.get_rank() == 0 else slice(27, 40)
+    data = job.data if how == "fsdp" else [t[rows] for t in job.whole]
+    closure = chunked_closure(
+        job.net, list(zip(*(t.split(6) for t in data), strict=True)), job.loss
+    )
+
+    def validate():
+        checks.append(job.loss(job.data).item())
+        return abs(len(checks) - 4) + dist.get_rank()
+
+    result = job.optimizer.minimize(closure, 30, validate=validate)
+    assert (result.validation_loss, job.loss(job.data).item()) == (0.5, checks[3])
+    result = job.optimizer.minimize(job.closure, max_time=0.02)
+    assert result.status is Status.MAX_TIME
+    assert on_all_ranks(result)[0] == on_all_ranks(result)[1]
+
+
+@scenario("lightning.pytorch")
+def lightning_ddp_takes_a_sample_mean(how, folder):
+    import lightning.pytorch as package
+
+    model = modules.module(package, chunk=1, sampled=True)
+    modules.trainer(package, 3, strategy="ddp", devices=2).fit(model)
+    assert_close(flat(model.parameters()), modules.plain_loop(3)[0], rtol=0, atol=1e-8)
