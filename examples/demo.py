@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 import time
 from itertools import accumulate, pairwise
 
@@ -69,7 +70,9 @@ def train(kind: type, name: str, **options) -> tuple[list[float], list[float], s
         bar.update()
         return loss
 
-    with tqdm(total=options["max_eval"], desc=name, unit="eval") as bar:
+    pause = 0.1 if sys.stderr.isatty() else 60  # in a log, each update is a line
+    pace = {"mininterval": pause, "maxinterval": pause}
+    with tqdm(total=options["max_eval"], desc=name, unit="eval", **pace) as bar:
         optimizer.step(closure)
     grid = torch.cartesian_prod(x, y)
     error = (model(grid) - exact(grid)).norm() / exact(grid).norm()

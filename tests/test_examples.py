@@ -1,5 +1,6 @@
 """The examples, the demo and an installed wheel, each run as a user would."""
 
+import math
 import re
 import shutil
 
@@ -21,6 +22,13 @@ def test_burgers(tmp_path):
     output = python(EXAMPLES / "burgers_lightning.py", *epochs, cwd=tmp_path)
     assert last_number(output, "with loss") < 1
     assert (tmp_path / "burgers.png").stat().st_size > 10_000
+
+
+def test_burgers_on_chosen_points(tmp_path):
+    output = python(EXAMPLES / "burgers_sampled.py", "--seconds=1", cwd=tmp_path)
+    assert "Samples of (" in output
+    assert math.isfinite(last_number(output, "with error"))
+    assert (tmp_path / "burgers_sampled.png").stat().st_size > 10_000
 
 
 def test_many_processes(tmp_path):
@@ -47,7 +55,7 @@ def test_demo(tmp_path):
     rows = re.findall(
         r"(?:SubspaceBFGS|torch.optim.LBFGS) +\S+e\S+ +\S+ +3[01] +\S+ +(\S+)\n", output
     )
-    assert len(rows) == 2
+    assert (len(rows), output.count("eval/s") <= 6) == (2, True)
     assert min(map(float, rows)) > 0
     assert (tmp_path / "demo.png").exists()
 

@@ -25,7 +25,8 @@ from .adapter.options import (
     warn_if_immobile,
 )
 from .adapter.progress import showing_progress
-from .adapter.session import Request, Session
+from .adapter.request import Request
+from .adapter.session import Session
 from .adapter.variable_options import placed, share_out, storable
 from .checkpoints import packing
 from .checkpoints.format import migrate_pickle

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 
 from .adapter.array_function import ArrayFunction
-from .adapter.session import Request
+from .adapter.request import Request
 from .iteration.criteria import MAX_TRIALS
 from .optimizer import SubspaceBFGS
 from .result import Progress, Result, Status

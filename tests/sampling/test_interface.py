@@ -28,13 +28,13 @@ class Records(Dataset):
 
 @pytest.mark.parametrize("kind", ["tensor", "list", "TensorDataset", "Subset", "records"])
 def test_every_kind_of_finite_data(kind):
-    fit = Linear(6000)
+    fit = Linear(9000)
     pairs = TensorDataset(fit.x, fit.y)
     losses, source = {
         "tensor": (lambda t: fit.losses(t[:, :5], t[:, 5]), torch.column_stack([fit.x, fit.y])),
         "list": (fit.losses, [fit.x, fit.y]),
         "TensorDataset": (fit.losses, pairs),
-        "Subset": (fit.losses, Subset(pairs, range(6000))),
+        "Subset": (fit.losses, Subset(pairs, range(9000))),
         "records": (lambda r: fit.losses(r["x"], r["y"]), Records(fit.x, fit.y)),
     }[kind]
     assert fit.optimizer.minimize(SampleMean(losses, source)).converged
@@ -74,7 +74,7 @@ def test_losses_may_differentiate_by_their_inputs(asks):
 
 
 def test_lazy_frozen_and_unused_parameters():
-    fit, layer, unused = Linear(5000, torch.float32), nn.LazyLinear(1), nn.Parameter(torch.ones(2))
+    fit, layer, unused = Linear(9000, torch.float32), nn.LazyLinear(1), nn.Parameter(torch.ones(2))
     optimizer = SubspaceBFGS([*layer.parameters(), unused, torch.ones(3)])
     optimizer.minimize(SampleMean(lambda x, y: (layer(x)[:, 0] - y).square(), (fit.x, fit.y)))
     assert (layer.weight - 1).abs().max() < 0.1

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +16,9 @@ from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
 from ..compat.distributed import is_sharded
 from ..compat.trainers import given_closure
-from ..iteration.budget import Budget, Observer
 from ..iteration.loop import Loop
 from ..iteration.options import Options
 from ..iteration.state import IterationState
-from ..iteration.validation import Validation
 from ..problem.box import Box
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -29,7 +27,7 @@ from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
-from ..result import Progress, Result
+from ..result import Result
 from ..sampling.closure import LEAST_HISTORY, Memory, SampledClosure
 from ..sampling.mean import SampleMean
 from ..sampling.run import SampledRun
@@ -40,18 +38,11 @@ from . import saving
 from .arithmetic import OwnArithmetic
 from .counters import Counters
 from .options import Group, all_parameters, read_options
+from .request import Request
 from .survey import candidates, survey
 from .variable_options import read_box, read_plan, read_scaling
 
 ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
-
-
-class Request(NamedTuple):
-    """What a call of `step` or `minimize` asks for."""
-
-    options: Options
-    observer: Observer | None
-    validate: Callable[[], Any] | None = None
 
 
 class Session:
@@ -125,7 +116,7 @@ class Session:
                         calls.discard_ahead()
                         draws.renew()
                 state, objective = self._make_objective(groups, options, calls, bool(sampled))
-                budget = _make_budget(request, state, objective, own, sampled, counters)
+                budget = request.budget(objective, state.hessian, own, sampled, counters)
                 loop = Loop(state, objective, budget, options)
                 if sampled:
                     sampled.prepare(state.ranks, afresh=options.final)
@@ -251,25 +242,6 @@ class Session:
         self._sampling = Memory()
         if shards:
             self._sampling.schedule.restore(shards[0].snapshot["sampling"], torch.device("cpu"))
-
-
-def _make_budget(
-    request: Request,
-    state: IterationState,
-    objective: Objective,
-    own: OwnArithmetic,
-    sampled: SampledClosure | None,
-    counters: Counters,
-) -> Budget:
-    options, callback, validate = request
-
-    def observe(now: Progress) -> Any:
-        assert callback is not None
-        return own.call(callback, sampled.described(now) if sampled else now)
-
-    validation = Validation(partial(own.call, validate), objective) if validate else None
-    observer = observe if callback else None
-    return Budget(objective, state.hessian, options, observer, counters.attempt, validation)
 
 
 def _usable_parameters(groups: list[Group]) -> Parameters | None:

@@ -4,19 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.utils import _python_dispatch
 
+from .internals import lookup, required
+
+_MODULE = lookup("torch.utils", "_python_dispatch")
+_Mode: Any = getattr(_MODULE, "TorchDispatchMode", object)
 # Operations such as attention are tagged as random even where these arguments turn that off.
 _RATES = ("dropout_p", "dropout")
 _SWITCHES = ("train", "training")
 
 
-class DrawWatch(_python_dispatch.TorchDispatchMode):
+class DrawWatch(_Mode):  # type: ignore[misc]
     """Calls `before_draw` ahead of each operation that draws from a default generator."""
 
     supports_higher_order_operators = True
 
     def __init__(self, before_draw: Callable[[], None]) -> None:
+        required(_MODULE, "TorchDispatchMode", "repeat_draws=True beside other threads")
         super().__init__()
         self._before_draw = before_draw
 

@@ -30,8 +30,8 @@ def before_late_restore(trainer: Any, callback: Any, receive: Callable[[Any], No
         path = Path(strategy.broadcast(checkpoint_path))
         file = path / "meta.pt" if path.is_dir() else path  # a sharded checkpoint's other parts
         if file.is_file():
-            trust = options.get("weights_only")
-            saved = torch.load(file, map_location="cpu", mmap=True, weights_only=trust or False)
+            safely = options.get("weights_only", False)  # as Lightning is about to
+            saved = torch.load(file, map_location="cpu", mmap=True, weights_only=safely)
             if state := saved.get("callbacks", {}).get(callback.state_key):
                 receive(state)
         return strategy.load_checkpoint(checkpoint_path, *args, **options)

@@ -12,7 +12,7 @@ from ..metric.learner import Tuning
 from ..problem.objective import BadStart, Objective
 from ..result import Result, Status
 from .closure import SampledClosure
-from .samples import Sampler
+from .samples import SMALL_PART, Sampler
 from .segments import Segment
 from .stream import Stream
 
@@ -23,8 +23,8 @@ _AMPLE = 4
 _EVEN = 0.4
 # Thousands of points cover a space of up to so many dimensions.
 _FEW_COORDINATES = 4
-# Streaming starts with this batch, and ends if that is no longer a small part of the data.
-_BATCH, _FEWEST_BATCHES = 2048, 8
+# Streaming starts with this batch. 1,400 and 3,000 both end on an error a quarter higher.
+_BATCH = 2048
 # Pairs from changing samples suit a metric that leans more on the steps, and noisy gradients one
 # with more damping. Beside the usual one, each ends on a loss about half as high.
 _SEGMENT_TUNING, _STREAM_TUNING = Tuning(0.4), Tuning(0.5, 1.0)
@@ -160,7 +160,7 @@ class SampledRun:
             self._resize([max(n, _BATCH) if s is sampler else n for s, n in self._terms()])
 
     def _may_stream(self, sampler: Sampler, size: int) -> bool:
-        small = size * _FEWEST_BATCHES <= sampler.most and not self._is_ample(size)
+        small = size * SMALL_PART <= sampler.most and not self._is_ample(size)
         return small and self._options.algorithm == "auto"
 
     def _stream(self) -> Stop | None:

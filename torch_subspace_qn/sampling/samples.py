@@ -18,6 +18,8 @@ from .sources import Batch, Rows, bytes_in, open_source
 
 # Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
 _KEPT_BYTES = 1 << 28
+# A sample of more than one in so many rows is not worth its copies and checks, so all are taken.
+SMALL_PART = 8
 # A CPU is fastest while a layer's outputs stay in cache. Only a cheap model can afford a sample of
 # many such chunks, and there the cost per call matters more.
 _CACHED_CHUNK, _MANY_CHUNKS = 2560, 16
@@ -77,8 +79,7 @@ class Sampler:
         return now == before and dtype == self._dtype and self._source.take_over(term.source)
 
     def allowed(self, size: int) -> int:
-        """A quarter of the data or more is not worth the checks that a part of it needs."""
-        return self.most if size * (4 if self.finite else 1) >= self.most else size
+        return self.most if size * (SMALL_PART if self.finite else 1) > self.most else size
 
     def is_whole(self, size: int) -> bool:
         return self.finite and size >= self.most
