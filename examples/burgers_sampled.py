@@ -15,6 +15,9 @@ NU = 0.01 / math.pi
 torch.manual_seed(0)
 hidden = [layer for n in (2, 40, 40) for layer in (nn.Linear(n, 40), nn.Tanh())]
 model = nn.Sequential(*hidden, nn.Linear(40, 1))
+for layer in model[::2]:
+    nn.init.xavier_normal_(layer.weight)
+    nn.init.zeros_(layer.bias)
 evaluated: list[Tensor] = []
 fitted: list[Tensor] = []
 

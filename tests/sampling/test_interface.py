@@ -131,6 +131,8 @@ def test_bad_arithmetic_is_refused(misuse, message):
         (lambda f: SampleMean(f.losses, lambda n: (f.x[:9], f.y[:9])), r"must return \d+ samples"),
         (lambda f: SampleMean(f.losses, lambda n: np.ones(n)), "returned ndarray"),
         (lambda f: f.loss + (lambda: f.w), "must return one number"),
+        (lambda f: SampleMean(lambda x: x.add_(f.w).square(), f.x.clone()), "batch in place"),
+        (lambda f: SampleMean(lambda x: x @ f.w.detach(), f.x), "No term .* has a gradient"),
         (lambda f: SampleMean(lambda x: (x @ f.w - 9).log(), f.x), "itself is finite"),
     ],
 )

@@ -56,7 +56,7 @@ def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
 
 def write_count(tensor: Tensor) -> int:
     """Rises with every write in place, even of zeros. Nothing public tells that."""
-    return getattr(tensor, "_version", 0)
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
 
 
 def add_note(error: BaseException, note: str) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compat.distributed import is_sharded
+from ..compat.internals import add_note
 from ..ranks.interface import Ranks
 from ..subspace.space import widest_dtype
 from .mean import Term
@@ -75,10 +76,14 @@ class Estimator:
         """What a closure does, for this rank's share."""
         trainable = [p for p in self._parameters if p.requires_grad]
         total = torch.zeros((), dtype=self._wide, device=self._ranks.device)
+        differentiable = False
         for part in self._parts(samples):
             if part.requires_grad:
                 _accumulate(part, trainable)
+                differentiable = True
             total += _plain(part)
+        if not differentiable:
+            raise ValueError("No term of the SampleMean has a gradient: look for detach or no_grad")
         return total
 
     def estimate(self, samples: list[Sample]) -> Estimate:
@@ -129,7 +134,12 @@ def _accumulate(part: Tensor, parameters: list[Tensor]) -> None:
     if is_sharded(parameters[0]):
         part.backward()
         return
-    gradients = torch.autograd.grad(part, parameters, allow_unused=True)
+    try:
+        gradients = torch.autograd.grad(part, parameters, allow_unused=True)
+    except RuntimeError as error:
+        if "a second time" in str(error):
+            add_note(error, "A SampleMean's functions must return their losses without backward().")
+        raise
     for p, gradient in zip(parameters, gradients, strict=True):
         if gradient is not None:
             gradient = gradient.to_dense()

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat.internals import write_count
 from ..ranks.interface import Ranks
 from ..subspace.stateful import map_tensors
 from .mean import Term
 from .preference import MOST_COORDINATES, prefer
-from .sources import Batch, Rows, bytes_in, open_source
+from .sources import Batch, Rows, bytes_in, open_source, tensors_in
 
 # Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
 _KEPT_BYTES = 1 << 28
@@ -111,7 +112,14 @@ class Sampler:
 
     def losses(self, batch: Batch, weights: Tensor) -> Tensor:
         """One for each sample."""
+        tensors = tensors_in(batch)
+        writes = list(map(write_count, tensors))
         losses, count = self.term.losses(*batch), len(weights)
+        if writes != list(map(write_count, tensors)):
+            raise ValueError(
+                f"{self.name} has edited its batch in place, which changes the samples, and maybe "
+                "the data itself. Work on a copy."
+            )
         if not isinstance(losses, Tensor) or not losses.is_floating_point():
             found = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
             raise TypeError(f"The losses of {self.name} must be a real tensor, got {found}")
