@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..compat.internals import repeatable_svd
 from .space import Space, decompose
 from .stateful import Stateful
 from .store import VectorStore
@@ -137,7 +138,7 @@ def reflect_symmetric(matrix: Tensor, normals: Tensor) -> None:
 def _reflectors(columns: Tensor) -> Tensor:
     """For each set of orthonormal columns, N such that I − NNᵀ takes it to the last coordinates."""
     count = columns.shape[-1]
-    left, cosines, right = decompose(torch.linalg.svd, columns[:, -count:])
+    left, cosines, right = decompose(repeatable_svd, columns[:, -count:])
     normals = columns @ right.mT
     normals[:, -count:] += left
     return normals / (1 + cosines[:, None]).sqrt()
