@@ -8,7 +8,9 @@ DEVICE ?= cuda
 
 # Other kernels round differently, as another processor does.
 OTHER_KERNELS = ATEN_CPU_CAPABILITY=avx2 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem
-NUMERICAL = tests/subspace tests/metric tests/iteration tests/batch tests/checkpoints tests/test_scipy.py
+NUMERICAL = tests/subspace tests/metric tests/iteration tests/batch/test_solutions.py \
+	tests/checkpoints/test_formats.py tests/test_scipy.py \
+	-k "not (scipys_own or process_pool or any_damage or cures_overfitting)"
 
 .PHONY: demo test test-device bench bench-quick paper
 

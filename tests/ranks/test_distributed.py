@@ -12,7 +12,7 @@ pytestmark = pytest.mark.xdist_group("ranks")
 @pytest.fixture(scope="module")
 def verdicts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    output = python(*TORCHRUN, "-m", "tests.ranks", folder, cwd=folder, check=False)
+    output = python(*TORCHRUN, "-m", "tests.ranks", folder, cwd=folder, check=False, timeout=600)
     files = [folder / f"{rank}.json" for rank in range(2)]
     assert any(file.exists() for file in files), output
     return [json.loads(file.read_text()) if file.exists() else {} for file in files]
