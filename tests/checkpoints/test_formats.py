@@ -58,7 +58,16 @@ def test_a_lightning_checkpoint_of_format_1_goes_on_with_its_curvature():
 
     model = modules.module(package)
     modules.trainer(package, 5).fit(model, ckpt_path=SAVED / "format_1.ckpt")
-    assert_close(flat(model.parameters()), modules.plain_loop(5)[0])
+    # The file's run began from float32 draws, whose last bit depends on the processor. So compare
+    # with how far a run strays that has the same weights, but not the curvature.
+    net, inputs, targets = regression()
+    saved = torch.load(SAVED / "format_1.ckpt", weights_only=True)
+    net.load_state_dict({k.removeprefix("net."): v for k, v in saved["state_dict"].items()})
+    forgetful = SubspaceBFGS(net.parameters(), **modules.OPTIONS)
+    for _ in range(5 - saved["global_step"]):
+        forgetful.step(closure_for(lambda: (net(inputs) - targets).square().mean()))
+    resumed, strayed = (flat(m.parameters()) - modules.plain_loop(5)[0] for m in (model, net))
+    assert resumed.norm() < strayed.norm() / 1000
 
 
 def test_distributed_checkpoint_files_of_format_1_load_once_converted(tmp_path):
