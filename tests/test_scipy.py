@@ -196,9 +196,11 @@ def test_scipys_own_tests_pass_but_for_wording_and_internals(tmp_path):
         check=False,
     )
     assert output.count("swapped passed") > (70 if scipy.__version__ >= "1.16" else 60)
-    assert set(re.findall(r"swapped failed \S*::(\w+)", output)) <= {
+    failed = set(re.findall(r"swapped failed \S*::(\w+)", output))
+    known = {
         "test_l_bfgs_b_maxiter",  # the wording of a message, as are the next two
         "test_minimize_invalid_bounds",
         "test_all_bounds_equal",
         "test_3",  # hess_inv.sk
     }
+    assert failed == known if scipy.__version__ >= "1.17" else failed <= known  # older have fewer
