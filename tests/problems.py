@@ -75,6 +75,14 @@ class Fit:
         self.inputs, self.weight = (2 * torch.rand(200, 2) - 1).to(dtype), 1.0
         self.optimize(**options)
 
+    def prune(self, share=0.5):
+        """Zero some of the middle weight, and their gradient. Edits of the mask take effect."""
+        weight, generator = self.net[2].weight, torch.Generator().manual_seed(0)
+        mask = torch.rand(weight.shape, generator=generator, device="cpu").to(weight.device) > share
+        weight.data *= mask
+        weight.register_hook(lambda gradient: gradient * mask)
+        return mask
+
     def optimize(self, extra=(), **options):
         self.optimizer = SubspaceBFGS([*self.net.parameters(), *extra], **options)
 

@@ -1,12 +1,15 @@
 """Libraries written for torch.optim.LBFGS, with the class swapped."""
 
+import copy
 import math
+from pathlib import Path
 
 import pytest
 import torch
 
 from torch_subspace_qn import SubspaceBFGS
 
+from .problems import closure_for, flat
 from .processes import python
 
 # In its own process, since importing DeepXDE changes torch's defaults.
@@ -77,6 +80,34 @@ def test_gpytorch_fits_an_exact_gp():
     assert (model.eval()(x[5::7]).mean - truth[5::7]).abs().max() < 0.08
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="GPyTorch needs torch.jit.script")
+@pytest.mark.parametrize("seed", [4, 7])
+def test_no_trial_throws_a_sparse_gp_far_once_it_has_converged(seed):
+    import gpytorch
+
+    torch.manual_seed(seed)
+    x, seen = 2 * torch.rand(600, 2) - 1, []
+    y = (3 * x[:, 0]).sin() * (2 * x[:, 1]).cos() + 0.1 * torch.randn(600)
+
+    class Sparse(gpytorch.models.ExactGP):
+        def __init__(self):
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.mean, kernels = gpytorch.means.ConstantMean(), gpytorch.kernels
+            base = kernels.ScaleKernel(kernels.RBFKernel())
+            self.kernel = kernels.InducingPointKernel(base, x[:80].clone(), self.likelihood)
+
+        def forward(self, at):
+            seen.append(flat(self.parameters()))
+            return gpytorch.distributions.MultivariateNormal(self.mean(at), self.kernel(at))
+
+    model = Sparse()
+    evidence = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    SubspaceBFGS(model.parameters()).minimize(closure_for(lambda: -evidence(model(x), y)), 200)
+    assert model.likelihood.noise.sqrt().item() == pytest.approx(0.1, rel=0.15)
+    assert torch.stack(seen).diff(dim=0).norm(dim=1).max() < 100
+
+
 NEURODIFFEQ = """
 import torch
 from neurodiffeq import diff
@@ -105,3 +136,29 @@ print("error", (solver.get_solution()(t) - (-t).exp()).abs().max().item())
 
 def test_neurodiffeq_takes_the_closure_path(tmp_path):
     assert float(python("-c", NEURODIFFEQ, cwd=tmp_path).split("error")[-1]) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="e3nn needs torch.jit.script")
+def test_the_manuals_recipe_gives_e3nn_its_layers():
+    from e3nn import o3
+
+    hidden = "10x0e+10x1o"
+    first = o3.Linear("3x0e+3x1o", hidden, biases=True)
+    product = o3.FullyConnectedTensorProduct(hidden, hidden, "8x0e")
+    model = torch.nn.ModuleList([first, product, o3.Linear("8x0e", "0e")])
+    x = torch.randn(100, 12)
+    target = (x[:, 3:6] * x[:, 6:9]).sum(1).tanh() + x[:, 0] * x[:, 1].sin()
+
+    def loss():
+        features = first(x)
+        return (model[2](product(features, features).tanh())[:, 0] - target).square().mean()
+
+    manual = (Path(__file__).parent.parent / "docs" / "migrating.md").read_text()
+    names = {"model": model, "SubspaceBFGS": SubspaceBFGS}
+    exec(manual.split("## e3nn")[1].split("```")[1].removeprefix("python"), names)
+    table, start = names["optimizer"].describe_metric(), copy.deepcopy(model.state_dict())
+    assert (table.count("10 × 10 × 8"), "bias" in table) == (2, False)
+    with_shapes = names["optimizer"].minimize(closure_for(loss), 120).loss
+    model.load_state_dict(start)
+    assert with_shapes < SubspaceBFGS(model.parameters()).minimize(closure_for(loss), 120).loss / 3

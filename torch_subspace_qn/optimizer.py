@@ -17,6 +17,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .adapter.counters import Counters
 from .adapter.options import (
+    PER_PARAMETER,
     SHARED,
     all_parameters,
     checked,
@@ -27,7 +28,7 @@ from .adapter.options import (
 from .adapter.progress import showing_progress
 from .adapter.request import Request
 from .adapter.session import Session
-from .adapter.variable_options import placed, share_out, storable
+from .adapter.variable_options import placed, saved, share_out, storable
 from .checkpoints import packing
 from .checkpoints.format import migrate_pickle
 from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, state_dict_purpose
@@ -50,8 +51,10 @@ def _naming_a_missing_closure(step: Callable[[Any, Closure], Any]) -> Callable[.
         if not callable(closure):
             raise TypeError(
                 "SubspaceBFGS needs a closure that computes the loss, calls backward() and returns "
-                f"the loss, got closure={closure!r}. A GradScaler (fp16, or Lightning's "
-                "precision='16-mixed') calls step() without one: use bf16 or float32 instead."
+                f"the loss, got closure={closure!r}. Call step(closure), as for torch.optim.LBFGS. "
+                "If a trainer calls step() without one, write the loop yourself, or use its mode "
+                "for LBFGS. A GradScaler (Lightning's precision='16-mixed') passes none either: "
+                "use bf16 or float32 then."
             )
         return step(self, closure)
 
@@ -77,6 +80,7 @@ class SubspaceBFGS(LBFGS):
         line_search_fn: "strong_wolfe", or None for fixed steps.
         algorithm: "auto", or one of Buhmann and Siegel's: 2, 3, "3hh", 4, 5, 6, 7, 8, 9.
         preconditioner: The learned metric: "auto" where it pays, "kronecker" always, or None.
+        shapes: For each parameter, None or the shapes of the tensors that lie in it, in order.
         bounds: (lower, upper). Each is None, a number, a tensor, or a list with one per parameter.
         initial_hessian: A positive diagonal to start from, in the form of one side of `bounds`.
         maximize: Maximise the closure's value.
@@ -89,6 +93,7 @@ class SubspaceBFGS(LBFGS):
         recover_from: Exception types that count as an infinite loss.
         callback: Gets a `Progress` after each accepted iteration, and returns True to stop.
         process_group: The ranks that solve this problem together, if no DDP module names them.
+        tolerance_ys: Without effect. pykan passes it, but no pair is too small for this method.
     """
 
     def __init__(
@@ -104,6 +109,7 @@ class SubspaceBFGS(LBFGS):
         *,
         algorithm: int | str = "auto",
         preconditioner: str | None = "auto",
+        shapes: Sequence[Sequence[Sequence[int]] | None] | None = None,
         bounds: tuple[PerParameter, PerParameter] | None = None,
         initial_hessian: PerParameter = None,
         maximize: bool = False,
@@ -116,10 +122,11 @@ class SubspaceBFGS(LBFGS):
         recover_from: type[Exception] | Iterable[type[Exception]] = (),
         callback: Callable[[Progress], Any] | None = None,
         process_group: "dist.ProcessGroup | None" = None,
+        tolerance_ys: float | None = None,
     ) -> None:
         arguments = locals()
         refuse_zero_redundancy()
-        defaults = {n: storable(arguments[n]) for n in (*SHARED, "bounds", "initial_hessian")}
+        defaults = {n: storable(arguments[n]) for n in (*SHARED, *PER_PARAMETER)}
         for name in SHARED:
             checked(name, defaults[name])
         if callback is not None and not callable(callback):
@@ -256,6 +263,10 @@ class SubspaceBFGS(LBFGS):
         """
         return self._live_session().inverse_hessian_product(self.param_groups, v)
 
+    def describe_metric(self) -> str:
+        """A table of which parameters get which blocks of the learned metric."""
+        return self._session.describe_metric(self.param_groups)
+
     def consolidate_state_dict(self) -> None:
         """Make rank 0's next `state_dict` hold every rank's share. All ranks must call this."""
         self._live_session().consolidate(self.param_groups)
@@ -276,7 +287,7 @@ class SubspaceBFGS(LBFGS):
             # What is saved must load on any machine, and a template must be on one device.
             device = parameters[0].device if purpose is Purpose.TEMPLATE else torch.device("cpu")
             entry = moved(entry, device)
-            packed["param_groups"] = [placed(group, device) for group in packed["param_groups"]]
+            packed["param_groups"] = [saved(group, device) for group in packed["param_groups"]]
             packed["state"] = packing.pack(parameters, packed["state"], entry)
 
         with self.register_state_dict_post_hook(add_state, prepend=True):
@@ -294,7 +305,7 @@ class SubspaceBFGS(LBFGS):
             groups, unpacked = self.param_groups, packing.unpack(incoming, parameters)
             theirs = fitted_groups(unpacked.groups, groups)
             pairs = zip(theirs, groups, strict=True)
-            self._session.check([{**saved, "params": group["params"]} for saved, group in pairs])
+            self._session.check([{**other, "params": group["params"]} for other, group in pairs])
             loaded.append(unpacked._replace(shards=self._session.relevant(unpacked.shards, groups)))
             device = parameters[0].device
             return {"state": {}, "param_groups": [placed(group, device) for group in theirs]}

@@ -28,7 +28,16 @@ __all__ = ["subspace_bfgs"]
 
 Array = NDArray[np.float64]
 
-_PASSED_ON = {"algorithm", "history_size", "max_step", "psi", "span_threshold", "c1", "c2"}
+_PASSED_ON = {
+    "algorithm",
+    "history_size",
+    "shapes",
+    "max_step",
+    "psi",
+    "span_threshold",
+    "c1",
+    "c2",
+}
 _WITHOUT_EFFECT = {"iprint", "workers"}
 # Forward differences are biased, so they can neither certify a gradient nor give up on one.
 _UNCERTAIN = (Status.CONVERGED, Status.SEARCH_FAILED, Status.PRECISION)
@@ -73,6 +82,8 @@ def subspace_bfgs(
     if not maxls > 0:
         raise ValueError("maxls must be positive.")
     options = {name: options[name] for name in options.keys() & _PASSED_ON}
+    if options.get("shapes") is not None:
+        options["shapes"] = [options["shapes"]]  # of the one parameter
     if maxcor is not None:
         options.setdefault("history_size", 2 * maxcor)  # the same memory
     if ftol is None:

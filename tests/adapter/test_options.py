@@ -74,7 +74,7 @@ def test_a_bad_edit_is_refused_at_the_next_step():
 
 
 def test_a_missing_closure_is_named_with_its_usual_cause():
-    with pytest.raises(TypeError, match=r"closure.*GradScaler"):
+    with pytest.raises(TypeError, match=r"needs a closure.*Call step\(closure\).*GradScaler"):
         Run(rosenbrock, rosenbrock_start()).optimizer.step()
 
 
@@ -226,3 +226,11 @@ def test_inverse_hessian_product_checks_shapes():
     for wrong in (torch.zeros(3), [torch.zeros(3)]):
         with pytest.raises(ValueError, match="v must"):
             optimizer.inverse_hessian_product(wrong)
+
+
+def test_pykans_arguments_are_accepted():
+    tolerances = dict.fromkeys(("tolerance_grad", "tolerance_change", "tolerance_ys"), 1e-32)
+    run = Run(rosenbrock, rosenbrock_start(2), history_size=10, **tolerances)
+    assert run.step(3).loss < 1e-12
+    with pytest.raises(TypeError, match="tolerance_sy"):
+        Run(rosenbrock, rosenbrock_start(2), tolerance_sy=0)

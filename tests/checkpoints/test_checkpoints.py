@@ -16,6 +16,7 @@ VARIANTS = {
     "bounded": {"bounds": (-1.1, 0.7)},
     "preconditioned": {"initial_hessian": np.arange(1.0, 13), "lr": np.float64(0.9)},
     "metric": {"preconditioner": "kronecker"},
+    "shapes": {"preconditioner": "kronecker", "shapes": [[(3, 3), (3,)]]},
     "mid-search": {"max_eval": 2, "lr": 30},
 }
 

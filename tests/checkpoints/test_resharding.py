@@ -14,6 +14,7 @@ from ..problems import Fit
 @pytest.mark.parametrize("options", [{}, {"algorithm": "3hh"}, {"bounds": (-2, 2)}], ids=str)
 def test_a_state_survives_a_tour_of_worlds(options):
     fit = Fit(initial_hessian=2.0, **options)
+    fit.prune()
     fit.minimize(25)
     state, parameters = fit.optimizer.state_dict(), list(fit.net.parameters())
     v = torch.randn_like(fit.point)

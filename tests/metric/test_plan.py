@@ -19,7 +19,7 @@ NETWORK = [(30, 2), (30,), (30, 30), (30,), (1, 30), (1,)]
 
 
 def plan_of(shapes, forced=False):
-    return make_plan(tuple(shapes), (False,) * len(shapes), forced)
+    return make_plan(tuple(shapes), *[(False,) * len(shapes)] * 2, forced)
 
 
 def size_of(shapes):
@@ -42,7 +42,7 @@ def size_of(shapes):
 )
 def test_biases_find_their_weights(shapes, pairs, axis):
     layers = [block for block in plan_of(shapes).blocks if block.bias is not None]
-    assert {block.parameter: block.bias for block in layers} == pairs
+    assert {block.weight: block.bias for block in layers} == pairs
     assert {block.bias_axis for block in layers} == {axis}
 
 
@@ -66,7 +66,7 @@ def test_images_vectors_tables_and_tiny_problems_get_no_metric(shapes):
 @pytest.mark.parametrize("forced", [False, True])
 @pytest.mark.parametrize("shape", [(600, 600), (50_000,), (3000, 30)], ids=str)
 def test_beside_a_network_they_get_only_a_scale(shape, forced):
-    assert [block.parameter for block in plan_of([shape, *NETWORK], forced).blocks] == [1, 3, 5]
+    assert [block.weight for block in plan_of([shape, *NETWORK], forced).blocks] == [1, 3, 5]
 
 
 @given(st.lists(st.lists(st.sampled_from([1, 3, 40, 700, 5000]), max_size=2), max_size=5))

@@ -19,6 +19,7 @@ VARIANTS = [
     {"preconditioner": "kronecker"},
     {"preconditioner": "kronecker", "bounds": ([None, None, -0.1, None], None)},
     {"preconditioner": "kronecker", "bounds": ([-0.4, -0.4, None, None], None)},
+    {"preconditioner": "kronecker", "shapes": [[(2, 3), (15,)], None, [(3, 2), ()], None]},
     {"initial_hessian": [1.0, 2.0, torch.arange(1.0, 8), 0.5]},
 ]
 

@@ -49,6 +49,24 @@ def the_metric_gains_as_on_one_process(how, folder):
 
 
 @scenario("ddp", "fsdp")
+def entries_without_a_gradient_stay_as_on_one_process(how, folder):
+    jobs, mask = [Job(h, preconditioner="kronecker") for h in (how, "alone")], torch.ones(7, 3)
+    mask[[0, 1, 3], [0, 2, 1]] = 0  # under FSDP2, all on the first rank
+
+    def closure(job):
+        loss, gradient = job.closure(), next(job.net.parameters()).grad
+        held = gradient.to_local() if hasattr(gradient, "to_local") else gradient
+        held *= mask if len(held) == 7 else mask.chunk(2)[dist.get_rank()]
+        return loss
+
+    before = jobs[0].point()[:21]
+    for job in jobs:
+        job.step(lambda job=job: closure(job))
+    assert_same(*jobs)
+    assert torch.equal(jobs[0].point()[:21] == before, mask.flatten() == 0)
+
+
+@scenario("ddp", "fsdp")
 def each_rank_repeats_its_own_draws(how, folder):
     job, draws = Job(how, max_iter=5), []
     torch.manual_seed(dist.get_rank())

@@ -16,6 +16,7 @@ from ..subspace.algorithms import ALGORITHMS
 
 Group = dict[str, Any]
 SHARED = tuple(field.name for field in fields(Options) if field.default is MISSING)
+PER_PARAMETER = ("bounds", "initial_hessian", "shapes")
 
 # For each number: its kind, whether it may be None, and its range.
 _NUMBERS: dict[str, tuple[type, bool, Callable[[float], bool], str]] = {
@@ -104,6 +105,12 @@ def all_parameters(groups: list[Group]) -> list[Tensor]:
     return [p for group in groups for p in group["params"]]
 
 
+def parameter_names(groups: list[Group]) -> list[str]:
+    """The names that came with the parameters, or else their positions."""
+    names = [name for g in groups for name in g.get("param_names") or [None] * len(g["params"])]
+    return [name or f"parameter {position}" for position, name in enumerate(names)]
+
+
 def fitted_groups(saved: list[Group], groups: list[Group]) -> list[Group]:
     """Saved groups, with ours' value for any option that they lack; an error if they do not fit."""
     if not all(isinstance(group, dict) and "params" in group for group in saved):
@@ -113,6 +120,6 @@ def fitted_groups(saved: list[Group], groups: list[Group]) -> list[Group]:
         raise ValueError(
             f"This state_dict has parameter groups of sizes {sizes[0]}, not {sizes[1]}"
         )
-    names = (*SHARED, "bounds", "initial_hessian")
+    names = (*SHARED, *PER_PARAMETER)
     pairs = zip(saved, groups, strict=True)
     return [{name: ours[name] for name in names} | theirs for theirs, ours in pairs]

@@ -36,11 +36,12 @@ from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space
 from . import saving
 from .arithmetic import OwnArithmetic
+from .blocks import describe_plan, read_parts, read_plan
 from .counters import Counters
 from .options import Group, all_parameters, read_options
 from .request import Request
 from .survey import candidates, survey
-from .variable_options import read_box, read_plan, read_scaling
+from .variable_options import read_box, read_scaling
 
 ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
 
@@ -76,6 +77,7 @@ class Session:
         ranks = find_ranks(parameters.tensors, self._group)
         read_box(groups, parameters, ranks)
         read_scaling(groups, parameters, ranks)
+        read_parts(groups, parameters, ranks)
 
     @contextmanager
     def requesting(self, request: Request) -> Iterator[None]:
@@ -167,6 +169,13 @@ class Session:
             product = state.hessian.apply(parameters.vector_from(v))
         return product if isinstance(v, Tensor) else parameters.unflatten(product)
 
+    def describe_metric(self, groups: list[Group]) -> str:
+        parameters = self._parameters(groups)
+        ranks = find_ranks(parameters.tensors, self._group)
+        box = read_box(groups, parameters, ranks)
+        plan = read_plan(groups, read_options(groups), parameters, box, ranks)
+        return describe_plan(plan, read_parts(groups, parameters, ranks))
+
     def _prepare(
         self, groups: list[Group], options: Options, parameters: Parameters, sampled: bool
     ) -> tuple[IterationState, Box | None]:
@@ -181,7 +190,7 @@ class Session:
             bool(box),
             options.maximize,
         )
-        plan = read_plan(options, parameters, box, ranks)
+        plan = read_plan(groups, options, parameters, box, ranks)
         settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
         if sampled and options.history_size is None and options.algorithm == "auto":
             settings = replace(settings, memory=max(settings.memory, LEAST_HISTORY))

@@ -1,8 +1,7 @@
-"""The options that have a value for every variable: `bounds` and `initial_hessian`."""
+"""The options that have a value for every parameter: `bounds`, `initial_hessian` and `shapes`."""
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -10,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..iteration.options import Options
-from ..metric.plan import FEWEST_VARIABLES, Plan, make_plan
 from ..problem.box import Box
-from ..problem.parameters import Flat, Parameters
+from ..problem.parameters import Parameters
 from ..ranks.interface import Ranks
 from ..subspace.stateful import moved
-from .options import SHARED, Group, has_bounds
+from .options import PER_PARAMETER, SHARED, Group, has_bounds
 
 
 def storable(value: Any) -> Any:
@@ -30,8 +27,8 @@ def storable(value: Any) -> Any:
 
 def placed(group: Group, device: torch.device) -> Group:
     """A storable copy of a group, with the options of its variables on a device."""
-    options = {name: storable(group[name]) for name in (*SHARED, "bounds", "initial_hessian")}
-    return group | options | moved({k: options[k] for k in ("bounds", "initial_hessian")}, device)
+    options = {name: storable(group[name]) for name in (*SHARED, *PER_PARAMETER)}
+    return group | options | moved({k: options[k] for k in PER_PARAMETER}, device)
 
 
 def share_out(defaults: Group, groups: list[Group]) -> None:
@@ -44,19 +41,22 @@ def share_out(defaults: Group, groups: list[Group]) -> None:
     def part(value: Any, count: int) -> Any:
         return value[start : start + count] if spans_all(value) else value
 
-    bounds, hessian = defaults["bounds"], defaults["initial_hessian"]
+    bounds, others = defaults["bounds"], ("initial_hessian", "shapes")
     for group in groups:
         count = len(group["params"])
         if bounds is not None and group["bounds"] is bounds:
             group["bounds"] = tuple(part(side, count) for side in _sides(bounds))
-        if group["initial_hessian"] is hessian:
-            group["initial_hessian"] = part(hessian, count)
+        group.update({k: part(group[k], count) for k in others if group[k] is defaults[k]})
         start += count
     # Such a list says nothing about groups that are added later.
     if bounds is not None:
         defaults["bounds"] = tuple(None if spans_all(side) else side for side in _sides(bounds))
-    if spans_all(hessian):
-        defaults["initial_hessian"] = None
+    defaults.update({name: None for name in others if spans_all(defaults[name])})
+
+
+def saved(group: Group, device: torch.device) -> Group:
+    """torch.distributed.checkpoint asks a file for every key, and older ones have no `shapes`."""
+    return {k: v for k, v in placed(group, device).items() if k != "shapes" or v is not None}
 
 
 def _sides(bounds: Any) -> tuple[Any, Any]:
@@ -112,22 +112,6 @@ def read_box(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Box |
     if not bool((upper < math.inf).any()):
         return Box(lower, None)
     return Box(lower if bool((lower > -math.inf).any()) else None, upper)
-
-
-def read_plan(
-    options: Options, parameters: Parameters, box: Box | None, ranks: Ranks
-) -> Plan | None:
-    """The blocks of the learned metric, or None if there is to be none."""
-    if options.algorithm != "auto" or options.preconditioner is None:
-        return None
-    if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:
-        return None
-    forced, bounded = options.preconditioner == "kronecker", [0.0] * len(parameters.shapes)
-    if box:
-        finite = reduce(torch.logical_or, (side.isfinite() for side in box if side is not None))
-        bounded = ranks.measure([], [v.any() for v in Flat(finite, parameters.shapes).views])
-    plan = make_plan(ranks.partition.shapes, tuple(map(bool, bounded)), forced)
-    return plan if (plan.blocks if forced else plan.pays(ranks.partition.n)) else None
 
 
 def read_scaling(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Tensor | None:

@@ -5,6 +5,7 @@ The keys are the format. Attributes may be renamed freely: only the name beside 
 Named axes: `held` and `share` are as in `Partition`, `size` is ℓ, and `width` is ℓ with padding.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,14 +13,14 @@ import torch
 
 from ..iteration.inverse_hessian import Phase
 from ..iteration.recovery import Stage
-from ..metric.layout import outside_blocks, own_stacks
+from ..metric.layout import dealt_stacks, own_stacks
 from ..metric.learner import Stance
 from ..metric.plan import Block, Plan
 from ..problem.clamping import EditTime
 from ..ranks.partition import Partition
 from ..result import Status
 from ..subspace.algorithms import ALGORITHMS, Algorithm
-from ..subspace.stateful import Snapshot
+from ..subspace.stateful import Snapshot, map_tensors
 from .schema import (
     FLAG,
     FLOAT,
@@ -37,7 +38,7 @@ from .schema import (
     list_of,
 )
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ _PLAN = Record(
     lambda plan, _: plan["longest_side"] > 1,
     blocks=list_of(Row(INTEGER, list_of(INTEGER), Maybe(INTEGER), INTEGER)),
     longest_side=INTEGER,
+    shapes=list_of(list_of(INTEGER)),
 )
 _HEADER = Record(
     lambda header, _: (
@@ -144,7 +146,9 @@ def _metric(plan: Plan, partition: Partition, rank: int) -> Record:
     """Each rank has its own tiles of each stack, as `own_stacks` deals them out."""
     stacks = own_stacks(plan, rank, partition.size)
     factors = Row(*(Row(*(Array(tiles, s, s) for s in sides)) for tiles, *sides in stacks))
-    segments = len(outside_blocks(plan, partition))
+    segments = len(plan.outside_blocks())
+    parts = 1 + len(list(dealt_stacks(plan, 1)))
+    numbers, counts = Row(*[FLOAT] * parts), Row(*[INTEGER] * parts)
     moments = Record(sums=factors, squares=Array(segments))
     return Record(
         matrix=Maybe(Record(factors=factors, scales=Row(*[FLOAT] * segments))),
@@ -155,6 +159,9 @@ def _metric(plan: Plan, partition: Partition, rank: int) -> Record:
         weight=(FLOAT, "_weight"),
         log_condition=(FLOAT, "_log_condition"),
         stance=(Choice(Stance), "_stance"),
+        merit=Record(
+            gains=(numbers, "_gains"), counts=(counts, "_counts"), rests=(numbers, "_rests")
+        ),
     )
 
 
@@ -174,6 +181,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
                 scaling=Maybe(Array("held")),
                 unit=FLOAT,
                 metric=metric,
+                dormant=Record(mask=(_MASK, "_mask"), pinned=(_MASK, "_pinned")),
             ),
             phase=Choice(Phase),
             level=(FLOAT, "_level"),
@@ -187,6 +195,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
     )
 
 
+_MASK = Maybe(Array("held", dtypes=(torch.bool,)))
 _POINT = Record(
     lambda point, sizes: (
         point["has_gradient"] is None or len(point["has_gradient"]) == sizes["parameters"]
@@ -205,6 +214,7 @@ _CLAMPING = Record(
     edit_time=(Choice(EditTime), "_edit_time"),
 )
 _SEARCH = Record(
+    radius=Record(safe=(FLOAT, "_safe")),
     unfinished=(list_of(Row(FLOAT, FLOAT, FLOAT)), "_unfinished"),
     next_step=(FLOAT, "_next_step"),
 )
@@ -219,10 +229,16 @@ _STOPPING = Record(
     last_move=FLOAT,
     travelled=FLOAT,
     smallest_scale=FLOAT,
-    roughness=Record(measured=FLOAT, level=(FLOAT, "_level"), loss_scale=(FLOAT, "_loss_scale")),
+    roughness=Record(
+        measured=FLOAT,
+        level=(FLOAT, "_level"),
+        loss_scale=(FLOAT, "_loss_scale"),
+        from_x=(FLAG, "_from_x"),
+    ),
 )
 _RECOVERY = Record(
     stage=Choice(Stage),
+    gap=(FLOAT, "_gap"),
     diagonal=(Record(roots=(Maybe(Array("held")), "_roots"), done=(INTEGER, "_done")), "_diagonal"),
     dead_end=(Row(TEXT, Choice({s.value: s.value for s in Status}), TEXT), "_dead_end"),
 )
@@ -248,9 +264,8 @@ def read(saved: Any, path: str) -> Shard:
     shapes, axes, rank = header.pop("shapes"), header.pop("shard_axes"), header.pop("rank")
     partition = Partition(tuple(map(tuple, shapes)), header.pop("size"), axes and tuple(axes))
     if plan := header.pop("plan"):
-        blocks = (Block(i, tuple(shape), *bias) for i, shape, *bias in plan["blocks"])
-        plan = Plan(tuple(blocks), plan["longest_side"])
-        if not plan.fits(partition.shapes):
+        plan = _as_plan(plan)
+        if not plan.fits(partition.n):
             raise Damaged(path, "has a metric that does not fit the parameters")
     problem = Problem(**header)
     sizes = {"n": partition.n, "held": partition.held(rank), "share": partition.share(rank)}
@@ -259,11 +274,17 @@ def read(saved: Any, path: str) -> Shard:
     return Shard(problem, plan, partition, rank, snapshot)
 
 
+def _as_plan(saved: dict[str, Any]) -> Plan:
+    blocks = (Block(i, tuple(shape), *bias) for i, shape, *bias in saved["blocks"])
+    return Plan(tuple(blocks), saved["longest_side"], tuple(map(tuple, saved["shapes"])))
+
+
 def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) -> Any:
     """The state that was saved under `name`, for parameters of these shapes, in today's format."""
     try:
         saved = _from_format_1(saved, name, shapes) if version == 1 else saved
-        return _from_format_2(saved) if version <= 2 else saved
+        saved = _from_format_2(saved) if version <= 2 else saved
+        return _from_format_3(saved) if version <= 3 else saved
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise Damaged(name, f"lacks a part, or has one of a wrong kind ({error!r})") from error
 
@@ -283,7 +304,24 @@ def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
         state |= {"run": (on_world, entry, result), "recover_from": state.pop("_recover_from")}
         for group in (state["defaults"], *state["param_groups"]):  # schedulers may share these
             group.update(migrate_group(group))
+    if "run" in state:
+        for group in (state["defaults"], *state["param_groups"]):
+            group.setdefault("shapes", None)  # new in format 4
     return state
+
+
+def _from_format_3(old: Any) -> dict[str, Any]:
+    """It had no `shapes`, trust radius, dormant entries or merit of the metric."""
+    new: dict[str, Any] = map_tensors(lambda tensor: tensor, old)  # in new containers
+    new["search"]["radius"], new["recovery"]["gap"] = {"safe": 0.0}, math.inf
+    new["hessian"]["variables"]["dormant"] = {"mask": None, "pinned": None}
+    new["stopping"]["roughness"]["from_x"] = False
+    if plan := new["header"]["plan"]:
+        plan["shapes"] = new["header"]["shapes"]
+        parts = 1 + len(list(dealt_stacks(_as_plan(plan), 1)))
+        merit = {"gains": [0.0] * parts, "counts": [0] * parts, "rests": [0.0] * parts}
+        new["hessian"]["variables"]["metric"]["merit"] = merit
+    return new
 
 
 def _from_format_2(old: Any) -> dict[str, Any]:

@@ -4,14 +4,16 @@ import warnings
 from itertools import pairwise
 
 from ..problem.objective import Objective
+from ..problem.points import Point
 from ..subspace.stateful import Stateful
 from .criteria import MAX_TRIALS
 from .line_search import FixedStep, Trial, WolfeSearch
 from .search import Move
 
 _NOISE = (
-    "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Draw "
-    "random numbers between steps, or from torch's default generators with repeat_draws=True."
+    "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Either its "
+    "forward pass changes a buffer, as spectral_norm's does outside eval mode, or it draws random "
+    "numbers. Draw those between steps, or from torch's default generators with repeat_draws=True."
 )
 _NOT_FINITE = (
     "The loss or its gradient is not finite just beyond this point. If its domain ends here, "
@@ -46,29 +48,34 @@ class Diagnosis(Stateful):
         self._suspicion = self._suspicion + 1 if suspect else 0
         if self._suspicion >= _SUSPICIOUS_STEPS and not (self._warned or objective.calls.exhausted):
             rate = (last.loss - search.origin.loss) / last.step
-            self._warn(_noise(objective) or _describe_mismatch(search.origin.slope, rate))
+            again = changed_evaluation(objective)
+            self.warn(
+                _describe_noise(last.loss, again.loss, objective.calls.sign)
+                if again
+                else _describe_mismatch(search.origin.slope, rate)
+            )
 
-    def fault(self, search: WolfeSearch, objective: Objective, warn: bool) -> str | None:
-        """Why a search failed, if the closure is to blame. Takes one evaluation."""
-        fault = _noise(objective) or _mismatch(search)
-        if fault and warn:
-            self._warn(fault)
-        return fault
-
-    def _warn(self, fault: str) -> None:
+    def warn(self, fault: str) -> None:
         if not self._warned:
             self._warned = True
             message = f"SubspaceBFGS's line search is failing. {fault}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _noise(objective: Objective) -> str | None:
-    """Evaluate the accepted point once more, and describe any difference."""
-    here, sign = objective.here, objective.calls.sign
-    again = objective.probe(0.0, here.g).loss
-    if abs(again - here.loss) <= SIGNIFICANT * here.slack:
-        return None
-    return _NOISE.format(sign * here.loss, sign * again)
+def changed_evaluation(objective: Objective) -> Point | None:
+    """Evaluate the accepted point once more. None if the loss is the same."""
+    here = objective.here
+    again = objective.probe(0.0, here.g)
+    return None if abs(again.loss - here.loss) <= SIGNIFICANT * here.slack else again
+
+
+def find_fault(search: WolfeSearch, again: Point | None, sign: float) -> str | None:
+    """Why a search failed, if the closure is to blame. `again` is `changed_evaluation`'s."""
+    return _describe_noise(search.origin.loss, again.loss, sign) if again else _mismatch(search)
+
+
+def _describe_noise(first: float, second: float, sign: float) -> str:
+    return _NOISE.format(sign * first, sign * second)
 
 
 def _outruns_slopes(search: WolfeSearch, last: Trial) -> bool:

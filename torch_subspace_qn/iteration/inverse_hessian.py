@@ -1,6 +1,7 @@
 """H in the user's variables: a subspace model behind a change of variables."""
 
 import math
+from dataclasses import replace
 from enum import Enum
 from typing import ClassVar, NamedTuple
 
@@ -13,7 +14,7 @@ from ..problem.box import Box
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
 from ..subspace.default import DefaultModel
-from ..subspace.model import SubspaceModel
+from ..subspace.model import Settings, SubspaceModel
 from ..subspace.stateful import Snapshot, Stateful
 from .search import Move
 from .variables import Variables
@@ -47,6 +48,7 @@ class InverseHessian(Stateful):
     def __init__(self, model: SubspaceModel, ranks: Ranks, plan: Plan | None) -> None:
         self.model, self._ranks = model, ranks
         self.variables = Variables(ranks, model.space, plan)
+        self._settings = model.settings
         self.phase, self._level = Phase.STALE, 1.0
         self._step = model.space.vector().zero_()
         """The latest direction, in the model's variables."""
@@ -54,6 +56,12 @@ class InverseHessian(Stateful):
     @property
     def size(self) -> int:
         return 0 if self.phase is Phase.STALE else self.model.size
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+        if self.variables.metric_rests:
+            settings = replace(settings, memory=max(settings.memory, settings.plain_memory))
+        self.model.configure(settings)
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
         """True if it is a new one, so that H starts afresh."""
@@ -126,8 +134,11 @@ class InverseHessian(Stateful):
     def direction(self, point: Point, box: Box | None) -> Tensor:
         """d = −Hg, less the entries that would leave the box at once."""
         self._find_step(point)
-        direction = self.variables.step_out(self._step)
+        direction = self._direction_at(point)
         return box.feasible(point.x, direction) if box else direction
+
+    def _direction_at(self, point: Point) -> Tensor:
+        return self.variables.dormant.held(self.variables.step_out(self._step), point.g)
 
     def _find_step(self, point: Point) -> None:
         self.model.direction(self._step)
@@ -136,7 +147,7 @@ class InverseHessian(Stateful):
         """The direction after a restart. H itself stays as it is."""
         gradient = self.variables.covector_in(point.projected_gradient)
         torch.div(gradient, start.unit, out=self._step).mul_(-start.scale)
-        return self.variables.step_out(self._step)
+        return self._direction_at(point)
 
     def first_trial(self, slope: float) -> float:
         return self.model.first_trial(-slope / self.variables.unit)
@@ -150,8 +161,9 @@ class InverseHessian(Stateful):
         if not self._in_range(move.new):
             return False
         restarted = self._learn(move)
-        if self.variables.observe(move, progress):
+        if self.variables.observe(move, self._step, self.model.drift, progress):
             self._renew_metric(move.new)
+            self.configure(self._settings)
         self.phase = Phase.LEARNED
         return restarted
 
@@ -182,10 +194,15 @@ class InverseHessian(Stateful):
 
     def apply(self, v: Tensor) -> Tensor:
         """Hv. Before the first step, H is the starting one."""
-        variables = self.variables
+        variables, mask = self.variables, self.variables.dormant.mask
         if self.phase is Phase.STALE:
             return variables.scaled(variables.scaled(v.clone()))
-        return variables.step_out(self.model.apply(variables.covector_in(v))) / variables.unit
+        awake = v if mask is None else v.masked_fill(mask, 0)
+        product = variables.step_out(self.model.apply(variables.covector_in(awake)))
+        if mask is not None:  # nothing is known of them
+            plain = variables.scaled(variables.scaled(v)) * self.model.scale
+            product = torch.where(mask, plain, product)
+        return product / variables.unit
 
     def snapshot(self) -> Snapshot:
         model = None if self.phase is Phase.STALE else self.model.snapshot()

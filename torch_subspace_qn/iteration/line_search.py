@@ -6,10 +6,12 @@ It brackets and zooms as in Nocedal and Wright's Algorithms 3.5 and 3.6, except 
 - a trial that is not finite counts as too long;
 - losses are compared up to `slack`, their rounding error, so that where they no longer differ the
   slopes decide alone, as in Hager and Zhang's approximate Wolfe conditions;
-- at a kink, where no step need meet the strong conditions, the weak ones do.
+- at a kink, where no step need meet the strong conditions, the weak ones do;
+- it gives up at a jump in the loss, which no zoom would resolve.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from . import criteria
@@ -17,6 +19,8 @@ from .criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
 
 # A smooth slope varies in proportion to the bracket's width, so it cannot last through this zoom.
 _KINK_ZOOM = 100.0
+# Nor can the change of a smooth loss that its slopes leave unexplained. Noise and drift do.
+_JUMP_ZOOM = 7.0
 # A safeguard, not a tuned value: the cubic's curvature can come out negative.
 _MOST_CURVATURE_CHANGE = 5.0
 # A fixed step may raise the loss by this share. With no limit, five of six runs on small batches
@@ -34,6 +38,22 @@ class Trial(NamedTuple):
         return math.isfinite(self.loss) and math.isfinite(self.slope)
 
 
+class _Bracket(NamedTuple):
+    width: float
+    turn: float
+    """The change in slope across it."""
+    jump: float
+    """The `unexplained` change in the loss."""
+
+
+def unexplained(a: Trial, b: Trial) -> float:
+    """How far the change of the loss lies outside what the slopes allow, if it clearly does."""
+    low, high = sorted((b.step - a.step) * slope for slope in (a.slope, b.slope))
+    change = b.loss - a.loss
+    excess = max(low - change, change - high)
+    return excess if max(-low, high) / 2 < excess < math.inf else 0.0
+
+
 class WolfeSearch:
     """Invariant: `low` is the best trial with sufficient decrease, and slopes down to `high`."""
 
@@ -46,16 +66,19 @@ class WolfeSearch:
         c2: float,
         slack: float,
         max_trials: int = MAX_TRIALS,
+        near: float = math.inf,
     ) -> None:
+        """`first` is the step that is wanted. The search starts no further than `near`."""
+        self.wanted = min(first, longest)
         self.origin, self.longest, self.c1, self.c2, self.slack = origin, longest, c1, c2, slack
         self.low, self.max_trials = origin, max_trials
         self.high: Trial | None = None
         self.trials: list[Trial] = []
-        self.step: float | None = min(first, longest)
+        self.step: float | None = min(self.wanted, near)
         """Where to evaluate next; None once the search is over."""
         self.succeeded = False
         """Whether the last trial is to be accepted."""
-        self._brackets: list[tuple[float, float]] = []  # width and jump in slope
+        self._brackets: list[_Bracket] = []
 
     @property
     def improved(self) -> bool:
@@ -65,8 +88,10 @@ class WolfeSearch:
     def tell(self, trial: Trial) -> None:
         self.trials.append(trial)
         previous, origin = self.low, self.origin
-        repeated = self.high and trial.finite and trial[1:] in (self.low[1:], self.high[1:])
         decreased = trial.finite and criteria.decreases_enough(origin, trial, self.c1, self.slack)
+        # Either x or the loss has run out of digits.
+        repeated = self.high and trial.finite and trial[1:] in (previous[1:], self.high[1:])
+        level = self.high and not decreased and trial.loss == previous.loss == self.high.loss
         if decreased and criteria.is_flat_enough(origin, trial, self.c2):
             self.succeeded = True
         elif not decreased or trial.loss > self.low.loss + self.slack:
@@ -76,16 +101,24 @@ class WolfeSearch:
                 self.high = previous
             self.low = trial
             self.succeeded = self.high is None and trial.step >= self.longest
-        if self.high is not None:
-            jump = abs(self.high.slope - self.low.slope)
-            self._brackets.append((abs(self.high.step - self.low.step), jump))
-            if decreased and trial.slope > 0 and trial.loss < origin.loss and self._at_kink():
-                self.succeeded = True
+        if high := self.high:
+            width, turn = abs(high.step - self.low.step), abs(high.slope - self.low.slope)
+            self._brackets.append(_Bracket(width, turn, unexplained(self.low, high)))
+            if decreased and trial.slope > 0 and trial.loss < origin.loss:
+                self.succeeded |= self._lasts(lambda bracket: bracket.turn, _KINK_ZOOM)
 
         cornered = self.high and criteria.is_cornered(
             origin, self.low, self.high, self.c2, self.slack
         )
-        if self.succeeded or repeated or cornered or len(self.trials) >= self.max_trials:
+        rough = self.high and self._lasts(lambda bracket: bracket.jump, _JUMP_ZOOM)
+        if (
+            self.succeeded
+            or repeated
+            or level
+            or cornered
+            or rough
+            or len(self.trials) >= self.max_trials
+        ):
             self.step = None
         elif self.high is None:
             self.step = min(_extrapolate(previous, trial, self.slack), self.longest)
@@ -98,10 +131,11 @@ class WolfeSearch:
         self.trials.append(trial)
         self.succeeded, self.step = True, None
 
-    def _at_kink(self) -> bool:
-        """Whether the bracket has closed in on a jump in the slope that does not shrink with it."""
-        width, jump = self._brackets[-1]
-        return any(w > _KINK_ZOOM * width and j < 2 * jump for w, j in self._brackets)
+    def _lasts(self, jump: Callable[[_Bracket], float], zoom: float) -> bool:
+        """Whether the bracket has closed in on a jump that does not shrink with it."""
+        last = self._brackets[-1]
+        wider = (bracket for bracket in self._brackets if bracket.width > zoom * last.width)
+        return any(0 < jump(bracket) < 2 * jump(last) for bracket in wider)
 
     def _zoom(self, high: Trial) -> float:
         """How far to go from `low` towards `high`, as a share of the way."""
@@ -109,7 +143,11 @@ class WolfeSearch:
             if self.low.step > 0:
                 return 0.5
             return max(0.5 ** len(self.trials), 1e-3)  # the first guess may be wrong by any factor
-        if len(self._brackets) > 2 and self._brackets[-1][0] > 0.66 * self._brackets[-3][0]:
+        slow = (
+            len(self._brackets) > 2 and self._brackets[-1].width > 0.66 * self._brackets[-3].width
+        )
+        # Where the slopes are alike and the loss has not followed them, no curve fits.
+        if slow or self._brackets[-1].turn <= 0.2 * abs(self.low.slope):
             return 0.5
         share = _minimizer(self.low, high, self.slack)
         return min(max(share, MARGIN), 1 - MARGIN) if share > 0 else 0.5
@@ -164,9 +202,12 @@ class FixedStep(WolfeSearch):
 
     def tell(self, trial: Trial) -> None:
         self.trials.append(trial)
-        self.succeeded = self._acceptable(trial)
-        over = self.succeeded or len(self.trials) >= self.max_trials
-        self.step = None if over else self._shortened(trial)
+        acceptable, spent = self._acceptable(trial), len(self.trials) >= self.max_trials
+        if not acceptable:
+            self.wanted = self._shortened(trial)
+        on_the_way = trial.step < self.wanted and trial.slope < 0 and not spent
+        self.succeeded = acceptable and not on_the_way
+        self.step = None if self.succeeded or spent else min(MOST_GROWTH * trial.step, self.wanted)
 
     def _acceptable(self, trial: Trial) -> bool:
         return trial.finite

@@ -76,6 +76,8 @@ class Loop:
         if changed:
             (stopping.begin if new else stopping.go_on)(objective.here)
             self._jitter.forget()
+            if new:
+                self._hessian.variables.find_dormant(start)
             self._hessian.rebase(objective.here)
             self._search.abandon()
             self._recovery.begin(objective, self._options)
@@ -129,6 +131,7 @@ class Loop:
             hessian.invalidate()  # until it has caught up
             objective.accept(move.new)
             budget.count_restarts(hessian.update(move, progress=not stopping.idle))
+        self._search.radius.record(move.length)
         stopping.record(move.new, move.reach, move.drop)
         recovery.after_move(search, move, objective, options)
         if options.warns:

@@ -61,8 +61,13 @@ class Options:
 
     def settings(self, n: int, bounded: bool, metric: bool) -> Settings:
         threshold = self.span_threshold
+        memory, plain_memory = (
+            max(2, self.history_size or default_memory(self.algorithm, n, bounded, learned))
+            for learned in (metric, False)
+        )
         return Settings(
-            memory=max(2, self.history_size or default_memory(self.algorithm, n, bounded, metric)),
+            memory=memory,
+            plain_memory=plain_memory,
             threshold=default_threshold(self.algorithm) if threshold is None else threshold,
             psi=self.psi,
             lenient=threshold is None,

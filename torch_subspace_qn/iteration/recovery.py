@@ -1,18 +1,20 @@
 """What follows a failed search or a stall, before a run may end.
 
-In order: allow for the loss's noise, soften the metric, try steepest descent, and try it once more
-with each variable at its own scale.
+In order: follow a loss that has changed, allow for its noise, soften the metric, try steepest
+descent, and try it once more with each variable at its own scale.
 """
 
+import math
 from enum import Enum
 
 from torch import Tensor
 
 from ..problem.objective import Objective
+from ..problem.points import Point
 from ..result import Status
 from ..subspace.stateful import Stateful
 from .criteria import CONVINCING
-from .diagnosis import KINK, Diagnosis, obstacle
+from .diagnosis import KINK, Diagnosis, changed_evaluation, find_fault, obstacle
 from .inverse_hessian import InverseHessian, Phase, Start
 from .line_search import Trial, WolfeSearch
 from .options import Options
@@ -36,7 +38,7 @@ class Stage(Enum):
 
 
 class Recovery(Stateful):
-    state_fields = ("stage", "_dead_end", "_diagonal")
+    state_fields = ("stage", "_dead_end", "_diagonal", "_gap")
 
     def __init__(
         self,
@@ -50,6 +52,8 @@ class Recovery(Stateful):
         self._dead_end = ["", Status.SEARCH_FAILED.value, ""]
         """The search's options, the status and the reason of the latest dead end."""
         self.stage, self._diagonal = Stage.NORMAL, DiagonalProbe()
+        self._gap = math.inf
+        """By how much the loss at this point has last changed by itself."""
 
     @property
     def probing(self) -> bool:
@@ -65,6 +69,7 @@ class Recovery(Stateful):
 
     def begin(self, objective: Objective, options: Options) -> None:
         """Start on a problem that is new, or has changed."""
+        self._gap = math.inf
         if self.stage is Stage.SIZING_UP:  # or a loss that changes at each step would never move
             return
         hessian = self._hessian
@@ -89,7 +94,8 @@ class Recovery(Stateful):
         return self._end(stopping.dead_end(here), objective, options)
 
     def probe(self, objective: Objective, options: Options) -> None:
-        if not self._diagonal.advance(objective, options.max_step):
+        longest = min(options.max_step or math.inf, self._search.radius.around(objective.here))
+        if not self._diagonal.advance(objective, self._hessian.variables.dormant, longest):
             return
         if self.stage is Stage.PROBING:
             self.stage = Stage.RESCALING
@@ -111,7 +117,8 @@ class Recovery(Stateful):
         if self.stage is Stage.RETRYING:
             return self._hessian.steepest_descent(here, self._start(objective, options))
         scaling = self._diagonal.scaling(objective.ranks)
-        return (here.projected_gradient * scaling).mul_(scaling).neg_()
+        direction = (here.projected_gradient * scaling).mul_(scaling).neg_()
+        return self._hessian.variables.dormant.held(direction, here.g)
 
     def after_ascent(self, objective: Objective, options: Options) -> Stop | None:
         """−Hg does not lead downhill: rounding has cost H its definiteness, or g is lost in it."""
@@ -133,14 +140,20 @@ class Recovery(Stateful):
             self._search.suspend(search)
             return None
         last_resort = self.stage is Stage.RETRYING or self._hessian.phase is Phase.FRESH
-        noise, warn = self._stopping.noise_in(search, here), last_resort and options.warns
-        fault = self._diagnosis.fault(search, objective, warn) if noise or last_resort else None
+        noise, fault = self._stopping.noise_in(search, here), None
+        if noise or last_resort:
+            again = changed_evaluation(objective)
+            if again and again.finite and self._settles(again, objective):
+                return None
+            fault = find_fault(search, again, objective.calls.sign)
+            if fault and last_resort and options.warns:
+                self._diagnosis.warn(fault)
         if noise and not fault:
             self._stopping.allow_for(noise, search, here)
             self.reset()
             return None
         if not last_resort:
-            if not self._hessian.soften(here, fully=False):
+            if not self._hessian.soften(objective.here, fully=False):
                 self.stage = Stage.RETRYING
             return None
         if fault:
@@ -149,6 +162,18 @@ class Recovery(Stateful):
         if stop is None and (reason := fault or obstacle(search)):
             stop = Stop(Status.SEARCH_FAILED, f"The line search failed. {reason}")
         return self._end(stop or self._stopping.dead_end(here), objective, options)
+
+    def _settles(self, again: Point, objective: Objective) -> bool:
+        """Go on from what the closure gives now. True if that has changed less than before.
+
+        A forward pass may update a buffer, which counts as noise only if the loss does not settle.
+        """
+        before, self._gap = self._gap, abs(again.loss - objective.here.loss)
+        objective.begin(again, changed=True)
+        self._hessian.rebase(again)
+        if self._gap < before:
+            self.reset()
+        return self._gap < before
 
     def accept_fallback(
         self, move: Move, line: Line, objective: Objective, options: Options
@@ -167,7 +192,7 @@ class Recovery(Stateful):
         elif self.stage is Stage.RESCALING:
             hessian.rescale(self._diagonal.scaling(objective.ranks))
             objective.accept(move.new)
-            stopping.roughness.begin(move.new)
+            stopping.roughness.forget_noise()
         else:
             self.restart(objective, options)
             hessian.direction(move.old, move.box)  # so that the move counts as the first
@@ -180,6 +205,7 @@ class Recovery(Stateful):
         self, search: WolfeSearch, move: Move, objective: Objective, options: Options
     ) -> None:
         """A search that moved but gave up can still show that the loss is unbounded, or rough."""
+        self._gap = math.inf
         stopping, here = self._stopping, objective.here
         if self.stage is not Stage.DEAD_END or self._dead_end[0] != options.search_key:
             self.reset()
@@ -190,7 +216,7 @@ class Recovery(Stateful):
             self._end(stop, objective, options)
             return
         noise = 0.0 if objective.calls.exhausted else stopping.noise_in(search, here)
-        if noise and not self._diagnosis.fault(search, objective, warn=False):
+        if noise and not find_fault(search, changed_evaluation(objective), objective.calls.sign):
             stopping.allow_for(noise, search, here)
 
     def _end(self, stop: Stop, objective: Objective, options: Options) -> Stop | None:

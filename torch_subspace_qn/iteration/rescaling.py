@@ -11,6 +11,7 @@ from ..ranks.interface import Ranks
 from ..subspace.algorithms import LONGEST_HISTORY
 from ..subspace.stateful import Stateful
 from .criteria import MIXED_RATIO, is_stationary, natural_sizes, sensitivities
+from .dormant import Dormant
 
 # With more variables, each probe moves several.
 _MOST_PROBES = 16
@@ -48,15 +49,15 @@ class DiagonalProbe(Stateful):
         self._roots: Tensor | None = None
         self._done = 0
 
-    def advance(self, objective: Objective, max_step: float | None) -> bool:
+    def advance(self, objective: Objective, dormant: Dormant, longest: float) -> bool:
         """Move the next group of variables. True once all have been."""
         here, eps, ranks = objective.here, objective.limits.eps, objective.ranks
         groups, share = min(ranks.partition.n, _MOST_PROBES), eps ** (1 / 3)
         sizes = natural_sizes(here.x.abs(), here.g, here.loss, eps)
-        if max_step is not None:
-            sizes.clamp_(max=max_step / share / math.sqrt(math.ceil(ranks.partition.n / groups)))
+        largest = longest / share / math.sqrt(math.ceil(ranks.partition.n / groups))
+        sizes.clamp_(max=min(largest, torch.finfo(sizes.dtype).max))
         chosen = ranks.held_positions() % groups == self._done
-        direction = torch.where(here.g > 0, -sizes, sizes) * chosen
+        direction = dormant.held(torch.where(here.g > 0, -sizes, sizes) * chosen, here.g)
         if objective.box:
             direction = torch.where(objective.box.active(here.x, -direction), -direction, direction)
         there = objective.probe(share, direction)

@@ -13,6 +13,7 @@ from ..problem.points import Point, host_dot, host_max_norm, max_norm
 from ..subspace.stateful import Stateful
 from .line_search import FixedStep, GuardedStep, Trial, WolfeSearch, end_curvature
 from .options import Options
+from .radius import TrustRadius
 
 
 class Line(NamedTuple):
@@ -70,9 +71,10 @@ class NoMove(Enum):
 class StepSearch(Stateful):
     """Remembers a search that was cut short, so that it does not matter where a run ends."""
 
-    state_fields = ("_unfinished", "_next_step")
+    state_fields = ("radius", "_unfinished", "_next_step")
 
     def __init__(self) -> None:
+        self.radius = TrustRadius()
         self._unfinished: list[list[float]] = []
         self._next_step = 1.0
         """What such a search would have tried next, as a multiple of lr."""
@@ -96,7 +98,9 @@ class StepSearch(Stateful):
         kind = WolfeSearch
         if options.fixed_steps:
             kind = GuardedStep if options.algorithm == "auto" else FixedStep
-        settings = (longest, options.decrease, options.c2, slack, options.max_trials)
+        # The numbered algorithms stay the paper's.
+        near = self.radius.around(here) / line.length if options.algorithm == "auto" else math.inf
+        settings = (longest, options.decrease, options.c2, slack, options.max_trials, near)
         search = kind(origin, first, *settings)
         if all(trial[0] <= longest for trial in self._unfinished):
             for trial in self._unfinished:

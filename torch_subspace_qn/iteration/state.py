@@ -48,4 +48,4 @@ class IterationState(Stateful):
             self.recovery.reset()
         if self.hessian.use_plan(plan):
             self.points.forget()  # so that the next run hands its gradient to the model
-        self.hessian.model.configure(settings)
+        self.hessian.configure(settings)

@@ -50,18 +50,19 @@ class StoppingTest(Stateful):
         self.limits = limits
 
     def begin(self, point: Point) -> None:
+        self.start_gradient = 0.0
+        self.roughness.begin(point)
+        self.go_on(point)
+
+    def go_on(self, point: Point) -> None:
+        """On another estimate of the same loss, whose first scales still hold."""
         self.start_loss = self.lowest_loss = point.loss
-        self.start_gradient = self.lowest_gradient = point.grad_norm
+        self.start_gradient = max(self.start_gradient, point.grad_norm)
+        self.lowest_gradient = point.grad_norm
         self.start_size = point.size
         self.iterations, self.idle, self.last_move, self.travelled = 0, 0, math.inf, 0.0
         self.smallest_scale = smallest_scale(point, self._ranks)
-        self.roughness.begin(point)
-
-    def go_on(self, point: Point) -> None:
-        """On another estimate of the same loss, whose gradient is still judged by the first."""
-        first = self.start_gradient
-        self.begin(point)
-        self.start_gradient = max(first, point.grad_norm)
+        self.roughness.forget_noise()
 
     def record(self, point: Point, move: float, drop: float) -> None:
         self.iterations += 1
@@ -73,9 +74,12 @@ class StoppingTest(Stateful):
         if point.grad_norm < (0.5 if self._is_noisy(point) else 0.9) * self.lowest_gradient:
             self.lowest_gradient, self.idle = point.grad_norm, 0
 
-    def _is_noisy(self, point: Point) -> bool:
+    def _is_noisy(self, point: Point, share: float = 0.01) -> bool:
         """Whether noise is much of the loss, so that new lows can come by luck for ever."""
-        return self.roughness.allowance(point) > max(abs(point.loss) / 100, point.slack)
+        return self.roughness.allowance(point) > max(share * abs(point.loss), point.slack)
+
+    def _has_settled(self, point: Point) -> bool:
+        return point.grad_norm <= 100 * self.limits.eps * self.start_gradient
 
     @property
     def horizon(self) -> float:
@@ -110,7 +114,10 @@ class StoppingTest(Stateful):
         frozen = self.idle > 2 and self.last_move <= limits.eps * min(
             self.smallest_scale, point.size
         )
-        return self.idle >= patience or frozen or cornered or point.grad_norm < limits.tiny
+        # A cross-entropy near 0 has no digits left, and then its slopes only wander.
+        drowned = self._is_noisy(point, share=0.1) and self.roughness.cancels(self.limits.eps)
+        spent = drowned and self._has_settled(point)
+        return self.idle >= patience or frozen or cornered or spent or point.grad_norm < limits.tiny
 
     def extend_patience(self) -> None:
         self.idle = max(1, self.idle - 10)
@@ -143,15 +150,12 @@ class StoppingTest(Stateful):
         return self.roughness.estimate(search, point, self.start_loss - point.loss)
 
     def allow_for(self, noise: float, search: WolfeSearch, point: Point) -> None:
-        self.roughness.adopt(noise, search, point)
+        self.roughness.adopt(noise, search, point, self.limits.eps)
 
     def rough_end(self, point: Point) -> Stop | None:
         eps, noise = self.limits.eps, self.roughness.measured
-        settled = point.grad_norm <= 100 * eps * self.start_gradient
-        if not self.roughness.beyond_rounding(point, eps, settled):
+        if not self.roughness.beyond_rounding(point, eps, self._has_settled(point)):
             return None
-        if self._is_steep(point) and noise <= 4 * eps * point.size * point.grad_norm:
-            return None  # at a kink, rounding x alone makes such jumps
         return Stop(
             Status.SEARCH_FAILED,
             f"The loss is rough: it jumps by about {noise:.1e} between nearby points, far more "

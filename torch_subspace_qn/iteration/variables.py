@@ -11,13 +11,14 @@ from ..problem.points import Point
 from ..ranks.interface import Ranks
 from ..subspace.space import Space
 from ..subspace.stateful import Stateful
+from .dormant import Dormant
 from .search import Move
 
 
 class Variables(Stateful):
     """x = `scaling` · Wz. The model gets this rank's share of z, and the loss divided by `unit`."""
 
-    state_fields = ("_given", "scaling", "unit", "metric")
+    state_fields = ("_given", "scaling", "unit", "metric", "dormant")
 
     def __init__(self, ranks: Ranks, space: Space, plan: Plan | None) -> None:
         self._ranks, self._space, self.plan = ranks, space, plan
@@ -25,7 +26,7 @@ class Variables(Stateful):
         self.scaling: Tensor | None = None
         """D^(−1/2) for the starting Hessian D: the one given, or one measured after a stall."""
         self.unit, self.tuning = 1.0, Tuning()
-        self.metric = self._new_metric()
+        self.metric, self.dormant = self._new_metric(), Dormant(ranks)
         self._divided: Tensor | None = None
 
     def _new_metric(self) -> MetricLearner | None:
@@ -34,6 +35,10 @@ class Variables(Stateful):
     @property
     def matrix(self) -> Kronecker | None:
         return self.metric.matrix if self.metric else None
+
+    @property
+    def metric_rests(self) -> bool:
+        return self.metric is not None and self.metric.merit.resting
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
         """Take the user's. True if it differs from their last."""
@@ -49,19 +54,25 @@ class Variables(Stateful):
 
     def rescale(self, scaling: Tensor | None) -> None:
         self.scaling, self.metric = scaling, self._new_metric()
+        self.dormant.use_matrix(None)
 
     def use_plan(self, plan: Plan | None) -> Renewal | None:
         """Go back to W = I, with other blocks to learn."""
         old, self.plan = self.matrix, plan
         self.metric = self._new_metric()
+        self.dormant.use_matrix(None)
         return Renewal(old, 1.0) if old else None
 
     def restart(self, unit: float) -> None:
         if self.metric:
             self.metric.suspend()
+            self.dormant.use_matrix(None)
             if unit != self.unit:
                 self.metric.forget_pairs()
         self.unit = unit
+
+    def find_dormant(self, start: Point) -> None:
+        self.dormant.begin(start.g, self.matrix)
 
     def scaled(self, v: Tensor) -> Tensor:
         return v if self.scaling is None else v * self.scaling
@@ -78,15 +89,19 @@ class Variables(Stateful):
             self._divided = torch.empty_like(gradient)
         return torch.div(gradient, self.unit, out=self._divided)
 
+    def _completed(self, gradient: Tensor) -> Tensor:
+        return self.dormant.completed(gradient, self.matrix) if self.matrix else gradient
+
+    def _mapped(self, gradient: Tensor) -> Tensor:
+        return self.matrix.transposed_times(self._completed(gradient)) if self.matrix else gradient
+
     def covector_in(self, v: Tensor) -> Tensor:
         """A gradient in the model's variables, but in the user's unit."""
-        v = self._ranks.share(self.scaled(v))
-        return self.matrix.transposed_times(v) if self.matrix else v
+        return self._mapped(self._ranks.share(self.scaled(v)))
 
     def gradient_in(self, gradient: Tensor) -> Tensor:
         """Valid until the next call."""
-        gradient = self._in_unit(gradient)
-        return self.matrix.transposed_times(gradient) if self.matrix else gradient
+        return self._mapped(self._in_unit(gradient))
 
     def step_in(self, step: Tensor) -> Tensor:
         step = self._ranks.share(self.unscaled(step))
@@ -95,14 +110,23 @@ class Variables(Stateful):
     def step_out(self, step: Tensor) -> Tensor:
         return self.scaled(self._ranks.assemble(self.matrix.times(step) if self.matrix else step))
 
-    def observe(self, move: Move, progress: bool) -> bool:
-        """Show the metric a pair, and say whether it is due for renewal."""
+    def observe(self, move: Move, direction: Tensor, drift: float, progress: bool) -> bool:
+        """Show the metric a pair, and say whether it is due for renewal.
+
+        `direction` is the move's in z, and `drift` how fast the Hessian changes.
+        """
         if self.metric is None:
             return False
         s = self._ranks.share(self.unscaled(move.new.x - move.old.x))
         y = self._in_unit(move.new.projected_gradient - move.old.projected_gradient)
-        return self.metric.observe(s, y, progress)
+        due = self.metric.observe(s, self._completed(y), progress)
+        self.metric.merit.wait(drift)
+        if due and self.matrix:
+            self.metric.merit.judge((s, y), (direction * move.step, self._mapped(y)))
+        return due
 
     def renew(self, point: Point) -> Renewal | None:
         assert self.metric is not None
-        return self.metric.renew(self._in_unit(point.projected_gradient), self.tuning)
+        renewal = self.metric.renew(self._in_unit(point.projected_gradient), self.tuning)
+        self.dormant.use_matrix(self.matrix)
+        return renewal

@@ -37,13 +37,8 @@ class Kronecker:
 
     def _product(self, vectors: Tensor, transposed: bool, out: Tensor) -> Tensor:
         layout, rows = self.layout, vectors.shape[:-1]
-        stacks, multiply = [], torch.matmul if rows else torch.bmm
-        for entries, factors in zip(layout.gather(vectors), self.factors, strict=True):
-            # Each product takes the first axis and leaves it last, so no entry is ever permuted.
-            for factor in factors:
-                unfolded = entries.view(*rows, *factor.shape[:2], -1).mT
-                entries = multiply(unfolded, factor if transposed else factor.mT)
-            stacks.append(entries.view(*rows, -1))
+        pairs = zip(layout.gather(vectors), self.factors, strict=True)
+        stacks = [along_axes(entries, factors, rows, transposed) for entries, factors in pairs]
         layout.scatter(stacks, out)
         for segment, scale in zip(layout.segments, self.scales, strict=True):
             torch.mul(vectors[..., segment], scale, out=out[..., segment])
@@ -71,6 +66,18 @@ class Kronecker:
         ]
         scales = [(other.scales[i] if other else 1) / own for i, own in enumerate(self.scales)]
         return Kronecker(self.layout, factors, scales)
+
+
+def along_axes(
+    entries: Tensor, factors: list[Tensor], rows: tuple[int, ...] = (), transposed: bool = False
+) -> Tensor:
+    """A stack's entries, times the Kronecker product of each tile's factors."""
+    multiply = torch.matmul if rows else torch.bmm
+    # Each product takes the first axis and leaves it last, so no entry is ever permuted.
+    for factor in factors:
+        unfolded = entries.view(*rows, *factor.shape[:2], -1).mT
+        entries = multiply(unfolded, factor if transposed else factor.mT)
+    return entries.view(*rows, -1)
 
 
 def _solve(matrices: Tensor, others: Tensor | None) -> Tensor:

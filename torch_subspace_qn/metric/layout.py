@@ -7,13 +7,13 @@ of stacks and tiles is part of the checkpoint format.
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise, product
+from itertools import pairwise, product
 
 import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks
-from ..ranks.partition import Partition
+from ..ranks.partition import runs_within
 from .plan import Block, Plan, Shape, tile_count
 
 Tile = tuple[Block, tuple[slice, ...]]
@@ -45,11 +45,6 @@ def own_stacks(plan: Plan, rank: int, size: int) -> list[Shape]:
     ]
 
 
-def outside_blocks(plan: Plan, partition: Partition) -> list[int]:
-    inside = {i for block in plan.blocks for i in (block.parameter, block.bias)}
-    return [i for i, shape in enumerate(partition.shapes) if i not in inside and 0 not in shape]
-
-
 class Layout:
     """Works on a rank's share of vectors."""
 
@@ -57,16 +52,20 @@ class Layout:
         partition, self.device = ranks.partition, ranks.device
         self.n, self.total = partition.n, ranks.total
         self.stacks = own_stacks(plan, ranks.rank, ranks.size)
+        owners = [{owner for owner, _ in tiles} for _, tiles in dealt_stacks(plan, ranks.size)]
+        self.stack_count = len(owners)
+        self.stack_numbers = [i for i, some in enumerate(owners) if ranks.rank in some]
+        """Where this rank's stacks stand among all."""
         self._lengths = [math.prod(stack) for stack in self.stacks]
         self.longest_side = max(max(sides) for sides, _ in dealt_stacks(plan, 1))
-        outside = outside_blocks(plan, partition)
-        ends = [0, *accumulate(partition.pieces(ranks.rank))]
-        self.segments = [slice(ends[i], ends[i + 1]) for i in outside]
-        """Where the parameters outside all blocks lie in the share."""
-        self.segment_sizes = [math.prod(partition.shapes[i]) for i in outside]
+        sizes = [math.prod(shape) for shape in plan.shapes]
+        own = runs_within(partition.positions(ranks.rank, self.device), sizes)
+        self.segments = [own[i] for i in plan.outside_blocks()]
+        """Where the tensors outside all blocks lie in the share."""
+        self.segment_sizes = [sizes[i] for i in plan.outside_blocks()]
 
         whole = torch.arange(self.n, device=self.device)
-        spans = whole.split([math.prod(shape) for shape in partition.shapes])
+        spans = whole.split(sizes)
         positions = {block: _positions(block, spans) for block in plan.blocks}
         wanted = [[whole[:0]] for _ in range(ranks.size)]
         for _, tiles in dealt_stacks(plan, ranks.size):
@@ -84,6 +83,6 @@ class Layout:
 
 def _positions(block: Block, spans: Sequence[Tensor]) -> Tensor:
     if block.bias is None:
-        return spans[block.parameter].view(block.shape)
+        return spans[block.weight].view(block.shape)
     view = (block.shape[0], -1) if block.bias_axis else (-1, block.shape[1])
-    return torch.cat([spans[i].view(view) for i in (block.parameter, block.bias)], block.bias_axis)
+    return torch.cat([spans[i].view(view) for i in (block.weight, block.bias)], block.bias_axis)

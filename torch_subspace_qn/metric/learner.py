@@ -15,6 +15,7 @@ from ..subspace.space import Space
 from ..subspace.stateful import Snapshot, Stateful, copied
 from .kronecker import Kronecker
 from .layout import Layout
+from .merit import Merit
 from .moments import Moments
 
 # WWᵀ ~ B^p / A^(1 − p) for the moments A of y and B of s. Within a block, p from 0.17 to 0.35 is
@@ -58,13 +59,13 @@ class Renewal(NamedTuple):
 class MetricLearner(Stateful):
     """Keeps W at the size at which ‖Wᵀg‖ = ‖g‖, as of the latest renewal."""
 
-    state_fields = ("_steps", "_changes", "_pairs", "_due", "_weight", "_stance")
+    state_fields = ("_steps", "_changes", "_pairs", "_due", "_weight", "_stance", "merit")
 
     def __init__(self, layout: Layout, space: Space) -> None:
         self._layout, self._space, self._dtype = layout, space, space.dtype
         self.matrix: Kronecker | None = None
         """W, or None for I."""
-        self._stance = Stance.BOLD
+        self._stance, self.merit = Stance.BOLD, Merit(layout)
         self.forget_pairs()
 
     def forget_pairs(self) -> None:
@@ -121,14 +122,15 @@ class MetricLearner(Stateful):
         return Renewal(change, before / plain if measured else 1.0) if change else None
 
     def _fit(self, tuning: Tuning) -> Kronecker | None:
-        if self._stance is Stance.PLAIN:
+        if self._stance is Stance.PLAIN or self.merit.resting:
             return None
         inverse = math.exp(-float(self._log_condition))
         damping = max(tuning.damping * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
         if self._stance is Stance.MILD:
             damping = max(damping, math.sqrt(damping))
-        left = self._changes.power(damping, (tuning.shape_share - 1) / 2, (_LEVEL_SHARE - 1) / 2)
-        right = left and self._steps.power(damping, tuning.shape_share / 2, _LEVEL_SHARE / 2)
+        shape, level, shaped = tuning.shape_share, _LEVEL_SHARE, self.merit.has_factors()
+        left = self._changes.power(damping, (shape - 1) / 2, (level - 1) / 2, shaped)
+        right = left and self._steps.power(damping, shape / 2, level / 2, shaped)
         if not (left and right):
             self.forget_pairs()
             return None

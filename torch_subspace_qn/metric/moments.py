@@ -40,11 +40,13 @@ class Moments(Stateful):
             latest = torch.stack([torch.dot(v[part], v[part]) for part in layout.segments])
             self.squares.mul_(decay).add_(latest.mul_(weight))
 
-    def power(self, damping: float, shape_power: float, level_power: float) -> Kronecker | None:
+    def power(
+        self, damping: float, shape_power: float, level_power: float, shaped: list[bool]
+    ) -> Kronecker | None:
         """A damped Kronecker approximation of the moments over their mean, to a power.
 
-        A block's mean gets one power, and the shape within it another. None if the moments are
-        zero or not finite.
+        A block's mean gets one power, and the shape within it another, in the stacks that are
+        `shaped`. None if the moments are zero or not finite.
         """
         layout, tiny = self._layout, torch.finfo(self.squares.dtype).tiny
         traces = [sums[0].diagonal(dim1=1, dim2=2).sum(1, keepdim=True) for sums in self.sums]
@@ -54,13 +56,13 @@ class Moments(Stateful):
         if not tiny < mean < torch.finfo(self.squares.dtype).max / layout.n:
             return None
         factors, spectra = [], _spectra(self.sums, traces)
-        for trace, (_, *sides) in zip(traces, layout.stacks, strict=True):
+        for trace, (_, *sides), has_shape in zip(traces, layout.stacks, shaped, strict=True):
             level = trace / (mean * math.prod(sides)) + damping
             floor = (damping / level).sqrt()  # a matrix has two factors, and they multiply
             stack: list[Tensor] = []
             for side in sides:
                 values, vectors = next(spectra[side])
-                values = ((values.clamp(min=0) + floor) / (1 + floor)) ** shape_power
+                values = ((values.clamp(min=0) + floor) / (1 + floor)) ** (shape_power * has_shape)
                 values = values if stack else values * level**level_power
                 stack.append((vectors * values[:, None]) @ vectors.mT)
             factors.append(stack)

@@ -1,4 +1,7 @@
-"""Which parameters form blocks, judged from their shapes alone."""
+"""Which tensors form blocks, judged from their shapes alone.
+
+A tensor is a parameter, or one of those that the option `shapes` says lie in it.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -24,9 +27,9 @@ _LEAST_SHARE = 0.05
 
 
 class Block(NamedTuple):
-    """A parameter, with the bias that extends it, if any."""
+    """A tensor, with the bias that extends it, if any."""
 
-    parameter: int
+    weight: int
     shape: Shape
     """With the bias, and without axes of length 1 if there is none."""
     bias: int | None = None
@@ -36,16 +39,22 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """Blocks get a factor on each axis. Every other parameter gets just a scale."""
+    """Blocks get a factor on each axis. Every other tensor gets just a scale."""
 
     blocks: tuple[Block, ...]
     longest_side: int
+    shapes: tuple[Shape, ...]
+    """Of all the tensors."""
 
-    def fits(self, shapes: Sequence[Shape]) -> bool:
-        """Whether each block has just the entries of its parameters, and none is in two."""
-        sizes: dict[int | None, int] = dict(enumerate(map(math.prod, shapes)))
-        return all(
-            math.prod(block.shape) == sizes.pop(block.parameter, -1) + sizes.pop(block.bias, 0)
+    def outside_blocks(self) -> list[int]:
+        inside = {i for block in self.blocks for i in (block.weight, block.bias)}
+        return [i for i, shape in enumerate(self.shapes) if i not in inside and 0 not in shape]
+
+    def fits(self, n: int) -> bool:
+        """Whether it has n entries, each block just those of its tensors, and none is in two."""
+        sizes: dict[int | None, int] = dict(enumerate(map(math.prod, self.shapes)))
+        return sum(sizes.values()) == n and all(
+            math.prod(block.shape) == sizes.pop(block.weight, -1) + sizes.pop(block.bias, 0)
             for block in self.blocks
         )
 
@@ -57,18 +66,25 @@ class Plan:
 
 
 @lru_cache(maxsize=16)
-def make_plan(shapes: tuple[Shape, ...], bounded: tuple[bool, ...], forced: bool) -> Plan:
-    """Bounded parameters stay out of blocks, since only a scale keeps a box a box."""
+def make_plan(
+    shapes: tuple[Shape, ...], bounded: tuple[bool, ...], declared: tuple[bool, ...], forced: bool
+) -> Plan:
+    """Bounded tensors stay out of blocks, since only a scale keeps a box a box.
+
+    A matrix that was `declared` in `shapes` is a weight, and takes only a declared bias.
+    """
     free = {i: shape for i, shape in enumerate(shapes) if math.prod(shape) and not bounded[i]}
-    layers = max(
-        (list(_layers(free, *style)) for style in product((1, 0), (False, True), (False, True))),
-        key=len,
-    )
-    blocks = {layer.parameter: layer for layer in layers}
+    layers: list[Block] = []
+    for kind in (False, True):
+        alike = {i: shape for i, shape in free.items() if declared[i] == kind}
+        styles = product((1, 0), (False, True), (False, True))
+        layers += max((list(_layers(alike, *style)) for style in styles), key=len)
+    blocks = {layer.weight: layer for layer in layers}
     biases = {layer.bias for layer in layers}
     for i, shape in free.items():
         axes = tuple(side for side in shape if side > 1) or (1,)
-        if i not in blocks and i not in biases and _is_weight(axes, shape, shapes, forced):
+        known = forced or (declared[i] and len(axes) > 1)
+        if i not in blocks and i not in biases and _is_weight(axes, shape, shapes, known):
             blocks[i] = Block(i, axes)
     budget = max(_ENTRIES_PER_VARIABLE * sum(map(math.prod, shapes)), _FREE_ENTRIES)
     fitting = (
@@ -76,7 +92,7 @@ def make_plan(shapes: tuple[Shape, ...], bounded: tuple[bool, ...], forced: bool
         for limit in _SIDES
         if sum(_factor_entries(block.shape, limit) for block in blocks.values()) <= budget
     )
-    return Plan(tuple(blocks[i] for i in sorted(blocks)), next(fitting, _SIDES[-1]))
+    return Plan(tuple(blocks[i] for i in sorted(blocks)), next(fitting, _SIDES[-1]), shapes)
 
 
 def _layers(free: dict[int, Shape], axis: int, padded: bool, backwards: bool) -> Iterator[Block]:

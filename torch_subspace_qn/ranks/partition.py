@@ -1,7 +1,9 @@
 """Which variables each rank holds. Arithmetic only, so it can describe another world too."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -58,6 +60,12 @@ class Partition:
             run = _run(shape[axis], rank, self.size)
             pieces.append(entries.view(shape).narrow(axis, run.start, len(run)).flatten())
         return torch.cat(pieces)
+
+
+def runs_within(positions: Tensor, sizes: Sequence[int]) -> list[slice]:
+    """Cut the whole vector into runs of these sizes. Which of the ascending positions each has."""
+    ends = torch.searchsorted(positions, positions.new_tensor([0, *accumulate(sizes)]))
+    return [slice(*pair) for pair in pairwise(ends.tolist())]
 
 
 def _run(count: int, rank: int, size: int) -> range:

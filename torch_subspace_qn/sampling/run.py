@@ -174,7 +174,7 @@ class SampledRun:
             if not schedule.streaming:
                 return None
         self._closure.samples = self._estimator.uniform(schedule.sizes)
-        stream = self._memory.stream = stream or Stream(schedule)
+        stream = self._memory.stream = stream or Stream(schedule, self._state.search.radius)
         if stream.spread is None:
             variances = self._estimator.estimate(self._closure.samples).variances
             stream.spread = math.sqrt(sum(variances))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..iteration.inverse_hessian import InverseHessian, Phase
 from ..iteration.options import Options
+from ..iteration.radius import TrustRadius
 from ..iteration.search import Line, Move, measured_move
 from ..problem.objective import Objective
 from .schedule import Schedule
@@ -32,8 +33,8 @@ _SHORTENING, _MOST_TRIALS, _MOST_FAILURES = 3, 8, 10
 class Stream:
     """The accepted point's gradient is the running mean, so checkpoints hold it."""
 
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
+    def __init__(self, schedule: Schedule, radius: TrustRadius) -> None:
+        self._schedule, self._radius = schedule, radius
         self.spread: float | None = None
         """The standard deviation of one sample's loss. None while it is due to be measured."""
         self._losses: list[float] = []
@@ -66,11 +67,12 @@ class Stream:
             hessian.invalidate()
             return None
         step = options.lr * _STEP * left / schedule.cooling
-        step = min(step, (options.max_step or math.inf) / line.length)
+        step = min(step, min(options.max_step or math.inf, self._radius.around(here)) / line.length)
         if move := self._guarded_move(step, line, tilt, objective):
             hessian.invalidate()  # until it has caught up
             objective.accept(move.new)
             hessian.update(move, progress=True)
+            self._radius.record(move.length)
         if move or objective.calls.exhausted:
             self._failures = 0
         return move

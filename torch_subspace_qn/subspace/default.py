@@ -77,6 +77,10 @@ class DefaultModel(SubspaceModel):
         return self.basis.store.capacity
 
     @property
+    def drift(self) -> float:
+        return self.rule.drift
+
+    @property
     def _width(self) -> int:
         return self.work.shape[1]
 

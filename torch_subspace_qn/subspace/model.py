@@ -21,6 +21,8 @@ class Settings:
     """ψ of (1.3)."""
     lenient: bool = False
     """Whether the default method may lower C while gradients keep being turned away."""
+    plain_memory: int = 0
+    """m while a learned metric is not in use, if that is more."""
 
 
 class SubspaceModel(Stateful, ABC):
@@ -42,6 +44,11 @@ class SubspaceModel(Stateful, ABC):
     @abstractmethod
     def size(self) -> int:
         """ℓ, the dimension of the subspace."""
+
+    @property
+    def drift(self) -> float:
+        """How much the Hessian changes in an iteration, as a share, if the model measures that."""
+        return 0.0
 
     @abstractmethod
     def restart(self, gradient: Tensor, scale: float) -> None:

@@ -1,0 +1,109 @@
+"""From the parameters and the option `shapes` to the blocks of the learned metric."""
+
+import math
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+
+from ..iteration.options import Options
+from ..metric.plan import FEWEST_VARIABLES, Block, Plan, Shape, make_plan, tile_count
+from ..problem.box import Box
+from ..problem.parameters import Parameters
+from ..ranks.interface import Ranks
+from ..ranks.partition import runs_within
+from .options import Group, parameter_names
+from .variable_options import storable
+
+
+class Part(NamedTuple):
+    """A trainable parameter, or one of the tensors that lie in it."""
+
+    name: str
+    shape: Shape
+    declared: bool
+
+
+def read_parts(groups: list[Group], parameters: Parameters, ranks: Ranks) -> list[Part]:
+    entries, names, parts = _entries(groups), parameter_names(groups), []
+    found = zip(parameters.positions, parameters.tensors, ranks.partition.shapes, strict=True)
+    for position, p, real_shape in found:
+        name, shapes, start = names[position], entries[position], 0
+        if shapes is None:
+            parts.append(Part(name, real_shape, False))
+            continue
+        for shape in shapes:
+            stop = start + math.prod(shape)
+            parts.append(Part(f"{name}[{start}:{stop}]", (*shape, *[2] * p.is_complex()), True))
+            start = stop
+        if start != p.numel():
+            raise ValueError(
+                f"The shapes for {name} hold {start} entries in all, but it has {p.numel()}"
+            )
+    return parts
+
+
+def _entries(groups: list[Group]) -> list[Any]:
+    def is_list(value: Any) -> bool:
+        return isinstance(value, list | tuple)
+
+    def is_shape(value: Any) -> bool:
+        return is_list(value) and all(type(side) is int and side >= 0 for side in value)
+
+    entries: list[Any] = []
+    for group in groups:
+        count, shapes = len(group["params"]), storable(group["shapes"])
+        shapes = [None] * count if shapes is None else shapes
+        valid = is_list(shapes) and len(shapes) == count
+        if not (valid and all(s is None or (is_list(s) and all(map(is_shape, s))) for s in shapes)):
+            raise ValueError(
+                f"shapes needs one entry for each of the {count} parameters: None, or the list of "
+                f"the shapes that lie in it, such as [(40, 3), (40,)]. Got {shapes!r:.200}"
+            )
+        entries.extend(shapes)
+    return entries
+
+
+def read_plan(
+    groups: list[Group], options: Options, parameters: Parameters, box: Box | None, ranks: Ranks
+) -> Plan | None:
+    """None if there is to be no metric."""
+    if options.algorithm != "auto" or options.preconditioner is None:
+        return None
+    if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:
+        return None
+    parts, always = read_parts(groups, parameters, ranks), options.preconditioner == "kronecker"
+    shapes, bounded = tuple(part.shape for part in parts), [0.0] * len(parts)
+    if box:
+        finite = reduce(torch.logical_or, (side.isfinite() for side in box if side is not None))
+        runs = runs_within(ranks.held_positions(), [math.prod(shape) for shape in shapes])
+        bounded = ranks.measure([], [finite[run].any() for run in runs])
+    declared = tuple(part.declared for part in parts)
+    plan = make_plan(shapes, tuple(map(bool, bounded)), declared, always)
+    return plan if (plan.blocks if always else plan.pays(ranks.partition.n)) else None
+
+
+def describe_plan(plan: Plan | None, parts: list[Part]) -> str:
+    if plan is None:
+        return (
+            "No learned metric. It needs algorithm='auto', a preconditioner other than None, and "
+            f"for 'auto' at least {FEWEST_VARIABLES} unbounded variables in layers. If matrices "
+            "lie in a flat vector, pass shapes=."
+        )
+    roles = dict.fromkeys(range(len(parts)), "one scale")
+    for number, block in enumerate(plan.blocks):
+        roles[block.weight] = f"block {number}: {_describe_block(block, plan.longest_side)}"
+        if block.bias is not None:
+            roles[block.bias] = f"block {number}: the bias of {parts[block.weight].name}"
+    name_width = max(len(part.name) for part in parts)
+    shape_width = max(len(str(part.shape)) for part in parts)
+    return "\n".join(
+        f"{part.name:{name_width}}  {part.shape!s:{shape_width}}  {roles[i]}"
+        for i, part in enumerate(parts)
+    )
+
+
+def _describe_block(block: Block, longest_side: int) -> str:
+    tiles = math.prod(tile_count(side, longest_side) for side in block.shape)
+    sides = " × ".join(map(str, block.shape))
+    return sides + " with its bias" * (block.bias is not None) + f", in {tiles} tiles" * (tiles > 1)
