@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
@@ -12,6 +13,7 @@ from tqdm import tqdm
 from torch_subspace_qn import minimize_batch
 
 from .batch_problems import Family, clusters, decay, peak, rosenbrock
+from .counting import CallCounter
 from .network_overhead import allocator_peak
 
 TOLERANCE, BUDGET = 1e-5, 2000
@@ -89,6 +91,22 @@ def _scipy(family: Family) -> list[scipy.optimize.OptimizeResult]:
     ]
 
 
+def _calls_per_round(family: Family) -> float:
+    """Without the function's own."""
+    rounds = []
+
+    def fun(*arguments: Tensor) -> Tensor:
+        rounds.append(None)
+        return family.fun(*arguments)
+
+    with CallCounter() as alone:
+        x = family.x0.detach().requires_grad_()
+        torch.autograd.grad(family.fun(x, *family.args).sum(), x)
+    with CallCounter() as counter:
+        _solve(replace(family, fun=fun))
+    return counter.calls / len(rounds) - alone.calls
+
+
 def _race(family: Family, peers: list[Callable]) -> dict:
     """Each method's time, and its share of SciPy's solutions that it matches or betters."""
     count, sample = len(family.x0), family.part(slice(SAMPLE))
@@ -98,6 +116,7 @@ def _race(family: Family, peers: list[Callable]) -> dict:
     measured = {
         "count": count,
         "n": family.x0.shape[1],
+        "calls": _calls_per_round(sample),
         "converged": float(result.converged[solved].double().mean()),
         "evaluations": float(result.n_evals.sum() / sum(r.nfev for r in reference)),
     }

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
-from . import network_overhead, networks, overhead, workloads
+from . import fits, network_overhead, networks, overhead, workloads
 from .batch import batches
 from .methods import LevenbergMarquardt, PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .runners import Trace, run
@@ -215,5 +215,6 @@ SECTIONS = {
         *races.SECTIONS,
         *(real_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
         *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
+        *(fits.any_units, fits.error_bars),
     )
 }

@@ -4,6 +4,7 @@ import math
 import statistics
 from collections import defaultdict
 
+from .fits import error_bars_table, units_table
 from .measure import LM, OURS, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
 from .runners import Trace
@@ -173,6 +174,7 @@ def _batches(measured: dict) -> dict[str, str]:
             *label,
             f"{r['ours'][0]:.2f}",
             *(_times_lower(r[peer][0] / r["ours"][0]) for peer in peers),
+            f"{r['calls']:.0f}",
         ]
         for label, r in zip(labels, races, strict=True)
     ]
@@ -190,7 +192,7 @@ def _batches(measured: dict) -> dict[str, str]:
     slower = ["", "n", "B", "Our seconds", "Times less than the loop", "The summed loss", "BoTorch"]
     matched = ["", "n", "B", "Evaluations / SciPy's", "Converged", "SciPy's loss: ours", *names]
     return {
-        "batch time": table(slower, times),
+        "batch time": table([*slower, "Our calls per round"], times),
         "batch quality": table(matched, quality),
         "batch growth": table(["", "B", "µs per problem", "Peak kB per problem"], growth),
     }
@@ -284,6 +286,8 @@ def tables(measured: dict) -> dict[str, str]:
         ("network_cost",): lambda r: {"network cost": _network_cost(r)},
         ("calls",): lambda r: {"calls": _calls(r)},
         ("batches",): _batches,
+        ("any_units",): lambda r: {"units": units_table(r)},
+        ("error_bars",): lambda r: {"error bars": error_bars_table(r)},
         ("tiny_fit",): lambda r: {"tiny fit": _tiny_fit(r)},
     }
     parts = {"machine": machine()}

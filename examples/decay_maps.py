@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_subspace_qn import minimize_batch
+from torch_subspace_qn import minimize_batch, uncertainty_batch
 
 ECHO_TIMES = torch.arange(10.0, 170.0, 10.0)  # ms
 
@@ -47,11 +47,22 @@ def main() -> None:
     bounds = torch.tensor([0.0, 5.0]), torch.tensor([5000.0, 500.0])
     result = minimize_batch(misfit, start, args=(measured,), bounds=bounds, progress=True)
     print(result)
+    errors = uncertainty_batch(misfit, result.x, (measured,), bounds, residuals=len(ECHO_TIMES))
+    print(errors)
+    covered = ((result.x - truth).abs() <= errors.standard_errors)[errors.valid]
+    print(f"within one standard error {covered.float().mean():.3f}")
     print(f"median error {(result.x / truth - 1).abs().median():.2e}")
 
-    figure = Figure(figsize=(10, 2.9), layout="constrained")
-    maps = {"amplitude": result.x[:, 0], "T2, ms": result.x[:, 1], "evaluations": result.n_evals}
-    for axes, (title, values) in zip(figure.subplots(1, 3), maps.items(), strict=True):
+    figure = Figure(figsize=(10, 5.8), layout="constrained")
+    maps = {
+        "amplitude": result.x[:, 0],
+        "T2, ms": result.x[:, 1],
+        "evaluations": result.n_evals,
+        "standard error of the amplitude": errors.standard_errors[:, 0],
+        "standard error of T2, ms": errors.standard_errors[:, 1],
+        "their correlation": errors.correlation[:, 0, 1],
+    }
+    for axes, (title, values) in zip(figure.subplots(2, 3).flat, maps.items(), strict=True):
         figure.colorbar(axes.imshow(values.view(arguments.side, -1)))
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(arguments.output, dpi=100)

@@ -33,3 +33,9 @@ def python(*arguments, cwd, path=ROOT, check=True, timeout=300):
             raise
     assert process.returncode == 0 or not check, output
     return output
+
+
+def recipe(page, heading):
+    """The first block of code under a heading of the manual."""
+    section = (ROOT / "docs" / page).read_text(encoding="utf-8").split(f"## {heading}")[1]
+    return section.split("```")[1].removeprefix("python")

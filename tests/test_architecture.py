@@ -11,7 +11,7 @@ LAYERS = [
     {"__init__", "lightning", "scipy"},
     {"optimizer", "chunks", "batch"},
     {"adapter"},
-    {"checkpoints", "sampling"},
+    {"checkpoints", "sampling", "uncertainty"},
     {"iteration"},
     {"problem", "metric"},
     {"ranks"},

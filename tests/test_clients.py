@@ -2,7 +2,6 @@
 
 import copy
 import math
-from pathlib import Path
 
 import pytest
 import torch
@@ -10,7 +9,7 @@ import torch
 from torch_subspace_qn import SubspaceBFGS
 
 from .problems import closure_for, flat
-from .processes import python
+from .processes import python, recipe
 
 # In its own process, since importing DeepXDE changes torch's defaults.
 DEEPXDE = """
@@ -154,9 +153,8 @@ def test_the_manuals_recipe_gives_e3nn_its_layers():
         features = first(x)
         return (model[2](product(features, features).tanh())[:, 0] - target).square().mean()
 
-    manual = (Path(__file__).parent.parent / "docs" / "migrating.md").read_text()
     names = {"model": model, "SubspaceBFGS": SubspaceBFGS}
-    exec(manual.split("## e3nn")[1].split("```")[1].removeprefix("python"), names)
+    exec(recipe("migrating.md", "e3nn"), names)
     table, start = names["optimizer"].describe_metric(), copy.deepcopy(model.state_dict())
     assert (table.count("10 × 10 × 8"), "bias" in table) == (2, False)
     with_shapes = names["optimizer"].minimize(closure_for(loss), 120).loss

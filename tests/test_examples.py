@@ -47,6 +47,7 @@ def test_decay_maps(tmp_path):
     output = python(EXAMPLES / "decay_maps.py", "--side=24", cwd=tmp_path)
     assert "576 of 576 problems converged" in output
     assert last_number(output, "median error") < 0.03
+    assert 0.6 < last_number(output, "within one standard error") < 0.75
     assert (tmp_path / "decay_maps.png").exists()
 
 

@@ -1,10 +1,12 @@
 """Subspace quasi-Newton optimizers for PyTorch."""
 
+from .batch.error_bars import uncertainty_batch
 from .batch.minimize import minimize_batch
 from .chunks import chunked_closure
 from .optimizer import SubspaceBFGS
 from .result import BatchResult, Progress, Result, Status
 from .sampling.mean import SampleMean
+from .uncertainty.report import Uncertainty
 
 __all__ = [
     "BatchResult",
@@ -13,6 +15,8 @@ __all__ = [
     "SampleMean",
     "Status",
     "SubspaceBFGS",
+    "Uncertainty",
     "chunked_closure",
     "minimize_batch",
+    "uncertainty_batch",
 ]

@@ -12,19 +12,23 @@ from typing import Any, overload
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .adapter.counters import Counters
+from .adapter.error_bars import uncertainty
 from .adapter.options import (
     PER_PARAMETER,
     SHARED,
     all_parameters,
     checked,
+    exception_types,
     fitted_groups,
     read_options,
     warn_if_immobile,
 )
+from .adapter.pairs import minding_pairs
 from .adapter.progress import showing_progress
 from .adapter.request import Request
 from .adapter.session import Session
@@ -35,7 +39,9 @@ from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, stat
 from .compat.internals import not_compiled
 from .problem.closure import Closure
 from .result import Progress, Result
+from .sampling.mean import SampleMean
 from .subspace.stateful import copied, moved
+from .uncertainty.report import Uncertainty
 
 State = dict[str, Any]
 PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
@@ -134,14 +140,16 @@ class SubspaceBFGS(LBFGS):
         if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
             raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
         self.callback = callback
-        self._recover_from = _exception_types(recover_from)
+        self._recover_from = exception_types(recover_from)
         self._session = Session(process_group)
         self._complete = False
         Optimizer.__init__(self, params, defaults)
         if not self._params:
             raise ValueError("params is empty: every parameter group has no parameters")
-        share_out(self.defaults, self.param_groups)
-        self._session.check(self.param_groups)
+        entries = sum(p.numel() for p in self._params if not is_lazy(p))
+        with minding_pairs(storable(bounds), len(self._params), entries):
+            share_out(self.defaults, self.param_groups)
+            self._session.check(self.param_groups)
         self._complete = True
         self._counters.update(n_iter=0, func_evals=0)
 
@@ -263,6 +271,24 @@ class SubspaceBFGS(LBFGS):
         """
         return self._live_session().inverse_hessian_product(self.param_groups, v)
 
+    @not_compiled
+    @torch.no_grad()
+    def uncertainty(self, closure: Closure, residuals: int | None = None) -> Uncertainty:
+        """Standard errors of the trainable parameters, from a fresh Hessian where they are.
+
+        The parameters and the optimizer are left as they were. See docs/uncertainty.md.
+
+        Args:
+            closure: As for `step`.
+            residuals: The number of squares whose sum or mean is the loss. Without it, the loss is
+                a negative log-likelihood.
+        """
+        if not callable(closure) or isinstance(closure, SampleMean):
+            raise TypeError(f"uncertainty needs a closure on all the data, got {closure!r}")
+        return uncertainty(
+            self.param_groups, closure, residuals, self._recover_from, self._session.group
+        )
+
     def describe_metric(self) -> str:
         """A table of which parameters get which blocks of the learned metric."""
         return self._session.describe_metric(self.param_groups)
@@ -348,10 +374,3 @@ class SubspaceBFGS(LBFGS):
             shards = packing.read_entry(entry, all_parameters(state["param_groups"]))
             self._session.load(shards, result)
         super().__setstate__(state)
-
-
-def _exception_types(value: Any) -> tuple[type[Exception], ...]:
-    kinds = tuple(value) if isinstance(value, Iterable) else (value,)
-    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
-        raise TypeError(f"recover_from must list subclasses of Exception, got {value!r}")
-    return kinds

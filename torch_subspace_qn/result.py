@@ -64,6 +64,8 @@ class BatchResult:
     converged: Tensor
     status: NDArray[np.object_]
     """Of `Status` members, so that `status == Status.MAX_ITER` is a mask."""
+    message: NDArray[np.object_] | None = field(default=None, kw_only=True)
+    """Of strings, which give the cause and the cure."""
 
     def __repr__(self) -> str:
         count, n = self.x.shape
@@ -74,4 +76,7 @@ class BatchResult:
                 f"\n  status: {counts}\n  median loss {self.loss.nanmedian():.6g}, median "
                 f"evaluations {self.n_evals.median()}, most {self.n_evals.max()}"
             )
+        if self.message is not None:
+            causes = Counter(self.message[~self.converged.cpu().numpy()])
+            text += "".join(f"\n  {k} not converged: {cause}" for cause, k in causes.most_common())
         return text

@@ -1,6 +1,8 @@
 """minimize_batch's options, its costs, and bad input."""
 
 import math
+import warnings
+from collections import namedtuple
 from itertools import pairwise
 
 import numpy as np
@@ -8,12 +10,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from benchmarks.batch_problems import decay
+from benchmarks.batch_problems import TIMES, decay
 from benchmarks.counting import CallCounter
-from torch_subspace_qn import Status, minimize_batch
-from torch_subspace_qn.batch.problems import Limits, read_problems
+from torch_subspace_qn import Status, SubspaceBFGS, minimize_batch
+from torch_subspace_qn.batch.arguments import read_problems
 
 from ..problems import F64
+from ..processes import recipe
 from .test_solutions import rosenbrocks
 
 
@@ -45,6 +48,17 @@ def test_calls_and_host_reads_do_not_grow_with_the_batch():
         counts.append((counter.calls, counter.host_reads, counter.devices))
     assert counts[0] == counts[1]
     assert (counts[0][1] <= 4 * 10, counts[0][2]) == (True, {"cpu"})
+
+
+def test_a_round_takes_about_300_calls():
+    def calls(rounds):
+        with CallCounter() as counter:
+            minimize_batch(rosenbrocks, starts(), max_eval=rounds)
+        return counter.calls
+
+    with CallCounter() as own:
+        torch.autograd.grad(rosenbrocks(x := starts().requires_grad_()).sum(), x)
+    assert (calls(15) - calls(5)) / 10 - own.calls <= 300
 
 
 @pytest.mark.parametrize("history_size", [None, 2])
@@ -129,7 +143,13 @@ def test_an_empty_batch_the_summary_and_the_bar(capsys):
         ({"x0": torch.ones(3)}, r"shape \(B, n\)"),
         ({"x0": torch.ones(3, 2, dtype=torch.long)}, "float32 or float64"),
         ({"args": (torch.ones(5),)}, r"args\[0\] must have 8 rows"),
-        ({"args": (np.ones(8),)}, "cut down"),
+        ({"args": ([1.0] * 8,)}, "would not be cut down"),
+        ({"args": ({"y": [np.ones(5)]},)}, r"args\[0\]\['y'\]\[0\] must have 8 rows"),
+        ({"args": (np.array(["a"] * 8),)}, "must hold numbers"),
+        ({"bounds": [(0, 1), (0, None), (0, 2), (0, 3)]}, r"SciPy's.*zip"),
+        ({"bounds": np.array([(0, 1)] * 4)}, r"SciPy's.*zip"),
+        ({"bounds": [(2, 3), (0, 1)], "x0": torch.ones(3, 2)}, r"crossed.*SciPy's"),
+        ({"recover_from": "ValueError"}, "subclasses of Exception"),
         ({"bounds": (torch.zeros(3), None)}, r"broadcasts to \(8, 4\)"),
         ({"bounds": (1, 0)}, "crossed"),
         ({"max_iter": -torch.ones(8)}, "max_iter"),
@@ -145,6 +165,119 @@ def test_bad_input_is_named(arguments, message):
 
 def test_args_follow_x0_to_its_device():
     x0 = torch.zeros(3, 2, device="meta")
-    options = dict.fromkeys(Limits._fields[:-1], 1) | {"maximize": False}
-    (moved,) = read_problems(x0, (torch.ones(3),), None, options).args
+    (moved,) = read_problems(x0, (torch.ones(3),), None, {"maximize": False}).args
     assert moved.device == x0.device
+
+
+def test_args_may_be_arrays_and_containers():
+    fits, Extra = decay(6), namedtuple("Extra", "weights labels")
+    (data,) = fits.args
+    nested = {"y": [data[:, :9].numpy(), data.flip(1).numpy()[:, ::-1][:, 9:]], "power": 2}
+
+    def fun(x, given, extra):
+        assert (given["power"], extra.labels, len(extra.weights)) == (2, ("a", "b"), len(x))
+        return fits.fun(x, torch.cat(given["y"], 1))
+
+    result = minimize_batch(fun, fits.x0, (nested, Extra(np.arange(6), ("a", "b"))))
+    assert torch.equal(result.x, minimize_batch(fits.fun, fits.x0, fits.args).x)
+
+
+@pytest.mark.parametrize("recover_from", [(), RuntimeError])
+@pytest.mark.parametrize("limits", [[3, 3, 3, 99, 99], [3, 3, 3, 3, 99]], ids=["some", "one left"])
+def test_data_that_is_closed_over_is_sent_to_args(limits, recover_from):
+    fits = decay(5)
+    with pytest.raises((RuntimeError, ValueError), match="belongs in args") as caught:
+        minimize_batch(
+            lambda x: fits.fun(x, *fits.args),
+            fits.x0,
+            max_eval=torch.tensor(limits),
+            recover_from=recover_from,
+        )
+    assert caught.value.result.n_evals.tolist() == [3] * 5
+
+
+def test_the_manuals_recipe_fits_one_module_for_each_problem():
+    inputs, slopes = torch.randn(5, 30, 2), torch.randn(5, 2, 1)
+    models = [torch.nn.Linear(2, 1) for _ in range(5)]
+    exec(
+        recipe("batch.md", "One module for each problem"),
+        {**locals(), **globals(), "targets": inputs @ slopes},
+    )
+    assert_close(torch.stack([m.weight.T for m in models]), slopes, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "ambiguous"),
+    [
+        ([(0, 1), (0.5, 5)], True),
+        (((0, 1), (0, 1)), True),
+        ([(0, None), (0.5, None)], True),
+        (([0, 1], [0.5, 5]), False),
+        ([(0, 0), (1, 5)], False),
+        ([(0, 1), (1, 5)], False),
+        ((torch.tensor([0, 1.0]), torch.tensor([0.5, 5])), False),
+    ],
+)
+def test_two_pairs_keep_their_meaning_and_warn_if_scipy_reads_them_otherwise(bounds, ambiguous):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = minimize_batch(lambda x: (x + 9).square().sum(1), torch.ones(1, 2), bounds=bounds)
+        if not isinstance(bounds[0], torch.Tensor):
+            SubspaceBFGS([torch.ones(1, requires_grad=True) for _ in range(2)], bounds=bounds)
+    assert ["SciPy's" in str(warning.message) for warning in caught] == [True, True] * ambiguous
+    assert result.x[0].tolist() == [-9 if low is None else low for low in bounds[0]]
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_the_optimizer_says_what_scipys_pairs_should_be(n):
+    with pytest.raises(ValueError, match="SciPy's"):
+        SubspaceBFGS([torch.ones(n, requires_grad=True)], bounds=[(0, 2)] * n)
+
+
+def test_the_summary_names_each_cause_with_its_count_and_cure():
+    fits = decay(12)
+    (data,) = fits.args
+    data[:3, 4], data[3:5], fits.x0[5, 0] = math.nan, math.inf, math.nan
+
+    def fun(x, y):
+        return (x[:, :1] * (-x[:, 1:2] * TIMES).exp() + x[:, 2:] - y).square().nansum(1)
+
+    summary = str(minimize_batch(fun, fits.x0, fits.args)).splitlines()
+    assert summary[0].startswith("BatchResult: 6 of 12")
+    assert "3 not converged: The gradient is not finite" in summary[3]
+    assert "nan_to_num" in summary[3]
+    assert "2 not converged: The loss is not finite" in summary[4]
+    assert "1 not converged: x0" in summary[5]
+
+
+def test_problems_that_raise_end_no_other_and_are_found_in_few_calls():
+    counts, calls = torch.poisson(torch.full((128, 20), 4.0)), []
+    x0 = torch.full((128, 1), 5.0)
+    x0[7], counts[50], x0[50] = -1, counts[50] > 6, 0.9  # the second overshoots below 0
+
+    def fun(x, counts):
+        calls.append(len(x))
+        return -torch.distributions.Poisson(x).log_prob(counts).sum(1)
+
+    with pytest.raises(ValueError, match="rate"):
+        minimize_batch(fun, x0, (counts,))
+    calls.clear()
+    result = minimize_batch(fun, x0, (counts,), recover_from=ValueError)
+    assert (~result.converged).nonzero().tolist() == [[7]]
+    assert "raised" in result.message[7]
+    good = result.converged
+    assert_close(result.x[good, 0], counts.mean(1)[good], rtol=1e-3, atol=0)
+    assert len(calls) < 100
+
+
+def test_a_failed_factorisation_shortens_the_step():
+    def fun(x, target):
+        matrix = torch.stack([x[:, 0] ** 0, x[:, 0], x[:, 0], x[:, 0] ** 0], 1).view(-1, 2, 2)
+        return -2 * torch.linalg.cholesky(matrix)[:, 1, 1].log() - target * x[:, 0]
+
+    targets = torch.linspace(1, 40, 9)
+    result = minimize_batch(
+        fun, torch.zeros(9, 1), (targets,), recover_from=torch.linalg.LinAlgError
+    )
+    assert result.converged.all()
+    assert_close(2 * result.x[:, 0] / (1 - result.x[:, 0] ** 2), targets, rtol=1e-3, atol=0)

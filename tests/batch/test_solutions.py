@@ -80,11 +80,12 @@ def test_the_search_tries_the_steps_of_the_single_one(name):
 def test_the_direction_minimises_a_bfgs_model_over_the_free_variables(kind, seed):
     torch.manual_seed(seed)
     g, active, pairs = torch.randn(1, 8, dtype=F64), torch.rand(1, 8) < 0.4, []
-    model = kind.empty(g, 6).restarted(torch.tensor([0]), torch.ones(1, dtype=F64))
+    model = kind.from_scale(torch.ones(1, dtype=F64), 8, 6)
     for s in torch.randn(5, 1, 8, dtype=F64):
         pairs.append((s[0], y := s[0] * torch.linspace(1, 9, 8)))
+        cosine = torch.cosine_similarity(s, y[None])
         ratio, usable = (s.norm() / y.norm())[None], torch.tensor([True])
-        model = model.updated(Pair(s / s.norm(), y[None] / y.norm(), ratio, usable))
+        model = model.updated(Pair(s / s.norm(), y[None] / y.norm(), cosine, ratio, usable))
     hessian, free = torch.eye(8, dtype=F64) / model.scale, ~active[0]
     for s, y in pairs[-3:] if kind is Limited else pairs:
         image = hessian @ s

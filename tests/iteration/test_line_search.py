@@ -79,3 +79,18 @@ def test_the_optimizer_accepts_steps_that_meet_its_constants(algorithm):
         slope = gradient_of(rosenbrock, before) @ (after - before)
         assert rosenbrock(after) <= rosenbrock(before) + 0.1 * slope
         assert abs(gradient_of(rosenbrock, after) @ (after - before)) <= -0.3 * slope
+
+
+@pytest.mark.parametrize("first", [1e3, 1e9])
+def test_a_plateau_beyond_a_narrow_well_is_no_jump(first):
+    def well(a):
+        bump = math.exp(-((a - 1e-6) ** 2))
+        return -bump, 2 * (a - 1e-6) * bump
+
+    assert search(well, first).succeeded
+
+
+def test_a_jump_in_the_loss_ends_the_search_soon():
+    found = search(lambda a: (1e-3 * (a > 0) - 1e-6 * a, -1e-6), 1.0)
+    assert not (found.succeeded or found.improved)
+    assert len(found.trials) <= 5

@@ -67,6 +67,31 @@ def entries_without_a_gradient_stay_as_on_one_process(how, folder):
 
 
 @scenario("ddp", "fsdp")
+def probes_and_error_bars_are_those_of_one_process(how, folder):
+    outcomes = []
+    for shared in (True, False):
+        torch.manual_seed(0)
+        net, inputs = (
+            nn.Linear(2, 2).double(),
+            torch.randn(20, 2, dtype=F64) * torch.tensor([1e7, 1]),
+        )
+        net.weight.data[:, 0] /= 1e7
+        targets, rows = torch.randn(20, 2, dtype=F64), slice(None)
+        if shared:
+            mesh, rows = init_device_mesh("cpu", (2,)), slice(dist.get_rank(), None, 2)
+            net = DistributedDataParallel(net) if how == "ddp" else fully_shard(net, mesh=mesh)
+        closure = closure_for(
+            lambda n=net, x=inputs[rows], y=targets[rows]: (n(x) - y).square().mean()
+        )
+        optimizer = SubspaceBFGS(net.parameters())
+        assert optimizer.minimize(closure).converged
+        errors = optimizer.uncertainty(closure, residuals=40)
+        assert errors.valid.all()
+        outcomes.append((errors.values, errors.standard_errors))
+    assert_close(*outcomes, rtol=1e-6, atol=0)
+
+
+@scenario("ddp", "fsdp")
 def each_rank_repeats_its_own_draws(how, folder):
     job, draws = Job(how, max_iter=5), []
     torch.manual_seed(dist.get_rank())

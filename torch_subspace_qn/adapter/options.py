@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import MISSING, fields
 from numbers import Real
 from typing import Any
@@ -62,6 +62,13 @@ def checked(name: str, value: Any) -> Any:
     if kind is int:  # torch only ever compares with these, so it takes 1e4, 12.5 and inf
         return math.ceil(min(number, sys.maxsize))
     return max(float(value), 0.0) if name.startswith("tolerance") else float(value)
+
+
+def exception_types(value: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(value) if isinstance(value, Iterable) else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"recover_from must list subclasses of Exception, got {value!r}")
+    return kinds
 
 
 def _value(name: str, group: Group) -> Any:

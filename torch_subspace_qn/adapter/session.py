@@ -14,7 +14,6 @@ from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
-from ..compat.distributed import is_sharded
 from ..compat.trainers import given_closure
 from ..iteration.loop import Loop
 from ..iteration.options import Options
@@ -40,7 +39,7 @@ from .blocks import describe_plan, read_parts, read_plan
 from .counters import Counters
 from .options import Group, all_parameters, read_options
 from .request import Request
-from .survey import candidates, survey
+from .survey import candidates, hides_its_problem, survey
 from .variable_options import read_box, read_scaling
 
 ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
@@ -51,7 +50,7 @@ class Session:
 
     def __init__(self, process_group: Any, factory: ModelFactory = make_model) -> None:
         self.process_group, self._factory = process_group, factory
-        self._group = process_group
+        self.group = process_group
         """The same, or else that of the DDP module which the closure was seen to run."""
         self.result: Result | None = None
         self.state: IterationState | None = None
@@ -74,7 +73,7 @@ class Session:
         parameters = _usable_parameters(groups)
         if parameters is None:
             return
-        ranks = find_ranks(parameters.tensors, self._group)
+        ranks = find_ranks(parameters.tensors, self.group)
         read_box(groups, parameters, ranks)
         read_scaling(groups, parameters, ranks)
         read_parts(groups, parameters, ranks)
@@ -112,7 +111,7 @@ class Session:
                     closure, recover_from, options.maximize, options.max_eval, counters.evaluated
                 )
                 if self._needs_survey(tensors):
-                    self._by_hand, self._group = survey(groups, calls, self._gradients, self._group)
+                    self._by_hand, self.group = survey(groups, calls, self._gradients, self.group)
                     self._surveyed = candidates(tensors)
                     if sampled:
                         calls.discard_ahead()
@@ -143,8 +142,7 @@ class Session:
         return (
             not self._by_hand <= unsure <= self._surveyed
             or any(tensors[i].grad is not None for i in unsure - self._by_hand)
-            or any(map(is_lazy, tensors))
-            or (self._group is None and world_size() > 1 and not any(map(is_sharded, tensors)))
+            or hides_its_problem(tensors, self.group)
         )
 
     def _parameters(self, groups: list[Group]) -> Parameters:
@@ -171,7 +169,7 @@ class Session:
 
     def describe_metric(self, groups: list[Group]) -> str:
         parameters = self._parameters(groups)
-        ranks = find_ranks(parameters.tensors, self._group)
+        ranks = find_ranks(parameters.tensors, self.group)
         box = read_box(groups, parameters, ranks)
         plan = read_plan(groups, read_options(groups), parameters, box, ranks)
         return describe_plan(plan, read_parts(groups, parameters, ranks))
@@ -180,7 +178,7 @@ class Session:
         self, groups: list[Group], options: Options, parameters: Parameters, sampled: bool
     ) -> tuple[IterationState, Box | None]:
         """The state, brought up to date with the parameters and options as they are now."""
-        ranks = find_ranks(parameters.tensors, self._group)
+        ranks = find_ranks(parameters.tensors, self.group)
         box, scaling = read_box(groups, parameters, ranks), read_scaling(groups, parameters, ranks)
         problem = Problem(
             parameters.positions,
@@ -218,7 +216,7 @@ class Session:
         if self.state:
             return self.state.ranks
         parameters = _usable_parameters(groups)
-        return find_ranks(parameters.tensors, self._group) if parameters else None
+        return find_ranks(parameters.tensors, self.group) if parameters else None
 
     def _own_shards(self) -> list[Shard]:
         if self.state is None or self._problem is None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..compat.distributed import is_sharded
 from ..problem.closure import ClosureCalls
 from ..problem.gradients import Gradients
 from ..problem.parameters import Parameters
@@ -25,6 +26,12 @@ def candidates(tensors: list[Tensor]) -> frozenset[int]:
         for i, p in enumerate(tensors)
         if not p.requires_grad and (p.is_floating_point() or p.is_complex())
     )
+
+
+def hides_its_problem(tensors: list[Tensor], group: Any) -> bool:
+    """Whether only a call can make the parameters, or show the ranks of a DDP module."""
+    unknown_ranks = group is None and world_size() > 1 and not any(map(is_sharded, tensors))
+    return unknown_ranks or any(map(is_lazy, tensors))
 
 
 def survey(

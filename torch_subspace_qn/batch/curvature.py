@@ -10,25 +10,26 @@ import torch
 from torch import Tensor
 
 from ..subspace.update_rule import SCALE_WEIGHT
-from .rows import choose, dot
+from .rows import dot
 
 
 class Pair(NamedTuple):
     s: Tensor
     y: Tensor
+    cosine: Tensor
     ratio: Tensor
     usable: Tensor
     """Other rows hold zeros."""
 
 
 def _next_scale(scale: Tensor, pairs: Tensor, pair: Pair, weight: float) -> Tensor:
-    latest = dot(pair.s, pair.y) * pair.ratio
+    latest = pair.cosine * pair.ratio
     mean = torch.where(pairs == 0, latest, scale * (latest / scale) ** weight)
     return torch.where(pair.usable, mean, scale)
 
 
 def _times(matrices: Tensor, v: Tensor) -> Tensor:
-    return (matrices @ v[..., None])[..., 0]
+    return torch.bmm(v[:, None], matrices.mT)[:, 0]  # up to twice as fast on CPU as with columns
 
 
 class Dense(NamedTuple):
@@ -44,26 +45,25 @@ class Dense(NamedTuple):
         return 2 * n * n
 
     @classmethod
-    def empty(cls, x: Tensor, history: int) -> "Dense":
-        count, n = x.shape
-        return cls(x.new_zeros(count, 2, n, n), x.new_ones(count), x.new_zeros(count))
+    def from_scale(cls, scale: Tensor, n: int, history: int) -> "Dense":
+        parts = scale.new_zeros(len(scale), 2, n, n)
+        parts[:, 1].diagonal(dim1=1, dim2=2).fill_(1)
+        return cls(parts, scale, torch.zeros_like(scale))
 
-    def restarted(self, rows: Tensor, scale: Tensor) -> "Dense":
-        """Start these rows again from τI, in place."""
-        self.parts[rows] = 0
-        self.parts.diagonal(dim1=2, dim2=3)[rows, 1] = 1
-        self.scale[rows], self.pairs[rows] = scale, 0
-        return self
+    @classmethod
+    def from_inverse(cls, inverse: Tensor) -> "Dense":
+        ones = torch.ones_like(inverse[:, 0, 0])
+        return cls(torch.stack([inverse, torch.zeros_like(inverse)], 1), ones, ones)
 
     def updated(self, pair: Pair) -> "Dense":
         """M ← VᵀMV with V = I − yuᵀ and u = s/sᵀy, and L gains ssᵀ/sᵀy. In place."""
         (count, n), s, y = pair.s.shape, pair.s, pair.y
-        u = s / torch.where(pair.usable, dot(s, y), 1)[:, None]
+        u = s / torch.where(pair.usable, pair.cosine, 1)[:, None]
         My = _times(self.parts.view(count, 2 * n, n), y).view(count, 2, n)
-        half = dot(My, y[:, None])[..., None] / 2 * u[:, None] - My
-        half[:, 0] += pair.ratio[:, None] / 2 * s
-        self.parts.addcmul_(half[..., None], u[:, None, None])
-        self.parts.addcmul_(u[:, None, :, None], half[:, :, None])
+        half = My.addcmul_(dot(My, y[:, None])[..., None], u[:, None], value=-0.5)
+        half[:, 0].addcmul_(pair.ratio[:, None], s, value=-0.5)
+        self.parts.addcmul_(half[..., None], u[:, None, None], value=-1)
+        self.parts.addcmul_(u[:, None, :, None], half[:, :, None], value=-1)
         scale = _next_scale(self.scale, self.pairs, pair, SCALE_WEIGHT)
         return Dense(self.parts, scale, self.pairs + pair.usable)
 
@@ -76,11 +76,16 @@ class Dense(NamedTuple):
             return d
         rows = active.any(1).nonzero()[:, 0]
         held, parts = active[rows], self.parts[rows]
-        inverse = parts[:, 0] / self.scale[rows, None, None] + parts[:, 1]
+        inverse, whole = (
+            torch.addcdiv(parts[:, 1], parts[:, 0], self.scale[rows, None, None]),
+            d[rows],
+        )
         identity = torch.eye(n, dtype=g.dtype, device=g.device)
-        block = torch.where(held[:, None] & held[..., None], inverse, identity)
-        force = torch.linalg.solve_ex(block, torch.where(held, d[rows], 0)[..., None]).result
-        d[rows] = torch.where(held, 0, d[rows] - (inverse @ force)[..., 0])
+        # With I's columns for the free variables, the solution is d there, and μ on the rest.
+        solution = torch.linalg.solve_ex(
+            torch.where(held[:, None], inverse, identity), whole
+        ).result
+        d[rows] = solution.masked_fill_(held, 0)
         return d
 
 
@@ -100,15 +105,9 @@ class Limited(NamedTuple):
         return history * (n + 2 * history)
 
     @classmethod
-    def empty(cls, x: Tensor, history: int) -> "Limited":
-        (count, n), m = x.shape, history // 2
-        ring = x.new_zeros(count, 2 * m, n), x.new_zeros(count, m), x.new_zeros(count, m)
-        return cls(*ring, x.new_ones(count), x.new_zeros(count))
-
-    def restarted(self, rows: Tensor, scale: Tensor) -> "Limited":
-        self.vectors[rows], self.ratios[rows], self.ages[rows] = 0, 0, 0
-        self.scale[rows], self.pairs[rows] = scale, 0
-        return self
+    def from_scale(cls, scale: Tensor, n: int, history: int) -> "Limited":
+        count, m, zeros = len(scale), history // 2, scale.new_zeros
+        return cls(zeros(count, 2 * m, n), zeros(count, m), zeros(count, m), scale, zeros(count))
 
     def updated(self, pair: Pair) -> "Limited":
         m, pairs = self.ages.shape[1], self.pairs + pair.usable
@@ -119,7 +118,9 @@ class Limited(NamedTuple):
             (self.ratios, place, pair.ratio),
             (self.ages, place, pairs),
         ):
-            ring[rows, column] = choose(pair.usable, new, ring[rows, column])
+            ring[rows, column] = torch.where(
+                pair.usable.view(-1, *[1] * (new.ndim - 1)), new, ring[rows, column]
+            )
         return self._replace(scale=_next_scale(self.scale, self.pairs, pair, 1.0), pairs=pairs)
 
     def direction(self, g: Tensor, active: Tensor | None) -> Tensor:

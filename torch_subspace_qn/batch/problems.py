@@ -1,17 +1,21 @@
-"""The user's function and its inputs, checked and cut down to the unfinished problems."""
+"""The user's function and its inputs, cut down to the problems at hand."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..adapter.options import checked
+from ..adapter.arithmetic import OwnArithmetic
 from ..problem.box import Box
-from ..subspace.space import widest_dtype
-from .rows import max_norm
+from ..subspace.stateful import map_tensors
+
+_CLOSED_OVER = (
+    "\nfun has been given {} of the {} problems, as finished ones are dropped. Data with a row for "
+    "each problem belongs in args, where it is cut down with x: fun must not close over it."
+)
 
 
 class Limits(NamedTuple):
@@ -29,8 +33,28 @@ class Problems(NamedTuple):
     rows: Tensor
     """Each one's row in the whole batch."""
     args: tuple[Any, ...]
-    box: Box | None
-    limits: Limits
+    sides: Tensor | None
+    """The lower bounds and the upper."""
+    options: Tensor
+    """`Limits`, stacked."""
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(*self.options)
+
+    @property
+    def box(self) -> Box | None:
+        return None if self.sides is None else Box(*self.sides)
+
+    def take(self, index: Tensor) -> "Problems":
+        rows, args = map_tensors(lambda t: t.index_select(0, index), (self.rows, self.args))
+        sides = None if self.sides is None else self.sides.index_select(1, index)
+        return Problems(rows, args, sides, self.options.index_select(1, index))
+
+    def blocked(self, x: Tensor, falling: Tensor) -> Tensor:
+        """Where x is on the bound that it heads for."""
+        assert self.sides is not None
+        return x == torch.where(falling, self.sides[0], self.sides[1])
 
 
 class Points(NamedTuple):
@@ -38,99 +62,82 @@ class Points(NamedTuple):
 
     x: Tensor
     loss: Tensor
-    """NaN if it or the gradient is not finite."""
     g: Tensor
 
+    def take(self, index: Tensor) -> "Points":
+        return Points(*(part.index_select(0, index) for part in self))
 
-def check_start(x0: Any) -> None:
-    if not isinstance(x0, Tensor) or x0.dtype not in (torch.float32, torch.float64):
-        found = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
-        raise TypeError(f"x0 must be a tensor of float32 or float64, got {found}")
-    if x0.ndim != 2 or x0.shape[1] == 0:
-        raise ValueError(
-            f"x0 must have the shape (B, n), a row for each problem, got {tuple(x0.shape)}. For "
-            "one problem pass x0[None], and for one variable x0[:, None]."
-        )
+    def where(self, mask: Tensor, other: "Points") -> "Points":
+        masks = mask[:, None], mask, mask[:, None]
+        return Points(*map(torch.where, masks, self, other))
 
 
-def read_problems(x0: Tensor, args: Any, bounds: Any, options: dict[str, Any]) -> Problems:
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    for position, arg in enumerate(args):
-        if isinstance(arg, np.ndarray | list | tuple | dict):
-            raise TypeError(
-                f"args[{position}] is a {type(arg).__name__}, which would not be cut down with x. "
-                "Pass tensors, and let fun close over whatever all problems share."
-            )
-        if isinstance(arg, Tensor) and arg.shape[:1] != x0.shape[:1]:
-            raise ValueError(
-                f"args[{position}] must have {len(x0)} rows, as x0 has, got the shape "
-                f"{tuple(arg.shape)}. Let fun close over whatever all problems share."
-            )
-    columns = {name: _column(name, value, x0) for name, value in options.items()}
-    limits = Limits(sign=1 - 2 * columns.pop("maximize"), **columns)
-    args = tuple(arg.detach().to(x0.device) if isinstance(arg, Tensor) else arg for arg in args)
-    return Problems(torch.arange(len(x0), device=x0.device), args, _read_box(bounds, x0), limits)
+class Function:
+    """`fun`, for a batch of `count` problems."""
 
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        count: int,
+        recover_from: tuple[type[Exception], ...],
+        own: OwnArithmetic,
+    ) -> None:
+        self._fun, self._count, self._recover_from, self._own = fun, count, recover_from, own
+        self.raised: list[int] = []
+        """The rows that raised a listed exception in the latest evaluation."""
 
-def _column(name: str, value: Any, x0: Tensor) -> Tensor:
-    dtype = widest_dtype(x0.device)
-    if not (isinstance(value, Tensor) and value.ndim):
-        value = checked(name, value)
-        missing = math.nan if name.startswith("tolerance") else math.inf
-        return x0.new_full((len(x0),), missing if value is None else float(value), dtype=dtype)
-    if value.shape != x0.shape[:1]:
-        raise ValueError(
-            f"{name} must be one value or a tensor of {len(x0)}, got the shape {tuple(value.shape)}"
-        )
-    column = value.to(x0.device, dtype)
-    for extreme in column.aminmax() if len(column) else ():
-        checked(name, extreme)
-    return column
+    def __call__(self, x: Tensor, problems: Problems) -> Points:
+        self.raised = []
+        loss, gradient = self._isolating(x, problems)
+        sign = problems.limits.sign
+        return Points(x, loss * sign, gradient * sign[:, None])
 
-
-def _read_box(bounds: Any, x0: Tensor) -> Box | None:
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
-
-    def spread(side: Any) -> Tensor | None:
+    def _isolating(self, x: Tensor, problems: Problems) -> tuple[Tensor, Tensor]:
+        """Halve the rows until those that raise stand alone. They get NaN."""
         try:
-            values = torch.as_tensor(side, dtype=x0.dtype, device=x0.device)
-            return values.detach().broadcast_to(x0.shape)
-        except (RuntimeError, TypeError, ValueError) as error:
-            found = f"the shape {tuple(side.shape)}" if hasattr(side, "shape") else repr(side)
+            losses, gradient = self._own.call(self._differentiate, x, problems.args)
+        except Exception as error:
+            listed = isinstance(error, self._recover_from)
+            if (type(error) is RuntimeError or not listed) and (hint := self._hint(str(error), x)):
+                error.args = (f"{error}{hint}",)
+                raise
+            if not listed:
+                raise
+            if len(x) == 1:
+                self.raised.append(int(problems.rows))
+                return x.new_full((1,), math.nan), torch.full_like(x, math.nan)
+        else:
+            self._check(losses, gradient, x)
+            return losses.detach().flatten(), gradient
+        halves = torch.arange(len(x), device=x.device).chunk(2)
+        left, right = (self._isolating(x[half], problems.take(half)) for half in halves)
+        return torch.cat([left[0], right[0]]), torch.cat([left[1], right[1]])
+
+    def _differentiate(self, x: Tensor, args: tuple[Any, ...]) -> tuple[Any, Tensor | None]:
+        leaf = x.clone().requires_grad_()
+        losses = self._fun(leaf, *args)
+        if not (isinstance(losses, Tensor) and losses.requires_grad):
+            return losses, None
+        ones = torch.ones_like(losses)
+        return losses, torch.autograd.grad(losses, leaf, ones, allow_unused=True)[0]
+
+    def _check(self, losses: Any, gradient: Tensor | None, x: Tensor) -> None:
+        if not isinstance(losses, Tensor) or not losses.is_floating_point():
+            found = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
+            raise TypeError(f"fun must return a real tensor of losses, got {found}")
+        if losses.shape not in ((len(x),), (len(x), 1)):
+            found = f"the shape {tuple(losses.shape)}."
+            summed = " Do not sum or average over the problems." * (losses.numel() == 1)
             raise ValueError(
-                f"Each side of bounds must be None, a number or a tensor that broadcasts to "
-                f"{tuple(x0.shape)}, got {found}"
-            ) from error
+                f"fun must return one loss for each of the {len(x)} rows that it gets, but "
+                f"returned {found}{summed}{self._hint(found, x)}"
+            )
+        if gradient is None:
+            raise RuntimeError(
+                "The losses must be computed from x by differentiable torch operations"
+            )
 
-    lower, upper = (None if side is None else spread(side) for side in bounds)
-    if lower is not None and upper is not None and (crossed := (lower > upper).any(1)).any():
-        raise ValueError(
-            f"bounds are crossed in problem {int(crossed.nonzero()[0])}: lower > upper"
-        )
-    return None if lower is None and upper is None else Box(lower, upper)
-
-
-def evaluate(fun: Callable[..., Any], x: Tensor, problems: Problems) -> Points:
-    """Call `fun`, with gradients on, for the losses at the rows of x."""
-    leaf = x.clone().requires_grad_()
-    losses = fun(leaf, *problems.args)
-    if not isinstance(losses, Tensor) or not losses.is_floating_point():
-        found = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
-        raise TypeError(f"fun must return a real tensor of losses, got {found}")
-    if losses.shape not in ((len(x),), (len(x), 1)):
-        summed = " Do not sum or average over the problems." * (losses.numel() == 1)
-        raise ValueError(
-            f"fun must return one loss for each of the {len(x)} rows that it gets, but returned "
-            f"the shape {tuple(losses.shape)}.{summed}"
-        )
-    gradient = None
-    if losses.requires_grad:
-        (gradient,) = torch.autograd.grad(losses, leaf, torch.ones_like(losses), allow_unused=True)
-    if gradient is None:
-        raise RuntimeError("The losses must be computed from x by differentiable torch operations")
-    sign = problems.limits.sign
-    loss, g = losses.detach().flatten() * sign, gradient * sign[:, None]
-    return Points(x, torch.where(loss.isfinite() & max_norm(g).isfinite(), loss, math.nan), g)
+    def _hint(self, complaint: str, x: Tensor) -> str:
+        """For a complaint about a length that only the whole batch has."""
+        whole = re.search(rf"(?is)(size|shape|dimension).*\b{self._count}\b", complaint)
+        return _CLOSED_OVER.format(len(x), self._count) if whole and len(x) < self._count else ""

@@ -1,23 +1,57 @@
-"""iteration/stopping.py's tests, for each problem."""
+"""iteration/stopping.py's tests, for each problem.
+
+A round asks only whether a problem's descent is over. Why is worked out afterwards, once for all.
+"""
 
 import math
+from enum import Enum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..iteration import criteria
+from ..iteration.diagnosis import KINK, NOT_FINITE
 from ..problem.objective import rounding_share
 from ..result import Status
-from .problems import Limits, Points
-from .rows import choose, max_norm
+from .problems import Limits, Points, Problems
+from .rows import max_norm
 
-RUNNING = -1
-CODES = {status: code for code, status in enumerate(Status)}
+
+class End(Enum):
+    """Why a problem ended, as its status and message."""
+
+    INTERRUPTED = Status.CALLBACK, "An exception ended the call first."
+    CONVERGED = Status.CONVERGED, "A tolerance was met."
+    PRECISION = Status.PRECISION, "Rounding errors hide any further gain."
+    MAX_ITER = Status.MAX_ITER, "Reached max_iter. Go on from x, or raise it."
+    MAX_EVAL = Status.MAX_EVAL, "Reached max_eval. Go on from x, or raise it."
+    UNBOUNDED = Status.UNBOUNDED, "The loss seems unbounded below. Check its sign, or add bounds."
+    AT_KINK = Status.SEARCH_FAILED, KINK
+    AT_EDGE = Status.SEARCH_FAILED, NOT_FINITE
+    BAD_START = Status.SEARCH_FAILED, "x0 or the bounds are not finite. Replace the NaN or inf."
+    BAD_LOSS = (
+        Status.SEARCH_FAILED,
+        "The loss is not finite at the start. Look for NaN or inf in the data, or start elsewhere.",
+    )
+    BAD_GRADIENT = (
+        Status.SEARCH_FAILED,
+        "The gradient is not finite at the start, though the loss is. nansum and torch.where let "
+        "the NaN of missing data into the gradient: use nan_to_num on the data, and weights of 0. "
+        "Or start away from where a root or a logarithm has no slope.",
+    )
+    RAISED = (
+        Status.SEARCH_FAILED,
+        "fun raised an exception of recover_from at the start. Start elsewhere.",
+    )
+
+    @property
+    def code(self) -> int:
+        return list(End).index(self)
 
 
 class Record(NamedTuple):
-    """What the tests remember of a problem's accepted points."""
+    """What the tests remember of a problem. It is kept stacked, with a column for each."""
 
     start_loss: Tensor
     start_gradient: Tensor
@@ -26,11 +60,15 @@ class Record(NamedTuple):
     smallest_scale: Tensor
     lowest_loss: Tensor
     lowest_gradient: Tensor
+    evaluations: Tensor
     iterations: Tensor
     idle: Tensor
-    last_move: Tensor
-    last_drop: Tensor
     travelled: Tensor
+    last_move: Tensor
+    """This and the next are NaN if the latest round made no move."""
+    last_drop: Tensor
+    failure: Tensor
+    """0 unless that round's search has failed, and NaN if at the edge of the domain."""
 
 
 class Standing(NamedTuple):
@@ -46,74 +84,107 @@ class Standing(NamedTuple):
     size: Tensor
 
 
-def standing(points: Points, active: Tensor | None) -> Standing:
-    projected = points.g if active is None else torch.where(active, 0, points.g)
-    slack = points.loss.abs() * rounding_share(torch.finfo(points.x.dtype).eps)
-    sizes = torch.where(points.g == 0, 0, points.x.abs()).to(projected.dtype)
-    return Standing(
-        points.loss, slack, active, projected, max_norm(projected), sizes, sizes.amax(1)
-    )
+def standing(points: Points, problems: Problems) -> Standing:
+    x, loss, g = points
+    active = None if problems.sides is None else problems.blocked(x, g >= 0)
+    projected = g if active is None else g.masked_fill(active, 0)
+    slack = loss.abs() * rounding_share(torch.finfo(x.dtype).eps)
+    sizes = x.abs() * g.sign().abs_()
+    return Standing(loss, slack, active, projected, max_norm(projected), sizes, sizes.amax(1))
 
 
 def begin(now: Standing, limits: torch.finfo) -> Record:
     horizon = (criteria.RUNAWAY * now.size.clamp(min=1)).clamp(max=limits.max / 2)
     smallest = torch.where(now.magnitudes > 0, now.magnitudes, 1).amin(1).clamp(max=1)
-    zero, firsts = torch.zeros_like(now.loss), (now.loss, now.grad_norm)
-    endless = zero + math.inf
-    return Record(*firsts, horizon, smallest, *firsts, zero, zero, endless, endless, zero)
+    zero, loss, norm = torch.zeros_like(now.loss), now.loss, now.grad_norm
+    return afresh(Record(loss, norm, horizon, smallest, loss, norm, zero + 1, *[zero] * 6))
 
 
-def record_move(record: Record, moved: Tensor, now: Standing, move: Tensor, drop: Tensor) -> Record:
+def afresh(record: Record) -> Record:
+    """For another descent."""
+    zero, nan = torch.zeros_like(record.idle), torch.full_like(record.idle, math.nan)
+    return record._replace(idle=zero, last_move=nan, last_drop=nan, failure=zero)
+
+
+def after_round(record: Record, moved: Tensor, now: Standing, move: Tensor, drop: Tensor) -> Record:
+    """`move` and `drop` are 0 unless the problem has `moved`."""
     lower = now.loss < record.lowest_loss - now.slack
     flatter = now.grad_norm < 0.9 * record.lowest_gradient
-    after = record._replace(
+    last_move, last_drop = torch.stack([move, drop.abs()]).masked_fill_(~moved, math.nan)
+    return record._replace(
         lowest_loss=torch.where(lower, now.loss, record.lowest_loss),
         lowest_gradient=torch.where(flatter, now.grad_norm, record.lowest_gradient),
-        iterations=record.iterations + 1,
-        idle=torch.where(lower | flatter, 0, record.idle + (drop.abs() <= now.slack)),
-        last_move=move,
-        last_drop=drop.abs(),
+        evaluations=record.evaluations + 1,
+        iterations=record.iterations + moved,
+        idle=(record.idle + (last_drop <= now.slack)).masked_fill_(lower | flatter, 0),
         travelled=record.travelled + move,
+        last_move=last_move,
+        last_drop=last_drop,
     )
-    return choose(moved, after, record)
+
+
+class Signs(NamedTuple):
+    """The reasons for which a descent is over."""
+
+    within_tolerance: Tensor
+    settled: Tensor
+    stuck: Tensor
+    runaway: Tensor
+    out_of_iterations: Tensor
+    out_of_evaluations: Tensor
+
+    def any(self) -> Tensor:
+        return torch.stack(self).any(0)
+
+
+def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> Signs:
+    move, tolerance, change = record.last_move, limits.tolerance_grad, limits.tolerance_change
+    small_gradient = now.grad_norm <= tolerance.nan_to_num(0.0).clamp(min=0)
+    small_change = torch.minimum(move, record.last_drop) < change
+    extent, fall = torch.maximum(now.size, record.travelled), now.grad_norm / record.start_gradient
+    settled = criteria.has_settled(move, extent, fall, finfo.eps) & tolerance.isnan()
+    patience = criteria.patience(record.iterations - record.idle)
+    patience = torch.where(torch.fmax(tolerance, change).isnan(), patience, 3 * patience)
+    frozen = (move <= finfo.eps * torch.minimum(record.smallest_scale, now.size)) & (
+        record.idle > 2
+    )
+    cornered = (move <= finfo.eps**2 * record.travelled) | (now.grad_norm < finfo.tiny)
+    return Signs(
+        small_gradient | small_change,
+        settled,
+        (record.idle >= patience) | frozen | cornered | (record.failure != 0),
+        now.size >= record.horizon / 2,
+        record.iterations >= limits.max_iter,
+        record.evaluations >= limits.max_eval,
+    )
 
 
 def stationary(record: Record, now: Standing, eps: float) -> Tensor:
-    sums = criteria.sensitivities(
-        now.projected, now.magnitudes, record.smallest_scale[:, None], eps
-    )
+    floor = record.smallest_scale[:, None]
+    sums = criteria.sensitivities(now.projected, now.magnitudes, floor, eps)
     return criteria.is_stationary(*sums, now.loss, eps)
 
 
-def converged(record: Record, now: Standing, flat: Tensor, limits: Limits, eps: float) -> Tensor:
-    """`flat` is `stationary`'s verdict."""
-    extent, fall = torch.maximum(now.size, record.travelled), now.grad_norm / record.start_gradient
-    settled = criteria.has_settled(record.last_move, extent, fall, eps) & flat
-    tolerance, change = limits.tolerance_grad, limits.tolerance_change
-    small_gradient = (now.grad_norm == 0) | (now.grad_norm <= tolerance)
-    small_change = (change > 0) & ((record.last_move <= change) | (record.last_drop < change))
-    return small_gradient | small_change | (settled & tolerance.isnan())
-
-
-def stalled(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> Tensor:
-    relative = limits.tolerance_grad.isnan() & limits.tolerance_change.isnan()
-    patience = criteria.patience(record.iterations - record.idle) * torch.where(relative, 1, 3)
-    frozen = record.last_move <= finfo.eps * torch.minimum(record.smallest_scale, now.size)
-    cornered = (record.last_move <= finfo.eps**2 * record.travelled) & _steep(record, now, finfo)
-    tiny = now.grad_norm < finfo.tiny
-    return (record.idle >= patience) | (frozen & (record.idle > 2)) | cornered | tiny
-
-
-def _steep(record: Record, now: Standing, finfo: torch.finfo) -> Tensor:
+def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) -> Tensor:
+    """How each problem ends, unless it is given another descent."""
     mean_slope = ((record.start_loss - now.loss) / record.travelled).nan_to_num(0.0)
-    return criteria.is_steep(now.grad_norm, record.start_gradient, mean_slope, finfo)
-
-
-def dead_end(record: Record, now: Standing, at_edge: Tensor, finfo: torch.finfo) -> Tensor:
-    """The status of a problem that is stuck. `at_edge`: its last trials were not finite."""
-    steep, start_size = _steep(record, now, finfo), record.horizon / criteria.RUNAWAY
+    steep = criteria.is_steep(now.grad_norm, record.start_gradient, mean_slope, finfo)
+    start_size = record.horizon / criteria.RUNAWAY
     expected = torch.maximum(record.start_loss.abs(), record.start_gradient * start_size)
-    kink = steep & (record.travelled > 10 * math.sqrt(finfo.eps) * now.size)
-    status = torch.where(kink | at_edge, CODES[Status.SEARCH_FAILED], CODES[Status.PRECISION])
-    falling = steep & (now.loss < record.start_loss - 1e4 * expected)
-    return torch.where(falling, CODES[Status.UNBOUNDED], status)
+    stuck, far = seen.stuck, record.travelled > 10 * math.sqrt(finfo.eps) * now.size
+    rounded = (
+        now.loss.abs() <= criteria.sensitivities(now.projected, now.magnitudes, 0, finfo.eps)[1]
+    )
+    codes = torch.full_like(stuck, End.INTERRUPTED.code, dtype=torch.long)
+    for end, holds in (  # the later overrule the earlier
+        (End.MAX_EVAL, seen.out_of_evaluations),
+        (End.MAX_ITER, seen.out_of_iterations),
+        (End.PRECISION, stuck),
+        (End.AT_KINK, stuck & steep & far & ~rounded),
+        (End.AT_EDGE, record.failure.isnan()),
+        (End.UNBOUNDED, stuck & steep & (now.loss < record.start_loss - 1e4 * expected)),
+        (End.CONVERGED, seen.within_tolerance | seen.settled),
+        (End.UNBOUNDED, seen.runaway & (record.iterations > 0)),
+    ):
+        codes.masked_fill_(holds, end.code)
+    return codes

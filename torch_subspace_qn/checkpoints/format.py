@@ -236,8 +236,11 @@ _STOPPING = Record(
         from_x=(FLAG, "_from_x"),
     ),
 )
+_RESPONSE = Row(_small(1, "n"), _small(1), _small(1, "n"))
 _RECOVERY = Record(
     stage=Choice(Stage),
+    small=(Record(responses=(list_of(_RESPONSE), "_responses")), "_small"),
+    probed_loss=(FLOAT, "_probed_loss"),
     gap=(FLOAT, "_gap"),
     diagonal=(Record(roots=(Maybe(Array("held")), "_roots"), done=(INTEGER, "_done")), "_diagonal"),
     dead_end=(Row(TEXT, Choice({s.value: s.value for s in Status}), TEXT), "_dead_end"),
@@ -313,8 +316,11 @@ def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(old: Any) -> dict[str, Any]:
     """It had no `shapes`, trust radius, dormant entries or merit of the metric."""
     new: dict[str, Any] = map_tensors(lambda tensor: tensor, old)  # in new containers
-    new["search"]["radius"], new["recovery"]["gap"] = {"safe": 0.0}, math.inf
+    new["search"]["radius"] = {"safe": 0.0}
     new["hessian"]["variables"]["dormant"] = {"mask": None, "pinned": None}
+    new["recovery"] |= {"gap": math.inf, "probed_loss": math.inf, "small": {"responses": []}}
+    if new["recovery"]["stage"] == "rescaling":  # a small problem must probe again
+        new["recovery"]["stage"] = "probing"
     new["stopping"]["roughness"]["from_x"] = False
     if plan := new["header"]["plan"]:
         plan["shapes"] = new["header"]["shapes"]

@@ -21,8 +21,6 @@ RUNAWAY = 1e18
 LARGE_GRADIENT = 0.05
 # A fallback must gain this many times the loss's noise to discredit H. Less can be luck.
 CONVINCING = 10
-# Beside a variable of 1e10, Rosenbrock's are thrown 1,400 evaluations up its valley.
-MIXED_RATIO = 1e5
 
 
 def decreases_enough(origin: Any, trial: Any, c1: float, slack: Any) -> Any:
@@ -45,12 +43,6 @@ def has_settled(move: Any, extent: Any, fall: Any, eps: float) -> Any:
     A small gradient alone proves nothing after a start far up a steep wall.
     """
     return (move <= max(10 * eps, 1e-13) * extent) & (fall <= max(eps, 1e-12))
-
-
-def natural_sizes(magnitudes: Tensor, gradient: Tensor, loss: Any, eps: float) -> Tensor:
-    """|x|, except that a variable near 0 may be far from its scale, which its slope hints at."""
-    hinted = (abs(loss) / gradient.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
-    return torch.maximum(magnitudes, hinted)
 
 
 def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ _NOISE = (
     "forward pass changes a buffer, as spectral_norm's does outside eval mode, or it draws random "
     "numbers. Draw those between steps, or from torch's default generators with repeat_draws=True."
 )
-_NOT_FINITE = (
+NOT_FINITE = (
     "The loss or its gradient is not finite just beyond this point. If its domain ends here, "
     "pass bounds= or change variables."
 )
@@ -118,7 +118,7 @@ def obstacle(search: WolfeSearch) -> str | None:
     if MAX_TRIALS > search.max_trials == len(search.trials):
         return f"It has used up its {search.max_trials} evaluations."
     if not any(trial.finite for trial in search.trials) or (search.high and not search.high.finite):
-        return _NOT_FINITE
+        return NOT_FINITE
     rises = [
         (trial.step, trial.slope)
         for trial in sorted(search.trials)

@@ -98,6 +98,8 @@ class InverseHessian(Stateful):
         ranks, gradient = self._ranks, self.variables.scaled(point.projected_gradient)
         x = self.variables.unscaled(point.x)
         steepest, size = ranks.measure([], [max_norm(gradient), max_norm(x)])
+        if steepest == 0:
+            return Start(1.0, 1.0, 1.0)
         exponent, unit = math.frexp(steepest)[1], 1.0
         if abs(exponent) > _EXPONENTS[x.dtype][0]:
             unit = 2.0 ** (exponent - 1)
@@ -116,6 +118,17 @@ class InverseHessian(Stateful):
         self._level = start.level
         self._clear_model(point, start.scale)
         self.phase = Phase.FRESH
+
+    def assume(self, point: Point, inverse: Tensor, start: Start) -> bool:
+        """Take a measured H for the scaled variables. False if the model has no room for it."""
+        if not (isinstance(self.model, DefaultModel) and self.model.capacity == len(inverse)):
+            return False
+        self.restart(point, start)
+        self.invalidate()
+        self.model.assume(inverse * start.unit)
+        self._rebase(point)
+        self.phase = Phase.LEARNED
+        return True
 
     def _clear_model(self, point: Point, scale: float) -> None:
         self.model.restart(self._gradient(point), scale)

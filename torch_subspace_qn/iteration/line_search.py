@@ -90,7 +90,12 @@ class WolfeSearch:
         previous, origin = self.low, self.origin
         decreased = trial.finite and criteria.decreases_enough(origin, trial, self.c1, self.slack)
         # Either x or the loss has run out of digits.
-        repeated = self.high and trial.finite and trial[1:] in (previous[1:], self.high[1:])
+        repeated = (
+            self.high
+            and trial.slope
+            and trial.finite
+            and trial[1:] in (previous[1:], self.high[1:])
+        )
         level = self.high and not decreased and trial.loss == previous.loss == self.high.loss
         if decreased and criteria.is_flat_enough(origin, trial, self.c2):
             self.succeeded = True
@@ -103,7 +108,11 @@ class WolfeSearch:
             self.succeeded = self.high is None and trial.step >= self.longest
         if high := self.high:
             width, turn = abs(high.step - self.low.step), abs(high.slope - self.low.slope)
-            self._brackets.append(_Bracket(width, turn, unexplained(self.low, high)))
+            # Beyond a wall there may be a plateau, which only a deeper zoom gets off.
+            on_plateau = abs(high.slope) < 0.1 * abs(self.low.slope)
+            self._brackets.append(
+                _Bracket(width, turn, 0 if on_plateau else unexplained(self.low, high))
+            )
             if decreased and trial.slope > 0 and trial.loss < origin.loss:
                 self.succeeded |= self._lasts(lambda bracket: bracket.turn, _KINK_ZOOM)
 

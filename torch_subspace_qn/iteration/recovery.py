@@ -1,24 +1,33 @@
 """What follows a failed search or a stall, before a run may end.
 
 In order: follow a loss that has changed, allow for its noise, soften the metric, try steepest
-descent, and try it once more with each variable at its own scale.
+descent, and try Newton's step with a Hessian that is measured.
 """
 
 import math
 from enum import Enum
 
+import torch
 from torch import Tensor
 
 from ..problem.objective import Objective
 from ..problem.points import Point
 from ..result import Status
 from ..subspace.stateful import Stateful
+from . import scales
 from .criteria import CONVINCING
 from .diagnosis import KINK, Diagnosis, changed_evaluation, find_fault, obstacle
 from .inverse_hessian import InverseHessian, Phase, Start
 from .line_search import Trial, WolfeSearch
 from .options import Options
-from .rescaling import DiagonalProbe, has_mixed_scales
+from .rescaling import (
+    DiagonalProbe,
+    Findings,
+    HessianProbe,
+    Limits,
+    first_scaling,
+    has_mixed_scales,
+)
 from .search import Line, Move, StepSearch
 from .stopping import Stop, StoppingTest
 
@@ -30,15 +39,15 @@ class Stage(Enum):
     RETRYING = "retrying"
     """The search along −Hg has failed here, so steepest descent is next."""
     PROBING = "probing"
-    """The run would end, but the gradient says otherwise, so the variables' scales are next."""
+    """The run would end, but the gradient says otherwise, so probes of the Hessian are next."""
     RESCALING = "rescaling"
-    """Steepest descent at those scales is next."""
+    """Newton's step on what they have shown is next."""
     DEAD_END = "dead end"
     """Only a change of the problem or of the search's options can undo this."""
 
 
 class Recovery(Stateful):
-    state_fields = ("stage", "_dead_end", "_diagonal", "_gap")
+    state_fields = ("stage", "_dead_end", "_diagonal", "_small", "_gap", "_probed_loss")
 
     def __init__(
         self,
@@ -51,9 +60,11 @@ class Recovery(Stateful):
         self._stopping, self._diagnosis = stopping, diagnosis
         self._dead_end = ["", Status.SEARCH_FAILED.value, ""]
         """The search's options, the status and the reason of the latest dead end."""
-        self.stage, self._diagonal = Stage.NORMAL, DiagonalProbe()
+        self.stage, self._diagonal, self._small = Stage.NORMAL, DiagonalProbe(), HessianProbe()
         self._gap = math.inf
         """By how much the loss at this point has last changed by itself."""
+        self._probed_loss = math.inf
+        """The loss at which the whole Hessian was last measured."""
 
     @property
     def probing(self) -> bool:
@@ -64,12 +75,16 @@ class Recovery(Stateful):
         return self.stage in (Stage.RETRYING, Stage.RESCALING)
 
     def reset(self) -> None:
-        self.stage = Stage.NORMAL
+        self._enter(Stage.NORMAL)
+
+    def _enter(self, stage: Stage) -> None:
+        self.stage = stage
         self._diagonal.clear()
+        self._small.clear()
 
     def begin(self, objective: Objective, options: Options) -> None:
         """Start on a problem that is new, or has changed."""
-        self._gap = math.inf
+        self._gap = self._probed_loss = math.inf
         if self.stage is Stage.SIZING_UP:  # or a loss that changes at each step would never move
             return
         hessian = self._hessian
@@ -93,15 +108,28 @@ class Recovery(Stateful):
             return None
         return self._end(stopping.dead_end(here), objective, options)
 
-    def probe(self, objective: Objective, options: Options) -> None:
+    def _findings(self, objective: Objective, options: Options) -> Findings | None:
+        """What the probes have shown. Until they are all made, it makes one and returns None."""
         longest = min(options.max_step or math.inf, self._search.radius.around(objective.here))
-        if not self._diagonal.advance(objective, self._hessian.variables.dormant, longest):
+        probe = self._small if objective.ranks.partition.n <= scales.MOST_ALONE else self._diagonal
+        limits = Limits(self._hessian.variables.dormant, longest, self._stopping.smallest_scale)
+        return probe.advance(objective, limits, whole=self.stage is not Stage.SIZING_UP)
+
+    def probe(self, objective: Objective, options: Options) -> None:
+        findings = self._findings(objective, options)
+        if findings is None:
             return
-        if self.stage is Stage.PROBING:
-            self.stage = Stage.RESCALING
-        else:
-            self._hessian.rescale(self._diagonal.scaling(objective.ranks))
+        if self.stage is Stage.SIZING_UP:
+            self._hessian.rescale(first_scaling(findings, objective))
             self.reset()
+            return
+        self.stage = Stage.RESCALING
+        if findings.inverse is not None:
+            self._probed_loss = objective.here.loss
+        if findings.direction is None:  # then it is no kink either
+            stop = self._stopping.at_precision()
+            self._dead_end[1:] = stop.status.value, stop.reason
+            self._enter(Stage.DEAD_END)
 
     def restart(self, objective: Objective, options: Options) -> None:
         self._hessian.restart(objective.here, self._start(objective, options))
@@ -116,9 +144,11 @@ class Recovery(Stateful):
         here = objective.here
         if self.stage is Stage.RETRYING:
             return self._hessian.steepest_descent(here, self._start(objective, options))
-        scaling = self._diagonal.scaling(objective.ranks)
-        direction = (here.projected_gradient * scaling).mul_(scaling).neg_()
-        return self._hessian.variables.dormant.held(direction, here.g)
+        findings = self._findings(objective, options)
+        if findings is None or findings.direction is None:  # they were made under other options
+            return torch.zeros_like(here.g)
+        direction = self._hessian.variables.dormant.held(findings.direction, here.g)
+        return objective.box.feasible(here.x, direction) if objective.box else direction
 
     def after_ascent(self, objective: Objective, options: Options) -> Stop | None:
         """−Hg does not lead downhill: rounding has cost H its definiteness, or g is lost in it."""
@@ -185,14 +215,19 @@ class Recovery(Stateful):
             predicted = -move.step * (line.slope + move.new.slope) / 2
             gained |= CONVINCING * max(move.old.slack, abs(move.drop - predicted)) < move.drop
         convincing = gained or move.new.grad_norm < stopping.lowest_gradient / CONVINCING
+        findings = self._findings(objective, options) if self.stage is Stage.RESCALING else None
         if not convincing:
+            stopping.lose_patience()
             hessian.rebase(move.new)
             objective.accept(move.new)
             self.stage = Stage.DEAD_END if self.stage is Stage.RESCALING else Stage.NORMAL
-        elif self.stage is Stage.RESCALING:
-            hessian.rescale(self._diagonal.scaling(objective.ranks))
+        elif findings:
+            hessian.rescale(findings.scaling)
             objective.accept(move.new)
             stopping.roughness.forget_noise()
+            if findings.inverse is not None:
+                start = self._start(objective, options)
+                return not hessian.assume(move.new, findings.inverse, start)
         else:
             self.restart(objective, options)
             hessian.direction(move.old, move.box)  # so that the move counts as the first
@@ -222,16 +257,15 @@ class Recovery(Stateful):
     def _end(self, stop: Stop, objective: Objective, options: Options) -> Stop | None:
         self._dead_end = [options.search_key, stop.status.value, stop.reason]
         doubtful = stop.status is Status.PRECISION or stop.reason.endswith(KINK)
+        doubtful &= scales.is_worth_another_look(self._probed_loss, objective.here.loss)
         if doubtful and not (options.fixed_steps or self._stopping.stationary(objective.here)):
-            self.stage = Stage.PROBING
-            self._diagonal.clear()
+            self._enter(Stage.PROBING)
             return None
         return self._confirm(objective)
 
     def _confirm(self, objective: Objective) -> Stop:
         """End the run, at the lowest point if the slopes have led away from it."""
-        self.stage = Stage.DEAD_END
-        self._diagonal.clear()
+        self._enter(Stage.DEAD_END)
         if objective.return_to_lowest():
             self._hessian.rebase(objective.here)
         return Stop(Status(self._dead_end[1]), self._dead_end[2])

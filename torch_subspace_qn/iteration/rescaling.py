@@ -1,20 +1,20 @@
 """Variables of very different scales, which can stall a run far from its minimum."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..problem.box import Box
 from ..problem.objective import Objective
 from ..problem.points import Point, max_norm
 from ..ranks.interface import Ranks
 from ..subspace.algorithms import LONGEST_HISTORY
 from ..subspace.stateful import Stateful
-from .criteria import MIXED_RATIO, is_stationary, natural_sizes, sensitivities
+from . import scales
+from .criteria import is_stationary, sensitivities
 from .dormant import Dormant
-
-# With more variables, each probe moves several.
-_MOST_PROBES = 16
 
 
 def smallest_scale(point: Point, ranks: Ranks) -> float:
@@ -29,16 +29,127 @@ def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bo
     return is_stationary(by_size, by_rounding, point.loss, eps)
 
 
+def is_all_rounding(point: Point, eps: float, ranks: Ranks) -> bool:
+    """Whether rounding x would explain the whole loss."""
+    _, by_rounding = sensitivities(point.projected_gradient, point.x.abs(), 0, eps)
+    return abs(point.loss) <= ranks.measure([by_rounding], [])[0]
+
+
+def _row(held: Tensor, ranks: Ranks) -> Tensor:
+    """The whole vector, as the one problem of a batch."""
+    return ranks.whole(held.to(ranks.space(held.dtype).small_dtype))[None]
+
+
 def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
-    """Whether steps that suit the largest variables of a small problem would scatter the rest."""
-    # A problem whose whole Hessian fits in the history can undo a bad guess of the scales.
-    if point.size < MIXED_RATIO or ranks.partition.n > LONGEST_HISTORY:
+    if ranks.partition.n > LONGEST_HISTORY:
         return False
-    return ranks.anywhere(point.x.abs().clamp_(min=1) <= point.size / MIXED_RATIO)
+    x, g = _row(point.x, ranks), _row(point.g, ranks)
+    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g))
+
+
+class Findings(NamedTuple):
+    scaling: Tensor
+    """D^(−1/2) for the Hessian's diagonal D."""
+    direction: Tensor | None
+    """Newton's, or None if that would gain nothing."""
+    inverse: Tensor | None = None
+    """Of the whole Hessian, for the variables x/`scaling`."""
+
+
+def first_scaling(findings: Findings, objective: Objective) -> Tensor:
+    """The multiple of the scaling at which a first step of unit length is Newton's over n."""
+    ranks, slopes = objective.ranks, objective.here.projected_gradient * findings.scaling
+    length = math.sqrt(ranks.measure([torch.dot(slopes, slopes)], [])[0])
+    return findings.scaling * (length / ranks.partition.n if 0 < length < math.inf else 1)
+
+
+class Limits(NamedTuple):
+    """What probes may move, how far, and the size that stands in for one near 0."""
+
+    dormant: Dormant
+    longest: float
+    smallest_scale: float
+
+
+class HessianProbe(Stateful):
+    """Makes the measurements of scales.py on a small problem, one evaluation at a time.
+
+    It saves just the responses, and goes through them again after a checkpoint or an interrupt.
+    """
+
+    state_fields = ("_responses",)
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self._responses: list[list[Tensor]] = []
+        self._paused: tuple[scales.Measurement[Findings], scales.Probe | Findings] | None = None
+
+    def advance(self, objective: Objective, limits: Limits, whole: bool) -> Findings | None:
+        """Make the next probe, of the diagonal or the `whole` Hessian. None until all are made."""
+        paused, self._paused = self._paused, None
+        if paused is None:
+            measurement = _measure(objective, limits, whole)
+            wanted = _resume(measurement, None)
+            for response in self._responses:
+                if isinstance(wanted, scales.Probe):
+                    wanted = _resume(measurement, scales.Response(*response))
+        else:
+            measurement, wanted = paused
+        if isinstance(wanted, scales.Probe):
+            self._responses.append(list(respond(objective, wanted)[0]))
+            wanted = _resume(measurement, scales.Response(*self._responses[-1]))
+        self._paused = measurement, wanted
+        return wanted if isinstance(wanted, Findings) else None
+
+
+def _resume(measurement: scales.Measurement[Findings], response: Any) -> scales.Probe | Findings:
+    try:
+        return measurement.send(response)
+    except StopIteration as end:
+        findings: Findings = end.value
+        return findings
+
+
+def site_of(objective: Objective, movable: Tensor, longest: float, floor: float) -> scales.Site:
+    """The accepted point. `movable` is 0 on the held variables that no probe may move."""
+    here, ranks, box = objective.here, objective.ranks, objective.box
+    x, g = _row(here.x, ranks), _row(here.g, ranks)
+    box = box and Box(*(side if side is None else _row(side, ranks) for side in box))
+    loss, most, least = (g.new_full((1,), number) for number in (here.loss, longest, floor))
+    return scales.Site(x, loss, g, box, _row(movable, ranks) > 0, most, least, objective.limits.eps)
+
+
+def respond(objective: Objective, probe: scales.Probe) -> tuple[scales.Response, bool]:
+    """Evaluate it. Also says whether the closure has moved the parameters."""
+    here, ranks, box = objective.here, objective.ranks, objective.box
+    step = probe.steps[0, ranks.held_positions()].to(here.x.dtype)
+    there = objective.probe(1.0, step.masked_fill(step == 0, -0.0))  # which changes no bit
+    steps, changes = (
+        _row(b, ranks) - _row(a, ranks) for a, b in ((here.x, there.x), (here.g, there.g))
+    )
+    changes = changes if there.finite else changes * math.nan
+    response = scales.Response(steps, steps.new_full((1,), there.loss - here.loss), changes)
+    return response, there.edited or objective.box is not box
+
+
+def _measure(objective: Objective, limits: Limits, whole: bool) -> scales.Measurement[Findings]:
+    here, held = objective.here, objective.ranks.held_positions()
+    site = site_of(objective, limits.dormant.held(torch.ones_like(here.g), here.g), *limits[1:])
+    diagonal = yield from scales.measure_diagonal(site)
+    scaling, direction, inverse = diagonal.scaling, None, None
+    if whole:
+        directions = yield from scales.measure_inverse(site, diagonal)
+        inverse = scales.scaled_inverse(directions, scaling)[0]
+        step = scales.newton_step(site, directions)
+        if scales.promises_gain(site, diagonal, step):
+            direction = step[0, held].to(here.x.dtype)
+    return Findings(scaling[0, held].to(here.x.dtype), direction, inverse)
 
 
 class DiagonalProbe(Stateful):
-    """Measures the Hessian's diagonal D by differences, one evaluation at a time."""
+    """The same for any n and the diagonal alone, in the memory of one vector."""
 
     state_fields = ("_roots", "_done")
 
@@ -49,15 +160,26 @@ class DiagonalProbe(Stateful):
         self._roots: Tensor | None = None
         self._done = 0
 
-    def advance(self, objective: Objective, dormant: Dormant, longest: float) -> bool:
-        """Move the next group of variables. True once all have been."""
+    def advance(self, objective: Objective, limits: Limits, whole: bool) -> Findings | None:
+        here, ranks = objective.here, objective.ranks
+        if self._done < scales.GROUPS:
+            self._probe(objective, limits)
+        if self._done < scales.GROUPS or self._roots is None:
+            return None
+        # Variables of which nothing was learned count as the stiffest.
+        (stiffest,) = ranks.measure([], [max_norm(self._roots)])
+        scaling = torch.where(self._roots > 0, self._roots, stiffest or 1.0).reciprocal_()
+        return Findings(scaling, (here.projected_gradient * scaling).mul_(scaling).neg_())
+
+    def _probe(self, objective: Objective, limits: Limits) -> None:
         here, eps, ranks = objective.here, objective.limits.eps, objective.ranks
-        groups, share = min(ranks.partition.n, _MOST_PROBES), eps ** (1 / 3)
-        sizes = natural_sizes(here.x.abs(), here.g, here.loss, eps)
-        largest = longest / share / math.sqrt(math.ceil(ranks.partition.n / groups))
-        sizes.clamp_(max=min(largest, torch.finfo(sizes.dtype).max))
-        chosen = ranks.held_positions() % groups == self._done
-        direction = dormant.held(torch.where(here.g > 0, -sizes, sizes) * chosen, here.g)
+        share, together = eps ** (1 / 3), math.ceil(ranks.partition.n / scales.GROUPS)
+        # A variable near 0 may be far below its scale, which its slope hints at.
+        hinted = (abs(here.loss) / here.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
+        largest = min(limits.longest / share / math.sqrt(together), torch.finfo(hinted.dtype).max)
+        sizes = torch.maximum(here.x.abs(), hinted).clamp_(max=largest)
+        chosen = ranks.held_positions() % scales.GROUPS == self._done
+        direction = limits.dormant.held(torch.where(here.g > 0, -sizes, sizes) * chosen, here.g)
         if objective.box:
             direction = torch.where(objective.box.active(here.x, -direction), -direction, direction)
         there = objective.probe(share, direction)
@@ -66,10 +188,3 @@ class DiagonalProbe(Stateful):
         roots = (change.sqrt_() / (share * sizes).sqrt_()).nan_to_num_(0.0, 0.0)
         self._roots = torch.where(chosen, roots, 0 if self._roots is None else self._roots)
         self._done += 1
-        return self._done == groups
-
-    def scaling(self, ranks: Ranks) -> Tensor:
-        """D^(−1/2). Variables of which nothing was learned count as the stiffest."""
-        assert self._roots is not None
-        (stiffest,) = ranks.measure([], [max_norm(self._roots)])
-        return torch.where(self._roots > 0, self._roots, stiffest or 1.0).reciprocal_()

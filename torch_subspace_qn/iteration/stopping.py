@@ -13,7 +13,7 @@ from . import criteria
 from .diagnosis import KINK
 from .line_search import WolfeSearch
 from .options import Options
-from .rescaling import looks_stationary, smallest_scale
+from .rescaling import is_all_rounding, looks_stationary, smallest_scale
 from .roughness import Roughness
 
 
@@ -119,6 +119,10 @@ class StoppingTest(Stateful):
         spent = drowned and self._has_settled(point)
         return self.idle >= patience or frozen or cornered or spent or point.grad_norm < limits.tiny
 
+    def lose_patience(self) -> None:
+        """A failed search and a fallback in vain have cost as much as several iterations."""
+        self.idle += 3
+
     def extend_patience(self) -> None:
         self.idle = max(1, self.idle - 10)
 
@@ -167,8 +171,16 @@ class StoppingTest(Stateful):
         """Name a lack of progress that the trials do not explain."""
         if stop := self.runaway(point) or self.rough_end(point):
             return stop
-        if self._is_steep(point) and self.travelled > 10 * math.sqrt(self.limits.eps) * point.size:
+        far = self.travelled > 10 * math.sqrt(self.limits.eps) * point.size
+        if (
+            far
+            and self._is_steep(point)
+            and not is_all_rounding(point, self.limits.eps, self._ranks)
+        ):
             return Stop(Status.SEARCH_FAILED, KINK)
+        return self.at_precision()
+
+    def at_precision(self) -> Stop:
         advice = " For more digits, use float64 without autocast." if self.limits.bits < 64 else ""
         return Stop(
             Status.PRECISION,

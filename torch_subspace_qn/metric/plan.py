@@ -78,7 +78,8 @@ def make_plan(
     for kind in (False, True):
         alike = {i: shape for i, shape in free.items() if declared[i] == kind}
         styles = product((1, 0), (False, True), (False, True))
-        layers += max((list(_layers(alike, *style)) for style in styles), key=len)
+        guesses = [list(_layers(alike, *style)) for style in styles]
+        layers.extend(sorted(guesses, key=len, reverse=True)[0])
     blocks = {layer.weight: layer for layer in layers}
     biases = {layer.bias for layer in layers}
     for i, shape in free.items():

@@ -61,8 +61,7 @@ class Objective:
         if moved:
             # From here on we return to the user's values, even if they are infeasible.
             points.forget(start.vector)
-            self._clamping.forget()
-            self.box = self._bounds
+            self.forget_clamping()
         if self.box:
             self.box.clamp(start.vector, out=start.vector)
         point = self._evaluate(None, write=self._bounds is not None)
@@ -95,6 +94,10 @@ class Objective:
         if finished and self._clamping.inferred:
             self._clamping.forget()
             self._points.forget()
+
+    def forget_clamping(self) -> None:
+        self._clamping.forget()
+        self.box = self._bounds
 
     def _describe_bad_start(self, point: Point) -> str:
         if self.calls.error:

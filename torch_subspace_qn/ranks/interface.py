@@ -74,6 +74,10 @@ class Ranks:
         """Where the held variables lie in the whole vector."""
         return torch.arange(self.partition.n, device=self.device)
 
+    def whole(self, held: Tensor) -> Tensor:
+        """All the variables' entries. It is meant for small problems."""
+        return held
+
     def share(self, held: Tensor) -> Tensor:
         """This rank's share of a vector."""
         return held

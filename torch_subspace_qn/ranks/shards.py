@@ -28,6 +28,11 @@ class Shards(RankGroup):
     def held_positions(self) -> Tensor:
         return self.partition.positions(self.rank, self.device)
 
+    def whole(self, held: Tensor) -> Tensor:
+        return self.total(
+            held.new_zeros(self.partition.n).index_copy_(0, self.held_positions(), held)
+        )
+
     def read(self, measurement: Measurement, x: Tensor, g: Tensor) -> tuple[Reading, bool]:
         return self._combine(self._gather_scalars(*measurement())), False
 

@@ -118,6 +118,16 @@ class DefaultModel(SubspaceModel):
         t = self._admit(gradient)[0]
         self.work[GRADIENT] = t
 
+    def assume(self, inverse: Tensor) -> None:
+        """Take H as given, with the axes for a basis. A `rebase` must follow."""
+        space = self.space
+        self._clear(self.scale)
+        axes = torch.eye(space.n, dtype=space.dtype, device=space.device)
+        for axis in axes.narrow(1, space.offset, space.length):
+            self._admit(axis.contiguous())
+        self.parts.zero_()[0, : space.n, : space.n] = inverse
+        self.pairs = 1
+
     def carry(self, transform: Callable[[Tensor], object], scale_factor: float) -> bool:
         """Go over to new variables, with the same steps and the same Hessian on them.
 

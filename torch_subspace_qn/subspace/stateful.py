@@ -19,6 +19,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
         return {key: map_tensors(function, item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map_tensors(function, item) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*(map_tensors(function, item) for item in value))
     return value
 
 

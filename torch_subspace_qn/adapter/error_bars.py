@@ -1,0 +1,96 @@
+"""Error bars for an optimizer's parameters."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ..iteration.rescaling import respond, site_of
+from ..iteration.scales import Probe, Response
+from ..problem.clamping import Clamping
+from ..problem.closure import Closure, ClosureCalls
+from ..problem.draws import RepeatedDraws
+from ..problem.gradients import Gradients
+from ..problem.objective import Objective
+from ..problem.parameters import Parameters
+from ..problem.points import Points
+from ..ranks.discovery import find_ranks
+from ..uncertainty.estimate import check_size, estimate, read_residuals
+from ..uncertainty.report import Uncertainty, reported
+from .arithmetic import OwnArithmetic
+from .options import Group, all_parameters, parameter_names, read_options
+from .survey import candidates, hides_its_problem, survey
+from .variable_options import read_box
+
+
+def uncertainty(
+    groups: list[Group],
+    closure: Closure,
+    residuals: object,
+    recover_from: tuple[type[Exception], ...],
+    process_group: Any,
+) -> Uncertainty:
+    """It works on an objective of its own, and so leaves the optimizer's state alone."""
+    tensors, options, gradients = all_parameters(groups), read_options(groups), Gradients()
+    trainable = [p for p in tensors if p.requires_grad] or tensors
+    check_size(sum(p.numel() for p in dict.fromkeys(trainable) if not is_lazy(p)))
+    own = OwnArithmetic(trainable[0].device)
+    draws = partial(own.call, RepeatedDraws(closure, trainable[0].device, known=False))
+    calls = ClosureCalls(draws, recover_from, options.maximize, None, lambda: None)
+    with own, _keeping_gradients(tensors):
+        gradients.begin(tensors)
+        by_hand: frozenset[int] = frozenset()
+        if candidates(tensors) or hides_its_problem(tensors, process_group):
+            by_hand, process_group = survey(groups, calls, gradients, process_group)
+        parameters = Parameters(tensors, by_hand)
+        ranks, given = find_ranks(parameters.tensors, process_group), parameters.flat()
+        check_size(ranks.partition.n)
+        box, points = read_box(groups, parameters, ranks), Points(parameters.flat)
+        objective = Objective(parameters, gradients, box, calls, ranks, points, Clamping())
+        parameters.read(given, None)
+        try:
+            objective.begin(objective.evaluate_start()[0], changed=True)
+            names = parameter_names(groups)
+            return _at_accepted_point(
+                objective, residuals, [names[i] for i in parameters.positions]
+            )
+        finally:
+            parameters.write(given)
+            torch.clear_autocast_cache()
+
+
+@contextmanager
+def _keeping_gradients(tensors: list[Tensor]) -> Iterator[None]:
+    kept = [(p, p.grad, p.grad.clone()) for p in tensors if p.grad is not None]
+    try:
+        yield
+    finally:
+        for p in tensors:
+            p.grad = None
+        for p, gradient, values in kept:
+            p.grad = gradient.copy_(values)
+
+
+def _at_accepted_point(objective: Objective, residuals: object, names: list[str]) -> Uncertainty:
+    here, ranks = objective.here, objective.ranks
+    site = site_of(objective, torch.ones_like(here.g), math.inf, 0.0)
+
+    def answer(probe: Probe) -> Response:
+        response, edited = respond(objective, probe)
+        objective.forget_clamping()  # a bound that nobody has declared only spoils this probe
+        return response._replace(changes=response.changes * math.nan) if edited else response
+
+    counts = read_residuals(residuals, site.loss, ranks.partition.n)
+    covariance, flags = estimate(site, counts, answer)
+    entries = [
+        f"{name}{list(index)}" if math.prod(shape) > 1 else name
+        for name, shape in zip(names, ranks.partition.shapes, strict=True)
+        for index in np.ndindex(*shape)
+    ]
+    return reported(site.x[0].to(here.x.dtype).clone(), covariance[0], flags[0], entries)

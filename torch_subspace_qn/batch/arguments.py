@@ -1,0 +1,129 @@
+"""The arguments of `minimize_batch` and `uncertainty_batch`, checked."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..adapter.options import checked
+from ..adapter.pairs import minding_pairs
+from ..subspace.space import free_bytes, widest_dtype
+from .problems import Limits, Problems
+
+
+def check_points(fun: Any, x: Any, name: str) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"{name} must be a tensor of float32 or float64, got {found}")
+    if x.ndim != 2 or x.shape[1] == 0:
+        raise ValueError(
+            f"{name} must have the shape (B, n), a row for each problem, got {tuple(x.shape)}. For "
+            f"one problem pass {name}[None], and for one variable {name}[:, None]."
+        )
+
+
+def require_memory(x: Tensor, numbers: int, other_cure: str) -> None:
+    """`numbers` is how many each problem needs."""
+    count, n = x.shape
+    needed, free = count * numbers * widest_dtype(x.device).itemsize, free_bytes(x.device)
+    if needed > free:
+        raise MemoryError(
+            f"{count} problems of {n} variables need {needed} bytes ({needed / 2**30:.1f} GiB), "
+            f"more than {x.device} has free. Take at most {int(count * free / needed)} at a "
+            f"time{other_cure}."
+        )
+
+
+def read_problems(x0: Tensor, args: Any, bounds: Any, options: dict[str, Any]) -> Problems:
+    """An option that is left out sets no limit."""
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = tuple(_read_data(arg, f"args[{position}]", x0) for position, arg in enumerate(args))
+    columns = [_column(name, options.get(name), x0) for name in Limits._fields[:-1]]
+    limits = torch.stack([*columns, 1 - 2 * _column("maximize", options["maximize"], x0)])
+    with minding_pairs(bounds, x0.shape[1]):
+        sides = _read_box(bounds, x0)
+    return Problems(torch.arange(len(x0), device=x0.device), args, sides, limits)
+
+
+def _read_data(value: Any, path: str, x0: Tensor) -> Any:
+    """The same nest of containers, with tensors on x0's device for its tensors and arrays."""
+    advice = "Let fun close over whatever all problems share."
+    if isinstance(value, dict):
+        return {key: _read_data(item, f"{path}[{key!r}]", x0) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        if len(value) == len(x0) and not _holds_arrays(value):
+            raise TypeError(
+                f"{path} is a {type(value).__name__} of {len(x0)} Python objects, which would not "
+                f"be cut down with x. Make it a tensor. {advice}"
+            )
+        items = [_read_data(item, f"{path}[{i}]", x0) for i, item in enumerate(value)]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind not in "biufc":
+            raise TypeError(f"{path} must hold numbers, got an array of {value.dtype}")
+        dtype = {"f": x0.dtype, "c": x0.dtype.to_complex()}.get(value.dtype.kind)
+        value = torch.tensor(value.astype(value.dtype.newbyteorder("="), "C"), device="cpu")
+        value = value.to(dtype or value.dtype)
+    if not isinstance(value, Tensor):
+        return value
+    if value.shape[:1] != x0.shape[:1]:
+        raise ValueError(
+            f"{path} must have {len(x0)} rows, one for each problem, got the shape "
+            f"{tuple(value.shape)}. {advice}"
+        )
+    return value.detach().to(x0.device)
+
+
+def _holds_arrays(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return any(map(_holds_arrays, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, Tensor | np.ndarray)
+
+
+def _column(name: str, value: Any, x0: Tensor) -> Tensor:
+    dtype = widest_dtype(x0.device)
+    if value is None and name != "maximize":
+        missing = math.nan if name.startswith("tolerance") else math.inf
+        return x0.new_full((len(x0),), missing, dtype=dtype)
+    if not (isinstance(value, Tensor) and value.ndim):
+        return x0.new_full((len(x0),), float(checked(name, value)), dtype=dtype)
+    if value.shape != x0.shape[:1]:
+        raise ValueError(
+            f"{name} must be one value or a tensor of {len(x0)}, got the shape {tuple(value.shape)}"
+        )
+    column = value.to(x0.device, dtype)
+    for extreme in column.aminmax() if len(column) else ():
+        checked(name, extreme)
+    return column
+
+
+def _read_box(bounds: Any, x0: Tensor) -> Tensor | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
+    if all(side is None for side in bounds):
+        return None
+
+    def spread(side: Any, missing: float) -> Tensor:
+        if isinstance(side, tuple | list):
+            side = [missing if entry is None else entry for entry in side]
+        try:
+            values = missing if side is None else side
+            return torch.as_tensor(values, dtype=x0.dtype, device=x0.device).broadcast_to(x0.shape)
+        except (RuntimeError, TypeError, ValueError) as error:
+            found = f"the shape {tuple(side.shape)}" if hasattr(side, "shape") else repr(side)
+            raise ValueError(
+                f"Each side of bounds must be None, a number or a tensor that broadcasts to "
+                f"{tuple(x0.shape)}, got {found}"
+            ) from error
+
+    lower, upper = spread(bounds[0], -math.inf), spread(bounds[1], math.inf)
+    if (crossed := (lower > upper).any(1)).any():
+        first = int(crossed.nonzero()[0])
+        raise ValueError(f"bounds are crossed in problem {first}: lower > upper")
+    return torch.stack([lower, upper]).detach()

@@ -1,0 +1,56 @@
+"""Answers the probes of iteration/scales.py for many problems at once."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..iteration import scales
+from ..iteration.scales import Probe, Response, Site
+from .problems import Function, Points, Problems
+from .rows import where_true
+from .stopping import Record
+
+
+class Prober:
+    """Probes around accepted points. A problem that has used up `max_eval` gets NaN."""
+
+    def __init__(
+        self, function: Function, problems: Problems, here: Points, record: Record | None = None
+    ) -> None:
+        self._function, self._problems, self._here = function, problems, here
+        self.evaluations, zero = torch.zeros_like(here.loss), torch.zeros_like(here.loss)
+        spent, floor = (record.evaluations, record.smallest_scale) if record else (zero, zero)
+        self._budget = problems.limits.max_eval - spent
+        (x, loss, g), movable = here, torch.ones_like(here.x, dtype=torch.bool)
+        lengths, eps = (problems.limits.max_step, floor), torch.finfo(x.dtype).eps
+        self.site = Site(x.to(g.dtype), loss, g, problems.box, movable, *lengths, eps)
+
+    @property
+    def is_spent(self) -> Tensor:
+        return self.evaluations >= self._budget
+
+    def diagonal(self) -> scales.Diagonal:
+        return scales.complete(scales.measure_diagonal(self.site), self.answer)
+
+    def inverse(self, diagonal: scales.Diagonal) -> Tensor:
+        return scales.complete(scales.measure_inverse(self.site, diagonal), self.answer)
+
+    def answer(self, probe: Probe) -> Response:
+        rows, steps = probe
+        able = where_true(self.evaluations[rows] < self._budget[rows])
+        if len(able) < len(rows):
+            response = Response(steps, steps[:, 0] * math.nan, steps * math.nan)
+            if len(able):
+                for whole, part in zip(
+                    response, self.answer(Probe(rows[able], steps[able])), strict=True
+                ):
+                    whole[able] = part
+            return response
+        problems, here = self._problems, self._here
+        if len(rows) < len(here.x):
+            problems, here = problems.take(rows), here.take(rows)
+        x = (here.x + steps).to(here.x.dtype)
+        there = self._function(problems.box.clamp(x) if problems.box else x, problems)
+        self.evaluations[rows] += 1
+        return Response(there.x.to(steps.dtype) - here.x, there.loss - here.loss, there.g - here.g)

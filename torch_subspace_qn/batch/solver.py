@@ -1,0 +1,130 @@
+"""Takes a batch from its start to its end: descents, with probes before and between them."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..iteration import scales
+from . import loop, stopping
+from .curvature import Curvature, Dense, curvature_kind
+from .ledger import Excerpt, Ledger
+from .probing import Prober
+from .problems import Function, Problems
+from .rows import length, where_true
+from .stopping import End
+
+_DOUBTFUL = (End.CONVERGED, End.PRECISION, End.AT_KINK)
+
+
+class Descent(NamedTuple):
+    """What some problems start with."""
+
+    rows: Tensor
+    curvature: Curvature
+    scaling: Tensor
+
+
+class Solver:
+    def __init__(self, function: Function, problems: Problems, x0: Tensor, history: int) -> None:
+        self._function, self._problems, self._x0 = function, problems, x0
+        self._history, self._n, self._finfo = history, x0.shape[1], torch.finfo(x0.dtype)
+        self.ledger = Ledger(problems, x0)
+
+    def solve(self, bar: Any) -> None:
+        rows = self._evaluate_start()
+        descent, first = self._first_descent(rows) if len(rows) else None, True
+        while descent and len(descent.rows):
+            before = self.ledger.excerpt(descent.rows)
+            after, codes = self._descend(descent, before, bar)
+            gained = scales.is_worth_another_look(before.now.loss, after.now.loss)
+            doubtful = (gained | first) & self._is_doubtful(after, codes)
+            descent, first = self._next_descent(descent.rows[doubtful], codes[doubtful]), False
+        bar.update(len(self._x0) - bar.n)
+
+    def _evaluate_start(self) -> Tensor:
+        """Returns the rows that can be solved."""
+        box, ledger = self._problems.box, self.ledger
+        start = box.clamp(self._x0) if box else self._x0
+        valid = start.isfinite().all(1)  # fun might raise on the others
+        ledger.end(where_true(~valid), End.BAD_START.code)
+        if not len(rows := where_true(valid)):
+            return rows
+        problems = self._problems.take(rows)
+        here = self._function(start[rows], problems)
+        codes = torch.where(here.loss.isfinite(), End.BAD_GRADIENT.code, End.BAD_LOSS.code)
+        good = here.loss.isfinite() & here.g.isfinite().all(1)
+        ledger.end(rows, codes.masked_fill_(good, End.INTERRUPTED.code))
+        if self._function.raised:
+            ledger.end(self._function.raised, End.RAISED.code)
+        here.loss.masked_fill_(~good, math.nan)
+        record = stopping.begin(stopping.standing(here, problems), self._finfo)
+        ledger.store(rows, here, torch.stack(record))
+        return rows[good]
+
+    def _first_descent(self, rows: Tensor) -> Descent:
+        """A step of unit length, unless the variables' sizes are mixed."""
+        problems, here, record, now, signs = self.ledger.excerpt(rows)
+        affordable = record.evaluations + 2 * scales.probe_count(self._n) < problems.limits.max_eval
+        mixed = scales.are_mixed(here.x.to(here.g.dtype), here.loss, here.g)
+        mixed &= affordable & ~signs.any()
+        scaling = torch.ones_like(here.g)
+        if len(some := where_true(mixed)):
+            prober = Prober(self._function, *self.ledger.excerpt(rows[some])[:3])
+            scaling[some] = prober.diagonal().scaling
+            self.ledger.count_evaluations(rows[some], prober.evaluations)
+        # It must be long enough to change x.
+        least = self._finfo.eps ** (2 / 3) * now.size / now.grad_norm
+        scale = torch.maximum(1 / length(now.projected), least).masked_fill_(mixed, 1 / self._n)
+        return Descent(rows, self._from_scale(scale), scaling)
+
+    def _from_scale(self, scale: Tensor) -> Curvature:
+        return curvature_kind(self._n, self._history).from_scale(scale, self._n, self._history)
+
+    def _descend(self, descent: Descent, start: Excerpt, bar: Any) -> tuple[Excerpt, Tensor]:
+        """Run rounds until each problem has an end. Returns where they are, and those ends."""
+        ledger, record = self.ledger, stopping.afresh(start.record)
+        over = stopping.signs(record, start.now, start.problems.limits, self._finfo).any()
+        state = loop.begin(start.problems, start.here, record, descent.curvature, descent.scaling)
+        try:
+            while len(going := where_true(~over)):
+                if len(going) < len(over):
+                    ledger.store(state.problems.rows, state.here, state.record)
+                    bar.update(max(0, len(self._x0) - len(going) - bar.n))
+                    state = state.take(going)
+                state, over = loop.advance(state, self._function)
+        finally:
+            ledger.store(state.problems.rows, state.here, state.record)
+            after = ledger.excerpt(descent.rows)
+            codes = stopping.end_codes(after.record, after.now, after.signs, self._finfo)
+            ledger.end(descent.rows, codes)
+        return after, codes
+
+    def _is_doubtful(self, end: Excerpt, codes: Tensor) -> Tensor:
+        """Whether only the Hessian can tell that these ends are minima."""
+        claimed = torch.stack([codes == kind.code for kind in _DOUBTFUL]).any(0)
+        flat = stopping.stationary(end.record, end.now, self._finfo.eps)
+        wants_more = ~end.problems.limits.tolerance_grad.isnan()
+        return claimed & ~end.signs.within_tolerance & (wants_more | ~flat)
+
+    def _next_descent(self, rows: Tensor, codes: Tensor) -> Descent | None:
+        """From the measured Hessian if that promises a gain, or for large n from its diagonal."""
+        if not len(rows):
+            return None
+        self.ledger.end(rows, End.INTERRUPTED.code)
+        prober = Prober(self._function, *self.ledger.excerpt(rows)[:3])
+        diagonal = prober.diagonal()
+        scaling, again = diagonal.scaling, torch.ones_like(rows, dtype=torch.bool)
+        if self._n <= min(scales.MOST_ALONE, self._history):
+            directions = prober.inverse(diagonal)
+            step = scales.newton_step(prober.site, directions)
+            again = scales.promises_gain(prober.site, diagonal, step) | prober.is_spent
+            inverse = scales.scaled_inverse(directions, scaling)
+            curvature: Curvature = Dense.from_inverse(inverse[again])
+        else:
+            curvature = self._from_scale(torch.full_like(scaling[:, 0], 1 / self._n))
+        self.ledger.count_evaluations(rows, prober.evaluations)
+        smooth = codes.masked_fill(codes == End.AT_KINK.code, End.PRECISION.code)
+        self.ledger.end(rows[~again], smooth[~again])
+        return Descent(rows[again], curvature, scaling[again])

@@ -1,0 +1,1 @@
+"""Error bars from a fresh Hessian, for one problem or many. See docs/uncertainty.md."""

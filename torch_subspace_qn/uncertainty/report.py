@@ -1,0 +1,94 @@
+"""Error bars as users get them."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+
+class Flag(Enum):
+    VALID = ""
+    AT_BOUND = "at a bound"
+    UNUSED = "does not affect the loss"
+    UNDETERMINED = "not determined"
+    NO_MINIMUM = "the point is no minimum"
+    NO_VARIANCE = "the loss gives no variance"
+    NOT_FINITE = "the point, loss or gradient is not finite"
+
+    @property
+    def code(self) -> int:
+        return list(Flag).index(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Uncertainty:
+    """Error bars of n variables. For a batch, each field but `names` has B rows before that."""
+
+    values: Tensor
+    standard_errors: Tensor
+    covariance: Tensor
+    correlation: Tensor
+    valid: Tensor
+    """For each variable. The others have an error of NaN or inf."""
+    reasons: NDArray[np.object_]
+    """Of strings: why a variable is not valid, or else empty."""
+    names: list[str]
+
+    def __repr__(self) -> str:
+        values, errors, reasons = self.values, self.standard_errors, list(self.reasons)
+        title = "Uncertainty: values ± standard errors"
+        if values.ndim == 2:
+            whole = f"{int(self.valid.all(1).sum())} of {len(values)} problems"
+            title += f", as medians of the valid ones. All are valid in {whole}."
+            if not len(values):
+                return title
+            hidden = ~self.valid.cpu()
+            values, errors = (
+                v.cpu().masked_fill(hidden, torch.nan).nanmedian(0).values for v in (values, errors)
+            )
+            reasons = [
+                ", ".join(f"{reason} in {k}" for reason, k in Counter(column).items() if reason)
+                for column in self.reasons.T
+            ]
+        rows = zip(self.names, values.tolist(), errors.tolist(), reasons, strict=True)
+        width = max(map(len, self.names), default=0)
+        lines = [title]
+        for name, value, error, reason in rows:
+            numbers = f"{_rounded(value, error):>13} ± {_two_digits(error):8}"
+            lines.append(f"  {name:{width}}  {numbers}  {reason}".rstrip())
+        return "\n".join(lines)
+
+
+def _two_digits(error: float) -> str:
+    return f"{error:#.2g}".removesuffix(".")
+
+
+def _rounded(value: float, error: float) -> str:
+    """Down to the error's second digit."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.6g}"
+    digits = (
+        math.floor(math.log10(abs(value))) - math.floor(math.log10(float(_two_digits(error)))) + 2
+    )
+    return f"{value:#.{min(max(digits, 2), 17)}g}".removesuffix(".")
+
+
+def reported(values: Tensor, covariance: Tensor, flags: Tensor, names: list[str]) -> Uncertainty:
+    """In the dtype of `values`, with NaN or inf wherever a variable is flagged."""
+    valid = flags == Flag.VALID.code
+    covariance = covariance.masked_fill(~(valid[..., None] & valid[..., None, :]), math.nan)
+    errors = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    correlation = (covariance / errors[..., None] / errors[..., None, :]).clamp(-1, 1)
+    endless = (flags == Flag.UNDETERMINED.code) | (flags == Flag.UNUSED.code)
+    errors.masked_fill_(endless, math.inf)
+    covariance.diagonal(dim1=-2, dim2=-1).masked_fill_(endless, math.inf)
+    errors, covariance, correlation = (
+        part.to(values.dtype) for part in (errors, covariance, correlation)
+    )
+    reasons = np.array([flag.value for flag in Flag], dtype=object)[flags.cpu().numpy()]
+    return Uncertainty(values, errors, covariance, correlation, valid, reasons, names)
