@@ -174,3 +174,13 @@ def test_a_well_posed_fit_takes_five_evaluations_for_each_variable_on_its_own_de
         x = torch.ones(4, 3, device="cpu")
         uncertainty_batch(lambda x: calls.append(x) or (x - 1).cosh().sum(1), x)
     assert (len(calls), counter.devices) == (5 * 3 + 1, {"cpu"})
+
+
+def test_a_closure_that_clamps_is_at_the_edge_of_its_domain():
+    def loss(x):
+        x.data[1].clamp_(min=0.5)
+        return x.square().sum() / 2
+
+    run = Run(loss, torch.tensor([0, 0.5]))
+    found = run.optimizer.uncertainty(run.closure)
+    assert (found.standard_errors[0], "edge" in found.reasons[1]) == (pytest.approx(1), True)

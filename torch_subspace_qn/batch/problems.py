@@ -11,6 +11,7 @@ from torch import Tensor
 from ..adapter.arithmetic import OwnArithmetic
 from ..problem.box import Box
 from ..subspace.stateful import map_tensors
+from .rows import where_true
 
 _CLOSED_OVER = (
     "\nfun has been given {} of the {} problems, as finished ones are dropped. Data with a row for "
@@ -85,15 +86,18 @@ class Function:
         self._fun, self._count, self._recover_from, self._own = fun, count, recover_from, own
         self.raised: list[int] = []
         """The rows that raised a listed exception in the latest evaluation."""
+        self._suspects: set[int] = set()
+        """Those that ever have."""
 
     def __call__(self, x: Tensor, problems: Problems) -> Points:
         self.raised = []
         loss, gradient = self._isolating(x, problems)
+        self._suspects.update(self.raised)
         sign = problems.limits.sign
         return Points(x, loss * sign, gradient * sign[:, None])
 
     def _isolating(self, x: Tensor, problems: Problems) -> tuple[Tensor, Tensor]:
-        """Halve the rows until those that raise stand alone. They get NaN."""
+        """Split the rows until those that raise stand alone. They get NaN."""
         try:
             losses, gradient = self._own.call(self._differentiate, x, problems.args)
         except Exception as error:
@@ -109,9 +113,16 @@ class Function:
         else:
             self._check(losses, gradient, x)
             return losses.detach().flatten(), gradient
-        halves = torch.arange(len(x), device=x.device).chunk(2)
-        left, right = (self._isolating(x[half], problems.take(half)) for half in halves)
-        return torch.cat([left[0], right[0]]), torch.cat([left[1], right[1]])
+        # A problem that has raised before is likely to again, so those are set apart first.
+        apart = [row in self._suspects for row in problems.rows.tolist()]
+        if all(apart) or not any(apart):
+            apart = [2 * i < len(x) for i in range(len(x))]
+        mask = torch.tensor(apart, device=x.device)
+        losses, gradient = x.new_empty(len(x), dtype=problems.options.dtype), torch.empty_like(x)
+        for part in (where_true(mask), where_true(~mask)):
+            some, gradient[part] = self._isolating(x[part], problems.take(part))
+            losses[part] = some.to(losses.dtype)
+        return losses, gradient
 
     def _differentiate(self, x: Tensor, args: tuple[Any, ...]) -> tuple[Any, Tensor | None]:
         leaf = x.clone().requires_grad_()

@@ -11,7 +11,7 @@ from ..metric.plan import Plan
 from ..ranks.partition import Partition
 from ..subspace.stateful import Snapshot
 from .format import Shard, state_kind
-from .schema import Array, Kind, Maybe, Record
+from .schema import Array, Kind, Maybe, Record, Row
 
 _CPU = torch.device("cpu")
 
@@ -25,6 +25,9 @@ def _merge(kind: Kind, values: list[Any], combine: Callable[[Array, list[Tensor]
     if isinstance(kind, Record):
         fields = kind.keys.values()
         return {name: _merge(part, [v[name] for v in values], combine) for part, name in fields}
+    if isinstance(kind, Row) and len(values) == 1:
+        items = zip(kind.kinds(len(values[0])), values[0], strict=True)
+        return [_merge(part, [item], combine) for part, item in items]
     return combine(kind, values) if isinstance(kind, Array) else values[0]
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..iteration import scales
-from ..iteration.scales import Site
+from ..iteration.scales import Probe, Response, Site
 from .hessian import Answer, measure_spectrum
 from .report import Flag
 
@@ -49,7 +49,14 @@ def read_residuals(residuals: object, like: Tensor, n: int) -> Tensor | None:
 def estimate(site: Site, residuals: Tensor | None, answer: Answer) -> tuple[Tensor, Tensor]:
     """The covariance of each problem, and each variable's `Flag`, by its place in that."""
     x, g, box = site.x, site.g, site.box
-    diagonal = scales.complete(scales.measure_diagonal(site, alone=True), answer)
+    blocked = torch.zeros_like(site.movable)
+
+    def noting_failures(probe: Probe) -> Response:
+        response = answer(probe)
+        blocked[probe.rows] |= (probe.steps != 0) & ~response.changes.isfinite().all(1, True)
+        return response
+
+    diagonal = scales.complete(scales.measure_diagonal(site, alone=True), noting_failures)
     felt = diagonal.roots > 0
     on_bound = box.touching(x) if box else torch.zeros_like(felt)
     spectrum = measure_spectrum(site, diagonal, felt & ~on_bound, answer)
@@ -77,6 +84,7 @@ def estimate(site: Site, residuals: Tensor | None, answer: Answer) -> tuple[Tens
         (Flag.NO_MINIMUM, (sloping | saddle)[:, None]),
         (Flag.NO_VARIANCE, ~((variance >= 0) & variance.isfinite())[:, None]),
         (Flag.UNUSED, ~felt),
+        (Flag.AT_EDGE, ~felt & blocked),
         (Flag.AT_BOUND, on_bound),
     ):
         flags.masked_fill_(holds, flag.code)

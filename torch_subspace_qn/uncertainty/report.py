@@ -14,6 +14,7 @@ from torch import Tensor
 class Flag(Enum):
     VALID = ""
     AT_BOUND = "at a bound"
+    AT_EDGE = "at the edge of the domain"
     UNUSED = "does not affect the loss"
     UNDETERMINED = "not determined"
     NO_MINIMUM = "the point is no minimum"
