@@ -12,7 +12,6 @@ from typing import Any, overload
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 
@@ -28,7 +27,7 @@ from .adapter.options import (
     read_options,
     warn_if_immobile,
 )
-from .adapter.pairs import minding_pairs
+from .adapter.pairs import minding_pairs_in
 from .adapter.progress import showing_progress
 from .adapter.request import Request
 from .adapter.session import Session
@@ -146,8 +145,7 @@ class SubspaceBFGS(LBFGS):
         Optimizer.__init__(self, params, defaults)
         if not self._params:
             raise ValueError("params is empty: every parameter group has no parameters")
-        entries = sum(p.numel() for p in self._params if not is_lazy(p))
-        with minding_pairs(storable(bounds), len(self._params), entries):
+        with minding_pairs_in(self.param_groups, self.defaults["bounds"]):
             share_out(self.defaults, self.param_groups)
             self._session.check(self.param_groups)
         self._complete = True
@@ -186,7 +184,8 @@ class SubspaceBFGS(LBFGS):
         super().add_param_group(param_group)
         if self._complete:
             try:
-                self._session.check(self.param_groups)
+                with minding_pairs_in(self.param_groups[-1:], None):
+                    self._session.check(self.param_groups)
             except Exception:
                 self.param_groups.pop()
                 raise

@@ -234,6 +234,16 @@ def test_the_optimizer_says_what_scipys_pairs_should_be(n):
         SubspaceBFGS([torch.ones(n, requires_grad=True)], bounds=[(0, 2)] * n)
 
 
+def test_a_groups_own_bounds_are_minded_too():
+    def group():
+        return {"params": list(torch.nn.Linear(1, 1).parameters()), "bounds": [(0, 1), (0.5, 5)]}
+
+    with pytest.warns(UserWarning, match="SciPy's"):
+        optimizer = SubspaceBFGS([group()])
+    with pytest.warns(UserWarning, match="SciPy's"):
+        optimizer.add_param_group(group())
+
+
 def test_the_summary_names_each_cause_with_its_count_and_cure():
     fits = decay(12)
     (data,) = fits.args

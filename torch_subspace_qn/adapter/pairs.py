@@ -3,12 +3,15 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from .options import Group, all_parameters
 
 _SCIPYS = "SciPy's (min, max) for each variable"
 _CURE = "pass tuple(map(list, zip(*bounds)))"
@@ -45,5 +48,16 @@ def minding_pairs(bounds: Any, *counts: int) -> Iterator[None]:
         warnings.warn(
             f"bounds={bounds!r} is read as lower={bounds[0]!r} and upper={bounds[1]!r}. If you "
             f"meant {_SCIPYS}, {_CURE}. If not, write ([...], [...]).",
-            stacklevel=4,
+            stacklevel=2,
         )
+
+
+@contextmanager
+def minding_pairs_in(groups: list[Group], shared: Any) -> Iterator[None]:
+    """The same for groups, with their own bounds or those `shared` by the whole optimizer."""
+    own = [(g["bounds"], g["params"]) for g in groups if g["bounds"] is not shared]
+    with ExitStack() as stack:
+        for bounds, parameters in ((shared, all_parameters(groups)), *own):
+            entries = sum(p.numel() for p in parameters if not is_lazy(p))
+            stack.enter_context(minding_pairs(bounds, len(parameters), entries))
+        yield
