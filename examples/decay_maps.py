@@ -58,8 +58,8 @@ def main() -> None:
         "amplitude": result.x[:, 0],
         "T2, ms": result.x[:, 1],
         "evaluations": result.n_evals,
-        "standard error of the amplitude": errors.standard_errors[:, 0],
-        "standard error of T2, ms": errors.standard_errors[:, 1],
+        "amplitude, standard error": errors.standard_errors[:, 0],
+        "T2, standard error in ms": errors.standard_errors[:, 1],
         "their correlation": errors.correlation[:, 0, 1],
     }
     for axes, (title, values) in zip(figure.subplots(2, 3).flat, maps.items(), strict=True):

@@ -114,10 +114,19 @@ class StoppingTest(Stateful):
         frozen = self.idle > 2 and self.last_move <= limits.eps * min(
             self.smallest_scale, point.size
         )
-        # A cross-entropy near 0 has no digits left, and then its slopes only wander.
-        drowned = self._is_noisy(point, share=0.1) and self.roughness.cancels(self.limits.eps)
-        spent = drowned and self._has_settled(point)
-        return self.idle >= patience or frozen or cornered or spent or point.grad_norm < limits.tiny
+        stuck = frozen or cornered or point.grad_norm < limits.tiny
+        return self.idle >= patience or stuck or self._has_no_digits(point)
+
+    def _has_no_digits(self, point: Point) -> bool:
+        """As a cross-entropy near 0, whose slopes then only wander.
+
+        Its gradient has fallen along with it. That of a sum of squares falls as the root, and can
+        still lead through the noise.
+        """
+        eps = self.limits.eps
+        drowned = self._is_noisy(point, share=0.1) and self.roughness.cancels(eps)
+        in_step = math.sqrt(eps) * point.size * point.grad_norm <= self.roughness.measured * 10
+        return drowned and in_step and self._has_settled(point)
 
     def lose_patience(self) -> None:
         """A failed search and a fallback in vain have cost as much as several iterations."""
