@@ -211,7 +211,8 @@ class Recovery(Stateful):
         """Take a move along the fallback's direction. True if it has led to a restart."""
         hessian, stopping = self._hessian, self._stopping
         gained = move.drop > CONVINCING * stopping.roughness.allowance(move.old)
-        if self.stage is Stage.RESCALING:  # the noise may come from badly scaled steps
+        if self.stage is Stage.RESCALING and not stopping.has_no_digits(move.old):
+            # The noise may come from badly scaled steps.
             predicted = -move.step * (line.slope + move.new.slope) / 2
             gained |= CONVINCING * max(move.old.slack, abs(move.drop - predicted)) < move.drop
         convincing = gained or move.new.grad_norm < stopping.lowest_gradient / CONVINCING

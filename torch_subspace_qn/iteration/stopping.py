@@ -115,9 +115,9 @@ class StoppingTest(Stateful):
             self.smallest_scale, point.size
         )
         stuck = frozen or cornered or point.grad_norm < limits.tiny
-        return self.idle >= patience or stuck or self._has_no_digits(point)
+        return self.idle >= patience or stuck or self.has_no_digits(point)
 
-    def _has_no_digits(self, point: Point) -> bool:
+    def has_no_digits(self, point: Point) -> bool:
         """As a cross-entropy near 0, whose slopes then only wander.
 
         Its gradient has fallen along with it. That of a sum of squares falls as the root, and can
