@@ -3,6 +3,8 @@
 import warnings
 from itertools import pairwise
 
+import torch
+
 from ..problem.objective import Objective
 from ..problem.points import Point
 from ..subspace.stateful import Stateful
@@ -65,7 +67,7 @@ class Diagnosis(Stateful):
 def changed_evaluation(objective: Objective) -> Point | None:
     """Evaluate the accepted point once more. None if the loss is the same."""
     here = objective.here
-    again = objective.probe(0.0, here.g)
+    again = objective.probe(0.0, torch.full_like(here.g, -0.0))  # which changes no bit
     return None if abs(again.loss - here.loss) <= SIGNIFICANT * here.slack else again
 
 
