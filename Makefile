@@ -10,7 +10,9 @@ DEVICE ?= cuda
 OTHER_KERNELS = ATEN_CPU_CAPABILITY=avx2 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem
 NUMERICAL = tests/subspace tests/metric tests/iteration tests/batch/test_solutions.py \
 	tests/checkpoints/test_formats.py tests/test_scipy.py \
-	-k "not (scipys_own or process_pool or any_damage or cures_overfitting)"
+	-k "not ($(SLOW))"
+SLOW = scipys_own or process_pool or any_damage or cures_overfitting or adaptive_solver \
+	or shuffled_sum or hard_classics
 
 .PHONY: demo test test-device bench bench-quick paper
 

@@ -1,5 +1,6 @@
 """torch.distributed.checkpoint, with devices that the loading machine does not have."""
 
+import importlib
 import io
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 from torch_subspace_qn import SubspaceBFGS
+from torch_subspace_qn.compat import relocation
 
 from ..problems import Fit
 
@@ -58,3 +60,10 @@ def test_flattening_is_refused_with_the_cause():
     options = StateDictOptions(flatten_optimizer_state_dict=True)
     with pytest.raises(ValueError, match="flatten_optimizer_state_dict=True, which takes only"):
         get_optimizer_state_dict(net, SubspaceBFGS(net.parameters()), options=options)
+
+
+def test_the_hook_survives_a_reload(monkeypatch):
+    registry = [*torch.serialization._package_registry]
+    monkeypatch.setattr(torch.serialization, "_package_registry", registry)
+    importlib.reload(relocation).register()
+    assert registry[0][0] < registry[1][0] < 0

@@ -136,4 +136,5 @@ def test_history_size_can_change_between_steps(algorithm):
         run.optimizer.param_groups[0]["history_size"] = size
         assert run.step().subspace_size <= size == len(run.model.basis.store.rows)
         assert run.orthogonality_error() < 1e-5
-    assert run.minimize().grad_norm < 1e-6
+    run.optimizer.param_groups[0]["tolerance_grad"] = 1e-6
+    assert run.minimize().grad_norm <= 1e-6

@@ -11,8 +11,6 @@ from torch.serialization import register_package
 
 from .callers import checkpoint_frames
 
-# Ahead of torch's own, and unlike any other package's, since equal priorities cannot be sorted.
-_PRIORITY = -20211
 _OUR_KEY = re.compile(r"(.*\.)(?:ranks\.\d+|device|rank \d+ of world size \d+|bounds)")
 
 
@@ -29,4 +27,8 @@ def _keep_on_cpu(storage: Any, location: str) -> Any:
 
 
 def register() -> None:
-    register_package(_PRIORITY, lambda storage: None, _keep_on_cpu)
+    def tag(storage: Any) -> None:
+        return None
+
+    # Ahead of torch's own, and unique even after a reload, since equal priorities cannot be sorted.
+    register_package(-id(tag), tag, _keep_on_cpu)
