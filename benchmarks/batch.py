@@ -1,5 +1,6 @@
 """minimize_batch beside the ways in which people solve many problems today."""
 
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,6 +20,8 @@ from .network_overhead import allocator_peak
 TOLERANCE, BUDGET = 1e-5, 2000
 # Loops run on this many problems, and their time is scaled up.
 SAMPLE = 200
+# Times are medians over this many runs, in which the methods take turns.
+ROUNDS = 3
 
 
 def ours(family: Family) -> Tensor:
@@ -107,6 +110,12 @@ def _calls_per_round(family: Family) -> float:
     return counter.calls / len(rounds) - alone.calls
 
 
+def _timed(method: Callable, family: Family) -> tuple[float, Tensor]:
+    start = time.perf_counter()
+    x = method(family)
+    return time.perf_counter() - start, x
+
+
 def _race(family: Family, peers: list[Callable]) -> dict:
     """Each method's time, and its share of SciPy's solutions that it matches or betters."""
     count, sample = len(family.x0), family.part(slice(SAMPLE))
@@ -120,12 +129,15 @@ def _race(family: Family, peers: list[Callable]) -> dict:
         "converged": float(result.converged[solved].double().mean()),
         "evaluations": float(result.n_evals.sum() / sum(r.nfev for r in reference)),
     }
-    for method in (ours, *peers):
-        given = sample if method is loop else family
+    given = {method: sample if method is loop else family for method in (ours, *peers)}
+    for method in given:
         method(family.part(slice(2)))
-        start = time.perf_counter()
-        x = method(given)
-        seconds = (time.perf_counter() - start) * count / len(given.x0)
+    rounds = [
+        {method: _timed(method, part) for method, part in given.items()} for _ in range(ROUNDS)
+    ]
+    for method, part in given.items():
+        seconds = statistics.median(runs[method][0] for runs in rounds) * count / len(part.x0)
+        x = rounds[0][method][1]
         matched = sample.fun(x[:SAMPLE], *sample.args) <= losses + 1e-6 * (1 + losses.abs())
         measured[method.__name__] = seconds, float(matched[solved].double().mean())
     return measured
@@ -138,9 +150,8 @@ def batches(quick: bool) -> dict:
     growth = {}
     for build in (decay, peak):
         for count in (largest, 10 * largest):
-            family, start = build(count), time.perf_counter()
-            ours(family)
-            seconds = time.perf_counter() - start
+            family = build(count)
+            seconds = statistics.median(_timed(ours, family)[0] for _ in range(ROUNDS))
             growth[build.__name__, count] = seconds, allocator_peak(lambda f=family: ours(f))
     return {
         "races": [

@@ -7,6 +7,7 @@ import scipy.optimize
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.testing import assert_close
 
 from benchmarks.batch_problems import decay, peak
@@ -174,3 +175,13 @@ def test_steps_out_of_the_domain_are_shortened_and_kinks_end(dtype):
     )
     kinks = minimize_batch(lambda x: (x - 0.3).abs().sum(1), starts)
     assert (kinks.loss.max() < 1e-4, kinks.n_evals.max() < 1000) == (True, True)
+
+
+def test_separated_classes_do_not_hold_up_the_call():
+    def loss(w, inputs):
+        logits, labels = (inputs @ w[..., None])[..., 0], (inputs[..., 0] > 0).to(w.dtype)
+        return binary_cross_entropy_with_logits(logits, labels, reduction="none").mean(1)
+
+    inputs = torch.randn(100, 30, 3, dtype=torch.float64)
+    result = minimize_batch(loss, torch.zeros_like(inputs[:, 0]), (inputs,), max_eval=3000)
+    assert result.converged.all()  # at one halving for each evaluation, underflow takes 1,000

@@ -6,7 +6,12 @@ import pytest
 import torch
 from sklearn.datasets import load_digits
 from torch import nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import (
+    binary_cross_entropy,
+    binary_cross_entropy_with_logits,
+    cross_entropy,
+    softplus,
+)
 
 from torch_subspace_qn import Status, SubspaceBFGS
 
@@ -66,6 +71,37 @@ def test_a_cross_entropy_without_digits_ends_the_run(weight):
         evaluations += optimizer.result.n_evals
     assert (optimizer.result.converged, optimizer.result.loss < 1e-7 * weight) == (True, True)
     assert evaluations < 160
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("dtype", "loss"),
+    [
+        (F32, binary_cross_entropy_with_logits),
+        (F64, binary_cross_entropy_with_logits),
+        (F64, lambda z, y: binary_cross_entropy(z.sigmoid(), y)),
+        (F32, lambda z, y: softplus(z * (1 - 2 * y)).mean()),
+    ],
+)
+def test_separated_classes_end_the_run_with_no_blame_on_the_gradient(dtype, loss):
+    images, labels, _ = digits_and_cnn()
+    x, y = images[:300].to(dtype), (labels[:300, None] % 2).to(dtype)
+    net = nn.Sequential(nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 1)).to(dtype)
+    result = SubspaceBFGS(net.parameters()).minimize(closure_for(lambda: loss(net(x), y)))
+    assert (result.converged, result.loss < 1e-8, result.n_evals < 600) == (True, True, True)
+
+
+def test_a_wrong_gradient_is_still_named_after_a_far_start():
+    weights = torch.logspace(0, 1, 4, dtype=F64)
+    run = Run(lambda x: (weights * (x - 1).square()).sum(), 1e16 * random_vector(4))
+
+    def closure():
+        loss = run.closure()
+        run.x.grad.add_(3)
+        return loss
+
+    with pytest.warns(RuntimeWarning, match="does not match"):
+        assert not run.optimizer.minimize(closure).converged
 
 
 def test_a_forward_pass_may_change_a_buffer():

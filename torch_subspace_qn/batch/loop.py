@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..iteration.criteria import has_vanished
 from . import line_search, stopping
 from .curvature import Curvature, Pair
 from .line_search import Search
@@ -54,6 +55,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     """One round. Also returns whose descent it has ended."""
     problems, old, scaling = state.problems, state.here, state.scaling
     record, limits, box = Record(*state.record), problems.limits, problems.box
+    finfo = torch.finfo(old.x.dtype)
 
     # Step 2: one more trial of each search, along a path that bends at the bounds.
     straight = torch.addcmul(old.x, state.search.step[:, None], state.direction).to(old.x.dtype)
@@ -70,7 +72,10 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     # Step 3: the update of H.
     s, now = (here.x - old.x).to(here.g.dtype), stopping.standing(here, problems)
     record = stopping.after_round(record, moved, now, max_norm(s), old.loss - here.loss)
-    record = record._replace(failure=torch.where(outcome.over & ~moved, search.far_side, 0))
+    # Once the loss has vanished, rounding is to blame for a search that gives up.
+    in_vain = has_vanished(now.loss, record.start_loss, finfo.eps) & ~outcome.succeeded
+    failure = torch.where(outcome.over, torch.where(moved, in_vain, search.far_side), 0)
+    record = record._replace(failure=failure)
     y = here.g - old.g
     if box:  # the change on variables that sat still would swamp τ
         y.masked_fill_(s == 0, 0)
@@ -81,7 +86,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     direction = torch.where(moved[:, None], direction, state.direction)
     going_on = Search(torch.where(moved, fresh.table, search.table))
     state = State(problems, here, torch.stack(record), curvature, scaling, direction, going_on, low)
-    return state, stopping.signs(record, now, limits, torch.finfo(old.x.dtype)).any()
+    return state, stopping.signs(record, now, limits, finfo).any()
 
 
 def _pair(s: Tensor, y: Tensor) -> Pair:

@@ -45,6 +45,11 @@ def has_settled(move: Any, extent: Any, fall: Any, eps: float) -> Any:
     return (move <= max(10 * eps, 1e-13) * extent) & (fall <= max(eps, 1e-12))
 
 
+def has_vanished(loss: Any, start_loss: Any, eps: float) -> Any:
+    """Whether the loss is no more than the rounding error of the first, which was positive."""
+    return abs(loss) <= 4 * eps * start_loss
+
+
 def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tuple[Tensor, Tensor]:
     """How much the loss changes if each variable moves by its size, and by its rounding error.
 

@@ -73,7 +73,7 @@ def changed_evaluation(objective: Objective) -> Point | None:
 
 def find_fault(search: WolfeSearch, again: Point | None, sign: float) -> str | None:
     """Why a search failed, if the closure is to blame. `again` is `changed_evaluation`'s."""
-    return _describe_noise(search.origin.loss, again.loss, sign) if again else _mismatch(search)
+    return _describe_noise(search.origin.loss, again.loss, sign) if again else mismatch(search)
 
 
 def _describe_noise(first: float, second: float, sign: float) -> str:
@@ -95,7 +95,7 @@ def _describe_mismatch(slope: float, rate: float) -> str:
     )
 
 
-def _mismatch(search: WolfeSearch) -> str | None:
+def mismatch(search: WolfeSearch) -> str | None:
     """Over short steps the loss follows one straight line, and the gradient another."""
     origin = search.origin
     rates = [

@@ -134,6 +134,6 @@ class Loop:
         self._search.radius.record(move.length)
         stopping.record(move.new, move.reach, move.drop)
         recovery.after_move(search, move, objective, options)
-        if options.warns:
+        if options.warns and not stopping.has_settled(move.new):  # then rounding may be to blame
             self._diagnosis.after_move(search, move, objective)
         return budget.count_move(move) or stopping.small_change(move.drop, options)

@@ -166,6 +166,8 @@ class Recovery(Stateful):
         here = objective.here
         if self.stage is Stage.RESCALING:
             return self._confirm(objective)
+        if stop := self._stopping.gradient_end(search, here):
+            return self._end(stop, objective, options, final=True)
         if objective.calls.exhausted:  # the checks for noise are left to the next run
             self._search.suspend(search)
             return None
@@ -248,16 +250,19 @@ class Recovery(Stateful):
         stopping.roughness.follow(search.origin, Trial(move.step, here.loss, here.slope))
         if search.succeeded or search.step is not None:
             return
-        if stop := stopping.runaway(here):
-            self._end(stop, objective, options)
+        if stop := stopping.runaway(here) or stopping.gradient_end(search, here):
+            self._end(stop, objective, options, final=True)
             return
         noise = 0.0 if objective.calls.exhausted else stopping.noise_in(search, here)
         if noise and not find_fault(search, changed_evaluation(objective), objective.calls.sign):
             stopping.allow_for(noise, search, here)
 
-    def _end(self, stop: Stop, objective: Objective, options: Options) -> Stop | None:
+    def _end(
+        self, stop: Stop, objective: Objective, options: Options, final: bool = False
+    ) -> Stop | None:
+        """Unless it is `final`, an end that the gradient contradicts is probed first."""
         self._dead_end = [options.search_key, stop.status.value, stop.reason]
-        doubtful = stop.status is Status.PRECISION or stop.reason.endswith(KINK)
+        doubtful = not final and (stop.status is Status.PRECISION or stop.reason.endswith(KINK))
         doubtful &= scales.is_worth_another_look(self._probed_loss, objective.here.loss)
         if doubtful and not (options.fixed_steps or self._stopping.stationary(objective.here)):
             self._enter(Stage.PROBING)

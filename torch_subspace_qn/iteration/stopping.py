@@ -10,7 +10,7 @@ from ..ranks.interface import Ranks
 from ..result import Status
 from ..subspace.stateful import Stateful
 from . import criteria
-from .diagnosis import KINK
+from .diagnosis import KINK, mismatch
 from .line_search import WolfeSearch
 from .options import Options
 from .rescaling import is_all_rounding, looks_stationary, smallest_scale
@@ -74,11 +74,11 @@ class StoppingTest(Stateful):
         if point.grad_norm < (0.5 if self._is_noisy(point) else 0.9) * self.lowest_gradient:
             self.lowest_gradient, self.idle = point.grad_norm, 0
 
-    def _is_noisy(self, point: Point, share: float = 0.01) -> bool:
+    def _is_noisy(self, point: Point) -> bool:
         """Whether noise is much of the loss, so that new lows can come by luck for ever."""
-        return self.roughness.allowance(point) > max(share * abs(point.loss), point.slack)
+        return self.roughness.allowance(point) > max(0.01 * abs(point.loss), point.slack)
 
-    def _has_settled(self, point: Point) -> bool:
+    def has_settled(self, point: Point) -> bool:
         return point.grad_norm <= 100 * self.limits.eps * self.start_gradient
 
     @property
@@ -124,9 +124,24 @@ class StoppingTest(Stateful):
         still lead through the noise.
         """
         eps = self.limits.eps
-        drowned = self._is_noisy(point, share=0.1) and self.roughness.cancels(eps)
+        drowned = self._is_noisy(point) and self.roughness.cancels(eps)
         in_step = math.sqrt(eps) * point.size * point.grad_norm <= self.roughness.measured * 10
-        return drowned and in_step and self._has_settled(point)
+        return drowned and in_step and self.has_settled(point)
+
+    def gradient_end(self, search: WolfeSearch, point: Point) -> Stop | None:
+        """For a search that gave up: whether the gradient has run out of digits before the loss.
+
+        A binary cross-entropy's, σ(z) − y, loses one class as the parameters grow.
+        """
+        vanished = criteria.has_vanished(point.loss, self.start_loss, self.limits.eps)
+        grown = point.size > self.start_size
+        if not (vanished and grown and self.has_settled(point) and mismatch(search)):
+            return None
+        return Stop(
+            Status.PRECISION,
+            "The gradient no longer matches the loss, but both are down to the rounding errors of "
+            f"their first values in {self.limits.dtype}.",
+        )
 
     def lose_patience(self) -> None:
         """A failed search and a fallback in vain have cost as much as several iterations."""
@@ -157,6 +172,8 @@ class StoppingTest(Stateful):
         return None
 
     def stationary(self, point: Point) -> bool:
+        if abs(point.loss) < torch.finfo(point.g.dtype).tiny:  # it has underflowed
+            return True
         return looks_stationary(point, self.smallest_scale, self.limits.eps, self._ranks)
 
     def noise_in(self, search: WolfeSearch, point: Point) -> float:
@@ -167,7 +184,7 @@ class StoppingTest(Stateful):
 
     def rough_end(self, point: Point) -> Stop | None:
         eps, noise = self.limits.eps, self.roughness.measured
-        if not self.roughness.beyond_rounding(point, eps, self._has_settled(point)):
+        if not self.roughness.beyond_rounding(point, eps, self.has_settled(point)):
             return None
         return Stop(
             Status.SEARCH_FAILED,
