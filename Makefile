@@ -8,7 +8,7 @@ DEVICE ?= cuda
 
 # Other kernels round differently, as another processor does.
 OTHER_KERNELS = ATEN_CPU_CAPABILITY=avx2 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem
-NUMERICAL = tests/subspace tests/metric tests/iteration tests/batch/test_solutions.py \
+NUMERICAL = tests/subspace tests/preconditioner tests/steppers tests/run tests/batch/test_solutions.py \
 	tests/checkpoints/test_formats.py tests/test_scipy.py \
 	-k "not ($(SLOW))"
 SLOW = scipys_own or process_pool or any_damage or cures_overfitting or adaptive_solver \
@@ -29,7 +29,7 @@ endif
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-device: $(VENV)/installed-test
-	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/metric tests/iteration/test_stopping.py
+	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/preconditioner tests/steppers/test_stopping.py
 	$(BIN)/pytest -q tests/adapter/test_devices.py -k cuda
 	$(BIN)/python -m benchmarks.device $(DEVICE)
 

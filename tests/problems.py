@@ -91,8 +91,8 @@ class Fit:
         return flat(self.net.parameters())
 
     @property
-    def metric(self):
-        return self.optimizer._session.state.hessian.variables.metric
+    def preconditioner(self):
+        return self.optimizer._session.state.hessian.variables.preconditioner
 
     def loss(self):
         x, y = self.inputs.unbind(1)

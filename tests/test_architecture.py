@@ -11,9 +11,10 @@ LAYERS = [
     {"__init__", "lightning", "scipy"},
     {"optimizer", "chunks", "batch"},
     {"adapter"},
-    {"checkpoints", "sampling", "uncertainty"},
-    {"iteration"},
-    {"problem", "metric"},
+    {"checkpoints", "uncertainty"},
+    {"steppers"},
+    {"run", "sampling"},
+    {"problem", "preconditioner"},
     {"ranks"},
     {"subspace"},
     {"result", "compat"},
@@ -58,7 +59,9 @@ def private_uses(path):
             names = [*node.module.split("."), *(alias.name for alias in node.names)]
         else:
             continue
-        yield from (name for name in names if re.fullmatch(r"_(?!_|replace|fields)\w+", str(name)))
+        yield from (
+            name for name in names if re.fullmatch(r"_(?!_|asdict|replace|fields)\w+", str(name))
+        )
 
 
 def test_only_compat_uses_what_is_private_to_others():

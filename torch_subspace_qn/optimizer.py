@@ -33,7 +33,7 @@ from .adapter.request import Request
 from .adapter.session import Session
 from .adapter.variable_options import placed, saved, share_out, storable
 from .checkpoints import packing
-from .checkpoints.format import migrate_pickle
+from .checkpoints.migrations import migrate_pickle
 from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, state_dict_purpose
 from .compat.internals import not_compiled
 from .problem.closure import Closure
@@ -84,7 +84,7 @@ class SubspaceBFGS(LBFGS):
         history_size: How many n-vectors to store. None chooses by n.
         line_search_fn: "strong_wolfe", or None for fixed steps.
         algorithm: "auto", or one of Buhmann and Siegel's: 2, 3, "3hh", 4, 5, 6, 7, 8, 9.
-        preconditioner: The learned metric: "auto" where it pays, "kronecker" always, or None.
+        preconditioner: The preconditioner: "auto" where it pays, "kronecker" always, or None.
         shapes: For each parameter, None or the shapes of the tensors that lie in it, in order.
         bounds: (lower, upper). Each is None, a number, a tensor, or a list with one per parameter.
         initial_hessian: A positive diagonal to start from, in the form of one side of `bounds`.
@@ -289,7 +289,7 @@ class SubspaceBFGS(LBFGS):
         )
 
     def describe_metric(self) -> str:
-        """A table of which parameters get which blocks of the learned metric."""
+        """A table of which parameters get which blocks of the preconditioner."""
         return self._session.describe_metric(self.param_groups)
 
     def consolidate_state_dict(self) -> None:

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from .adapter.array_function import ArrayFunction
 from .adapter.request import Request
-from .iteration.criteria import MAX_TRIALS
 from .optimizer import SubspaceBFGS
 from .result import Progress, Result, Status
+from .steppers.quasi_newton.criteria import MAX_TRIALS
 
 try:
     from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning

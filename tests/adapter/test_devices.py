@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.counting import CallCounter
 from benchmarks.network_overhead import calls_per_iteration
 from torch_subspace_qn import SubspaceBFGS
-from torch_subspace_qn.metric import moments
+from torch_subspace_qn.preconditioner import moments
 from torch_subspace_qn.subspace import algorithms, bounded, default, guarded_basis, space
 
 from ..problems import F32, Run, closure_for, every_algorithm, rosenbrock, rosenbrock_start

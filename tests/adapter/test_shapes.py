@@ -42,7 +42,7 @@ def test_a_flat_vector_takes_the_steps_of_real_layers(lowest):
     (run.x,) = run.optimizer.param_groups[0]["params"]
     layers.minimize(12)
     run.minimize(max_iter=12)
-    assert layers.metric.matrix
+    assert layers.preconditioner.matrix
     assert_close(run.point, layers.point)
 
 

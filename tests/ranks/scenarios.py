@@ -199,7 +199,7 @@ def traffic_and_memory_follow_the_formulas_in_the_docs(how, folder):
     state = job.optimizer._session.state
     share = n // 2 if how == "ddp" else sum(p.to_local().numel() for p in job.net.parameters())
     assert state.hessian.model.basis.store.rows.shape == (m, share)
-    assert len(state.points.here.x) == (n if how == "ddp" else share)
+    assert len(state.points.current.x) == (n if how == "ddp" else share)
 
 
 @scenario("ddp")

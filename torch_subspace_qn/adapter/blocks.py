@@ -1,4 +1,4 @@
-"""From the parameters and the option `shapes` to the blocks of the learned metric."""
+"""From the parameters and the option `shapes` to the blocks of the preconditioner."""
 
 import math
 from functools import reduce
@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..iteration.options import Options
-from ..metric.plan import FEWEST_VARIABLES, Block, Plan, Shape, make_plan, tile_count
+from ..preconditioner.plan import FEWEST_VARIABLES, Block, Plan, Shape, make_plan, tile_count
 from ..problem.box import Box
 from ..problem.parameters import Parameters
 from ..ranks.interface import Ranks
 from ..ranks.partition import runs_within
+from ..run.options import Options
 from .options import Group, parameter_names
 from .variable_options import storable
 
@@ -67,8 +67,8 @@ def _entries(groups: list[Group]) -> list[Any]:
 def read_plan(
     groups: list[Group], options: Options, parameters: Parameters, box: Box | None, ranks: Ranks
 ) -> Plan | None:
-    """None if there is to be no metric."""
-    if options.algorithm != "auto" or options.preconditioner is None:
+    """None if there is to be no preconditioner."""
+    if not options.policy.preconditions_by_default or options.preconditioner is None:
         return None
     if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:
         return None
@@ -86,7 +86,7 @@ def read_plan(
 def describe_plan(plan: Plan | None, parts: list[Part]) -> str:
     if plan is None:
         return (
-            "No learned metric. It needs algorithm='auto', a preconditioner other than None, and "
+            "No preconditioner. It needs algorithm='auto', a preconditioner other than None, and "
             f"for 'auto' at least {FEWEST_VARIABLES} unbounded variables in layers. If matrices "
             "lie in a flat vector, pass shapes=."
         )

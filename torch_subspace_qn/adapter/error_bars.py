@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..iteration.rescaling import respond, site_of
-from ..iteration.scales import Probe, Response
 from ..problem.clamping import Clamping
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -21,6 +19,8 @@ from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..problem.points import Points
 from ..ranks.discovery import find_ranks
+from ..steppers.quasi_newton.rescaling import base_point, respond
+from ..steppers.quasi_newton.scales import Probe, Response
 from ..uncertainty.estimate import check_size, estimate, read_residuals
 from ..uncertainty.report import Uncertainty, reported
 from .arithmetic import OwnArithmetic
@@ -78,19 +78,19 @@ def _keeping_gradients(tensors: list[Tensor]) -> Iterator[None]:
 
 
 def _at_accepted_point(objective: Objective, residuals: object, names: list[str]) -> Uncertainty:
-    here, ranks = objective.here, objective.ranks
-    site = site_of(objective, torch.ones_like(here.g), math.inf, 0.0)
+    current, ranks = objective.current, objective.ranks
+    base = base_point(objective, torch.ones_like(current.g), math.inf, 0.0)
 
     def answer(probe: Probe) -> Response:
         response, edited = respond(objective, probe)
         objective.forget_clamping()  # a bound that nobody has declared only spoils this probe
         return response._replace(changes=response.changes * math.nan) if edited else response
 
-    counts = read_residuals(residuals, site.loss, ranks.partition.n)
-    covariance, flags = estimate(site, counts, answer)
+    counts = read_residuals(residuals, base.loss, ranks.partition.n)
+    covariance, flags = estimate(base, counts, answer)
     entries = [
         f"{name}{list(index)}" if math.prod(shape) > 1 else name
         for name, shape in zip(names, ranks.partition.shapes, strict=True)
         for index in np.ndindex(*shape)
     ]
-    return reported(site.x[0].to(here.x.dtype).clone(), covariance[0], flags[0], entries)
+    return reported(base.x[0].to(current.x.dtype).clone(), covariance[0], flags[0], entries)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..iteration.options import Options
+from ..run.options import Options
 from ..subspace.algorithms import ALGORITHMS
 
 Group = dict[str, Any]
@@ -90,7 +90,7 @@ def read_options(groups: list[Group]) -> Options:
                     f"has {name}={values[name]!r} and group {index} has {name}={other!r}"
                 )
     options = Options(**values)
-    if options.algorithm != "auto" and has_bounds(groups):
+    if has_bounds(groups) and not options.policy.takes_bounds:
         raise ValueError(f"bounds need algorithm='auto', got algorithm={options.algorithm!r}")
     return options
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ..iteration.budget import Observer
-from ..iteration.options import Options
 from ..result import Progress
+from ..run.driver import Observer
+from ..run.options import Options
 
 _SECONDS_BETWEEN_LOG_LINES = 60
 

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..iteration.budget import Budget, Observer
-from ..iteration.inverse_hessian import InverseHessian
-from ..iteration.options import Options
-from ..iteration.validation import Validation
 from ..problem.objective import Objective
-from ..result import Progress
-from ..sampling.closure import SampledClosure
+from ..run.driver import Driver, Observer
+from ..run.options import Options
+from ..run.stepper import Stepper
+from ..run.validation import Validation
 from .arithmetic import OwnArithmetic
 from .counters import Counters
 
@@ -20,20 +18,11 @@ class Request(NamedTuple):
     observer: Observer | None
     validate: Callable[[], Any] | None = None
 
-    def budget(
-        self,
-        objective: Objective,
-        hessian: InverseHessian,
-        own: OwnArithmetic,
-        sampled: SampledClosure | None,
-        counters: Counters,
-    ) -> Budget:
+    def driver(
+        self, stepper: Stepper, objective: Objective, own: OwnArithmetic, counters: Counters
+    ) -> Driver:
+        """Make the driver, which calls the user's functions with the user's own precision."""
         options, callback, validate = self
-
-        def observe(now: Progress) -> Any:
-            assert callback is not None
-            return own.call(callback, sampled.described(now) if sampled else now)
-
         validation = Validation(partial(own.call, validate), objective) if validate else None
-        observer = observe if callback else None
-        return Budget(objective, hessian, options, observer, counters.attempt, validation)
+        observer = partial(own.call, callback) if callback else None
+        return Driver(stepper, objective, options, observer, validation, counters.attempt)

@@ -15,9 +15,6 @@ from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
 from ..compat.trainers import given_closure
-from ..iteration.loop import Loop
-from ..iteration.options import Options
-from ..iteration.state import IterationState
 from ..problem.box import Box
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -27,9 +24,13 @@ from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
 from ..result import Result
+from ..run.options import Options
+from ..run.stepper import Stepper
 from ..sampling.closure import LEAST_HISTORY, Memory, SampledClosure
 from ..sampling.mean import SampleMean
-from ..sampling.run import SampledRun
+from ..steppers.quasi_newton.state import IterationState
+from ..steppers.quasi_newton.stepper import QuasiNewton
+from ..steppers.sampled import Sampled
 from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space
@@ -96,7 +97,7 @@ class Session:
         counters: Counters,
     ) -> Any:
         """Iterate within the request's budgets, and return what the closure first returned."""
-        options, tensors, loop = request.options, all_parameters(groups), None
+        options, tensors, objective = request.options, all_parameters(groups), None
         device = next((p for p in tensors if p.requires_grad), tensors[0]).device
         own, sampled = OwnArithmetic(device), None
         if isinstance(loss := given_closure(closure), SampleMean):
@@ -117,16 +118,13 @@ class Session:
                         calls.discard_ahead()
                         draws.renew()
                 state, objective = self._make_objective(groups, options, calls, bool(sampled))
-                budget = request.budget(objective, state.hessian, own, sampled, counters)
-                loop = Loop(state, objective, budget, options)
+                stepper: Stepper = QuasiNewton(state, objective, options)
                 if sampled:
                     sampled.prepare(state.ranks, afresh=options.final)
-                    run = SampledRun(sampled, loop, state, objective, budget, options, draws.renew)
-                    result = run.run()
-                else:
-                    result = budget.result(loop.run())
+                    stepper = Sampled(sampled, state, objective, options, draws.renew)
+                result = request.driver(stepper, objective, own, counters).run()
         except BaseException:
-            if loop is None or loop.first_loss is None:
+            if objective is None or objective.first_loss is None:
                 counters.refuse()
             raise
         finally:
@@ -135,7 +133,7 @@ class Session:
         note = " The closure's random draws were held fixed." * draws.drew
         self.result = replace(result, message=result.message + note) if note else result
         counters.finish(result.loss, may_iterate=options.max_iter > 0)
-        return loop.first_loss
+        return objective.first_loss
 
     def _needs_survey(self, tensors: list[Tensor]) -> bool:
         unsure = candidates(tensors)
@@ -190,7 +188,7 @@ class Session:
         )
         plan = read_plan(groups, options, parameters, box, ranks)
         settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
-        if sampled and options.history_size is None and options.algorithm == "auto":
+        if sampled and options.history_size is None and options.policy.takes_minibatches:
             settings = replace(settings, memory=max(settings.memory, LEAST_HISTORY))
         if self.state:
             before, same_problem = self.state.ranks, problem == self._problem

@@ -53,10 +53,10 @@ def uncertainty_batch(
         raise ValueError("x is outside the bounds. Pass the bounds that the fit had.")
     with own:
         if len(rows := where_true(inside.isfinite().all(1))):
-            here = function(x[rows], problems.take(rows))
-            good = where_true(here.loss.isfinite() & here.g.isfinite().all(1))
+            current = function(x[rows], problems.take(rows))
+            good = where_true(current.loss.isfinite() & current.g.isfinite().all(1))
             if len(rows := rows[good]):
-                prober = Prober(function, problems.take(rows), here.take(good))
+                prober = Prober(function, problems.take(rows), current.take(good))
                 counts = None if counts is None else counts[rows]
-                covariance[rows], flags[rows] = estimate(prober.site, counts, prober.answer)
+                covariance[rows], flags[rows] = estimate(prober.base, counts, prober.answer)
     return reported(x.clone(), covariance, flags, [f"x[{i}]" for i in range(n)])

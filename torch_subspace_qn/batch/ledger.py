@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from ..result import BatchResult
+from ..run.termination import Cause
 from . import stopping
 from .problems import Points, Problems
-from .stopping import End, Record, Signs, Standing
+from .stopping import Record, Signs, Standing
 
 
 class Excerpt(NamedTuple):
     """A copy for some problems."""
 
     problems: Problems
-    here: Points
+    current: Points
     record: Record
     now: Standing
     signs: Signs
@@ -32,10 +33,10 @@ class Ledger:
         self._problems, unknown = problems, problems.limits.sign * math.nan
         self._points = Points(x0.clone(), unknown, unknown[:, None].repeat(1, x0.shape[1]))
         self._record = unknown.new_zeros(len(Record._fields), len(x0))
-        self._codes = torch.full_like(problems.rows, End.INTERRUPTED.code)
+        self._codes = torch.full_like(problems.rows, Cause.INTERRUPTED.code)
 
-    def store(self, rows: Tensor, here: Points, record: Tensor) -> None:
-        for whole, part in zip(self._points, here, strict=True):
+    def store(self, rows: Tensor, current: Points, record: Tensor) -> None:
+        for whole, part in zip(self._points, current, strict=True):
             whole.index_copy_(0, rows, part)
         self._record.index_copy_(1, rows, record)
 
@@ -46,23 +47,23 @@ class Ledger:
         self._codes[rows] = codes
 
     def excerpt(self, rows: Tensor) -> Excerpt:
-        problems, here = self._problems.take(rows), self._points.take(rows)
-        record, now = Record(*self._record[:, rows]), stopping.standing(here, problems)
-        signs = stopping.signs(record, now, problems.limits, torch.finfo(here.x.dtype))
-        return Excerpt(problems, here, record, now, signs)
+        problems, current = self._problems.take(rows), self._points.take(rows)
+        record, now = Record(*self._record[:, rows]), stopping.standing(current, problems)
+        signs = stopping.signs(record, now, problems.limits, torch.finfo(current.x.dtype))
+        return Excerpt(problems, current, record, now, signs)
 
     def result(self) -> BatchResult:
         limits, (x, loss, _) = self._problems.limits, self._points
         record, codes = Record(*self._record), self._codes
-        at_precision = (codes == End.PRECISION.code) & ~(limits.tolerance_grad > 0)
-        ends = np.array([end.value for end in End], dtype=object)[codes.cpu().numpy()]
+        at_precision = (codes == Cause.PRECISION.code) & ~(limits.tolerance_grad > 0)
+        ends = np.array([cause.value for cause in Cause], dtype=object)[codes.cpu().numpy()]
         return BatchResult(
             x=x,
             loss=(loss * limits.sign).to(x.dtype),
             grad_norm=stopping.standing(self._points, self._problems).grad_norm.to(x.dtype),
             n_iter=record.iterations.long(),
             n_evals=record.evaluations.long(),
-            converged=(codes == End.CONVERGED.code) | at_precision,
+            converged=(codes == Cause.CONVERGED.code) | at_precision,
             status=ends[:, 0],
             message=ends[:, 1],
         )

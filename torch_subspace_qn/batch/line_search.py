@@ -1,4 +1,4 @@
-"""iteration/line_search.py's search, with each problem at its own trial."""
+"""quasi_newton/line_search.py's search, with each problem at its own trial."""
 
 import math
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration import criteria
-from ..iteration.criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
+from ..steppers.quasi_newton import criteria
+from ..steppers.quasi_newton.criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
 
 _C1, _C2 = 1e-4, 0.9
 # A search on a smooth loss is over by now. At a kink, the weak Wolfe conditions must do.
@@ -30,12 +30,12 @@ class Search:
     def __init__(self, table: Tensor) -> None:
         self.table = table
         self.origin, self.low, self.high, rest = table.split([3, 3, 3, 6])
-        self.slack, self.longest, self.step, self.width, self.older_width, self.trials = rest
+        self.loss_error, self.longest, self.step, self.width, self.older_width, self.trials = rest
 
     @property
     def improved(self) -> Tensor:
         """Whether `low` is a safe step to fall back on."""
-        return Trial(*self.low).loss < Trial(*self.origin).loss - self.slack
+        return Trial(*self.low).loss < Trial(*self.origin).loss - self.loss_error
 
     @property
     def far_side(self) -> Tensor:
@@ -51,23 +51,25 @@ class Outcome(NamedTuple):
     over: Tensor
 
 
-def start(loss: Tensor, slope: Tensor, slack: Tensor, first: Tensor, longest: Tensor) -> Search:
+def start(
+    loss: Tensor, slope: Tensor, loss_error: Tensor, first: Tensor, longest: Tensor
+) -> Search:
     zero, nan = torch.zeros_like(loss), torch.full_like(loss, math.nan)
     origin = zero, loss, slope
     return Search(
-        torch.stack([*origin, *origin, *[nan] * 3, slack, longest, first, nan, nan, zero])
+        torch.stack([*origin, *origin, *[nan] * 3, loss_error, longest, first, nan, nan, zero])
     )
 
 
 def tell(search: Search, loss: Tensor, slope: Tensor) -> tuple[Search, Outcome]:
     """Take the values at `search.step`. A trial that is not finite must have a loss of NaN."""
-    slack, trials = search.slack, search.trials + 1
+    loss_error, trials = search.loss_error, search.trials + 1
     latest = torch.stack([search.step, loss, slope])
     origin, previous, trial = Trial(*search.origin), Trial(*search.low), Trial(*latest)
-    decreased = criteria.decreases_enough(origin, trial, _C1, slack)
+    decreased = criteria.decreases_enough(origin, trial, _C1, loss_error)
     at_kink = (trials >= _TRIALS_AT_KINK) & (torch.minimum(slope, origin.loss - loss) > 0)
     succeeded = decreased & (criteria.is_flat_enough(origin, trial, _C2) | at_kink)
-    is_low = succeeded | (decreased & (loss <= previous.loss + slack))
+    is_low = succeeded | (decreased & (loss <= previous.loss + loss_error))
     turned = slope * (trial.step - previous.step) > 0
     highs = torch.where(is_low, torch.where(turned, search.low, search.high), latest)
     lows = torch.where(is_low, latest, search.low)
@@ -79,7 +81,7 @@ def tell(search: Search, loss: Tensor, slope: Tensor) -> tuple[Search, Outcome]:
     # One curve serves both cases: through the last two trials, or through the bracket's ends.
     near = Trial(*torch.where(is_open, search.low, lows))
     far = Trial(*torch.where(is_open, latest, highs))
-    share = _minimizer(near, far, slack)
+    share = _minimizer(near, far, loss_error)
     further = torch.where(share > 1, torch.lerp(near.step, far.step, share), math.inf)
     further = further.clamp(LEAST_GROWTH * far.step, search.longest.minimum(MOST_GROWTH * far.step))
     slow = (width > 0.66 * search.older_width) | (share <= 0)
@@ -91,18 +93,23 @@ def tell(search: Search, loss: Tensor, slope: Tensor) -> tuple[Search, Outcome]:
     ends = search.table[3:9].view(2, 3, -1)
     repeated = (ends[:, 1:] == latest[1:]).all(1).any(0) & (search.width * slope.abs() > 0)
     stuck = (step == low.step) | (step == high.step) | (trials >= MAX_TRIALS)
-    over = succeeded | repeated | stuck | criteria.is_cornered(origin, low, high, _C2, slack)
-    rest = slack, search.longest, step, width, search.width, trials
+    over = (
+        succeeded
+        | repeated
+        | stuck
+        | criteria.is_bracket_below_noise(origin, low, high, _C2, loss_error)
+    )
+    rest = loss_error, search.longest, step, width, search.width, trials
     return Search(torch.stack([*origin, *low, *high, *rest])), Outcome(is_low, succeeded, over)
 
 
-def _minimizer(a: Trial, b: Trial, slack: Tensor) -> Tensor:
+def _minimizer(a: Trial, b: Trial, loss_error: Tensor) -> Tensor:
     """Where a curve through both trials is lowest, with a at 0 and b at 1; 0 or less if nowhere."""
-    change, turn = b.loss - a.loss, 1 - b.slope / a.slope
+    change, slope_change = b.loss - a.loss, 1 - b.slope / a.slope
     rise = change / (a.slope * (a.step - b.step)) + 1
-    shortfall, cube = torch.sub(turn, rise, alpha=3), torch.sub(turn, rise, alpha=2)
+    shortfall, cube = torch.sub(slope_change, rise, alpha=3), torch.sub(slope_change, rise, alpha=2)
     inverse = torch.addcmul(3 * cube, shortfall, shortfall).sqrt() - shortfall
     wall = torch.minimum(shortfall, rise - 1) > 0
-    inverse = torch.where(wall, turn ** (rise / (turn - rise)), inverse)
-    inverse = torch.where(change.abs() <= 10 * slack, turn, inverse)
+    inverse = torch.where(wall, slope_change ** (rise / (slope_change - rise)), inverse)
+    inverse = torch.where(change.abs() <= 10 * loss_error, slope_change, inverse)
     return inverse.clamp(max=1 / MARGIN).reciprocal().nan_to_num(0.0, 0.0, 0.0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration.criteria import has_vanished
+from ..steppers.quasi_newton.criteria import has_vanished
 from . import line_search, stopping
 from .curvature import Curvature, Pair
 from .line_search import Search
@@ -16,7 +16,7 @@ from .stopping import Record, Standing
 
 class State(NamedTuple):
     problems: Problems
-    here: Points
+    current: Points
     record: Tensor
     """A `Record`, stacked."""
     curvature: Curvature
@@ -33,7 +33,7 @@ class State(NamedTuple):
         )
         return State(
             self.problems.take(index),
-            self.here.take(index),
+            self.current.take(index),
             self.record.index_select(1, index),
             type(self.curvature)(*curvature),
             scaling,
@@ -44,16 +44,16 @@ class State(NamedTuple):
 
 
 def begin(
-    problems: Problems, here: Points, record: Record, curvature: Curvature, scaling: Tensor
+    problems: Problems, current: Points, record: Record, curvature: Curvature, scaling: Tensor
 ) -> State:
-    now = stopping.standing(here, problems)
-    line = _new_search(problems, here, now, record, curvature, scaling)
-    return State(problems, here, torch.stack(record), curvature, scaling, *line, here)
+    now = stopping.standing(current, problems)
+    line = _new_search(problems, current, now, record, curvature, scaling)
+    return State(problems, current, torch.stack(record), curvature, scaling, *line, current)
 
 
 def advance(state: State, function: Function) -> tuple[State, Tensor]:
     """One round. Also returns whose descent it has ended."""
-    problems, old, scaling = state.problems, state.here, state.scaling
+    problems, old, scaling = state.problems, state.current, state.scaling
     record, limits, box = Record(*state.record), problems.limits, problems.box
     finfo = torch.finfo(old.x.dtype)
 
@@ -67,25 +67,27 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     low = trial.where(outcome.is_low, state.low)
     last = outcome.over | (record.evaluations + 1 >= limits.max_eval)
     moved = outcome.succeeded | (last & search.improved)
-    here = low.where(moved, old)
+    current = low.where(moved, old)
 
     # Step 3: the update of H.
-    s, now = (here.x - old.x).to(here.g.dtype), stopping.standing(here, problems)
-    record = stopping.after_round(record, moved, now, max_norm(s), old.loss - here.loss)
+    s, now = (current.x - old.x).to(current.g.dtype), stopping.standing(current, problems)
+    record = stopping.after_round(record, moved, now, max_norm(s), old.loss - current.loss)
     # Once the loss has vanished, rounding is to blame for a search that gives up.
     in_vain = has_vanished(now.loss, record.start_loss, finfo.eps) & ~outcome.succeeded
     failure = torch.where(outcome.over, torch.where(moved, in_vain, search.far_side), 0)
     record = record._replace(failure=failure)
-    y = here.g - old.g
+    y = current.g - old.g
     if box:  # the change on variables that sat still would swamp τ
         y.masked_fill_(s == 0, 0)
     curvature = state.curvature.updated(_pair(s / scaling, y * scaling))
 
     # Step 1: the next direction, where a search is over.
-    direction, fresh = _new_search(problems, here, now, record, curvature, scaling)
+    direction, fresh = _new_search(problems, current, now, record, curvature, scaling)
     direction = torch.where(moved[:, None], direction, state.direction)
     going_on = Search(torch.where(moved, fresh.table, search.table))
-    state = State(problems, here, torch.stack(record), curvature, scaling, direction, going_on, low)
+    state = State(
+        problems, current, torch.stack(record), curvature, scaling, direction, going_on, low
+    )
     return state, stopping.signs(record, now, limits, finfo).any()
 
 
@@ -101,7 +103,7 @@ def _pair(s: Tensor, y: Tensor) -> Pair:
 
 def _new_search(
     problems: Problems,
-    here: Points,
+    current: Points,
     now: Standing,
     record: Record,
     curvature: Curvature,
@@ -110,12 +112,14 @@ def _new_search(
     gradient = now.projected * scaling
     step = curvature.direction(gradient, now.active)
     if problems.sides is not None:
-        step.masked_fill_(problems.blocked(here.x, step < 0), 0)
+        step.masked_fill_(problems.blocked(current.x, step < 0), 0)
     # Where rounding has cost H its definiteness, steepest descent stands in.
     descends = dot(gradient, step)[:, None] < 0
     step = torch.where(descends, step, gradient * -curvature.scale[:, None])
     direction = step.mul_(scaling).nan_to_num_(0.0, 0.0, 0.0)
-    room = torch.minimum(record.horizon - now.size, problems.limits.max_step)
+    room = torch.minimum(record.divergence_bound - now.size, problems.limits.max_step)
     longest = (room / length(direction)).nan_to_num(0.0)
     slope = dot(now.projected, direction)
-    return direction, line_search.start(now.loss, slope, now.slack, longest.clamp(0, 1), longest)
+    return direction, line_search.start(
+        now.loss, slope, now.loss_error, longest.clamp(0, 1), longest
+    )

@@ -1,12 +1,12 @@
-"""Answers the probes of iteration/scales.py for many problems at once."""
+"""Answers the probes of quasi_newton/scales.py for many problems at once."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..iteration import scales
-from ..iteration.scales import Probe, Response, Site
+from ..steppers.quasi_newton import scales
+from ..steppers.quasi_newton.scales import BasePoint, Probe, Response
 from .problems import Function, Points, Problems
 from .rows import where_true
 from .stopping import Record
@@ -16,25 +16,25 @@ class Prober:
     """Probes around accepted points. A problem that has used up `max_eval` gets NaN."""
 
     def __init__(
-        self, function: Function, problems: Problems, here: Points, record: Record | None = None
+        self, function: Function, problems: Problems, current: Points, record: Record | None = None
     ) -> None:
-        self._function, self._problems, self._here = function, problems, here
-        self.evaluations, zero = torch.zeros_like(here.loss), torch.zeros_like(here.loss)
+        self._function, self._problems, self._here = function, problems, current
+        self.evaluations, zero = torch.zeros_like(current.loss), torch.zeros_like(current.loss)
         spent, floor = (record.evaluations, record.smallest_scale) if record else (zero, zero)
         self._budget = problems.limits.max_eval - spent
-        (x, loss, g), movable = here, torch.ones_like(here.x, dtype=torch.bool)
+        (x, loss, g), movable = current, torch.ones_like(current.x, dtype=torch.bool)
         lengths, eps = (problems.limits.max_step, floor), torch.finfo(x.dtype).eps
-        self.site = Site(x.to(g.dtype), loss, g, problems.box, movable, *lengths, eps)
+        self.base = BasePoint(x.to(g.dtype), loss, g, problems.box, movable, *lengths, eps)
 
     @property
     def is_spent(self) -> Tensor:
         return self.evaluations >= self._budget
 
     def diagonal(self) -> scales.Diagonal:
-        return scales.complete(scales.measure_diagonal(self.site), self.answer)
+        return scales.complete(scales.measure_diagonal(self.base), self.answer)
 
     def inverse(self, diagonal: scales.Diagonal) -> Tensor:
-        return scales.complete(scales.measure_inverse(self.site, diagonal), self.answer)
+        return scales.complete(scales.measure_inverse(self.base, diagonal), self.answer)
 
     def answer(self, probe: Probe) -> Response:
         rows, steps = probe
@@ -47,10 +47,12 @@ class Prober:
                 ):
                     whole[able] = part
             return response
-        problems, here = self._problems, self._here
-        if len(rows) < len(here.x):
-            problems, here = problems.take(rows), here.take(rows)
-        x = (here.x + steps).to(here.x.dtype)
+        problems, current = self._problems, self._here
+        if len(rows) < len(current.x):
+            problems, current = problems.take(rows), current.take(rows)
+        x = (current.x + steps).to(current.x.dtype)
         there = self._function(problems.box.clamp(x) if problems.box else x, problems)
         self.evaluations[rows] += 1
-        return Response(there.x.to(steps.dtype) - here.x, there.loss - here.loss, there.g - here.g)
+        return Response(
+            there.x.to(steps.dtype) - current.x, there.loss - current.loss, there.g - current.g
+        )

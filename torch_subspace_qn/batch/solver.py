@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration import scales
+from ..run.termination import Cause
+from ..steppers.quasi_newton import scales
 from . import loop, stopping
 from .curvature import Curvature, Dense, curvature_kind
 from .ledger import Excerpt, Ledger
 from .probing import Prober
 from .problems import Function, Problems
 from .rows import length, where_true
-from .stopping import End
 
-_DOUBTFUL = (End.CONVERGED, End.PRECISION, End.AT_KINK)
+_DOUBTFUL = (Cause.CONVERGED, Cause.PRECISION, Cause.KINK)
 
 
 class Descent(NamedTuple):
@@ -38,7 +38,7 @@ class Solver:
         while descent and len(descent.rows):
             before = self.ledger.excerpt(descent.rows)
             after, codes = self._descend(descent, before, bar)
-            gained = scales.is_worth_another_look(before.now.loss, after.now.loss)
+            gained = scales.should_reprobe(before.now.loss, after.now.loss)
             doubtful = (gained | first) & self._is_doubtful(after, codes)
             descent, first = self._next_descent(descent.rows[doubtful], codes[doubtful]), False
         bar.update(len(self._x0) - bar.n)
@@ -48,28 +48,28 @@ class Solver:
         box, ledger = self._problems.box, self.ledger
         start = box.clamp(self._x0) if box else self._x0
         valid = start.isfinite().all(1)  # fun might raise on the others
-        ledger.end(where_true(~valid), End.BAD_START.code)
+        ledger.end(where_true(~valid), Cause.BAD_START.code)
         if not len(rows := where_true(valid)):
             return rows
         problems = self._problems.take(rows)
-        here = self._function(start[rows], problems)
-        codes = torch.where(here.loss.isfinite(), End.BAD_GRADIENT.code, End.BAD_LOSS.code)
-        good = here.loss.isfinite() & here.g.isfinite().all(1)
-        ledger.end(rows, codes.masked_fill_(good, End.INTERRUPTED.code))
+        current = self._function(start[rows], problems)
+        codes = torch.where(current.loss.isfinite(), Cause.BAD_GRADIENT.code, Cause.BAD_LOSS.code)
+        good = current.loss.isfinite() & current.g.isfinite().all(1)
+        ledger.end(rows, codes.masked_fill_(good, Cause.INTERRUPTED.code))
         if self._function.raised:
-            ledger.end(self._function.raised, End.RAISED.code)
-        here.loss.masked_fill_(~good, math.nan)
-        record = stopping.begin(stopping.standing(here, problems), self._finfo)
-        ledger.store(rows, here, torch.stack(record))
+            ledger.end(self._function.raised, Cause.RAISED.code)
+        current.loss.masked_fill_(~good, math.nan)
+        record = stopping.begin(stopping.standing(current, problems), self._finfo)
+        ledger.store(rows, current, torch.stack(record))
         return rows[good]
 
     def _first_descent(self, rows: Tensor) -> Descent:
         """A step of unit length, unless the variables' sizes are mixed."""
-        problems, here, record, now, signs = self.ledger.excerpt(rows)
+        problems, current, record, now, signs = self.ledger.excerpt(rows)
         affordable = record.evaluations + 2 * scales.probe_count(self._n) < problems.limits.max_eval
-        mixed = scales.are_mixed(here.x.to(here.g.dtype), here.loss, here.g)
+        mixed = scales.are_mixed(current.x.to(current.g.dtype), current.loss, current.g)
         mixed &= affordable & ~signs.any()
-        scaling = torch.ones_like(here.g)
+        scaling = torch.ones_like(current.g)
         if len(some := where_true(mixed)):
             prober = Prober(self._function, *self.ledger.excerpt(rows[some])[:3])
             scaling[some] = prober.diagonal().scaling
@@ -86,16 +86,18 @@ class Solver:
         """Run rounds until each problem has an end. Returns where they are, and those ends."""
         ledger, record = self.ledger, stopping.afresh(start.record)
         over = stopping.signs(record, start.now, start.problems.limits, self._finfo).any()
-        state = loop.begin(start.problems, start.here, record, descent.curvature, descent.scaling)
+        state = loop.begin(
+            start.problems, start.current, record, descent.curvature, descent.scaling
+        )
         try:
             while len(going := where_true(~over)):
                 if len(going) < len(over):
-                    ledger.store(state.problems.rows, state.here, state.record)
+                    ledger.store(state.problems.rows, state.current, state.record)
                     bar.update(max(0, len(self._x0) - len(going) - bar.n))
                     state = state.take(going)
                 state, over = loop.advance(state, self._function)
         finally:
-            ledger.store(state.problems.rows, state.here, state.record)
+            ledger.store(state.problems.rows, state.current, state.record)
             after = ledger.excerpt(descent.rows)
             codes = stopping.end_codes(after.record, after.now, after.signs, self._finfo)
             ledger.end(descent.rows, codes)
@@ -112,19 +114,19 @@ class Solver:
         """From the measured Hessian if that promises a gain, or for large n from its diagonal."""
         if not len(rows):
             return None
-        self.ledger.end(rows, End.INTERRUPTED.code)
+        self.ledger.end(rows, Cause.INTERRUPTED.code)
         prober = Prober(self._function, *self.ledger.excerpt(rows)[:3])
         diagonal = prober.diagonal()
         scaling, again = diagonal.scaling, torch.ones_like(rows, dtype=torch.bool)
         if self._n <= min(scales.MOST_ALONE, self._history):
             directions = prober.inverse(diagonal)
-            step = scales.newton_step(prober.site, directions)
-            again = scales.promises_gain(prober.site, diagonal, step) | prober.is_spent
+            step = scales.newton_step(prober.base, directions)
+            again = scales.promises_gain(prober.base, diagonal, step) | prober.is_spent
             inverse = scales.scaled_inverse(directions, scaling)
             curvature: Curvature = Dense.from_inverse(inverse[again])
         else:
             curvature = self._from_scale(torch.full_like(scaling[:, 0], 1 / self._n))
         self.ledger.count_evaluations(rows, prober.evaluations)
-        smooth = codes.masked_fill(codes == End.AT_KINK.code, End.PRECISION.code)
+        smooth = codes.masked_fill(codes == Cause.KINK.code, Cause.PRECISION.code)
         self.ledger.end(rows[~again], smooth[~again])
         return Descent(rows[again], curvature, scaling[again])

@@ -1,53 +1,19 @@
-"""iteration/stopping.py's tests, for each problem.
+"""quasi_newton/stopping.py's tests, for each problem.
 
 A round asks only whether a problem's descent is over. Why is worked out afterwards, once for all.
 """
 
 import math
-from enum import Enum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..iteration import criteria
-from ..iteration.diagnosis import KINK, NOT_FINITE
 from ..problem.objective import rounding_share
-from ..result import Status
+from ..run.termination import Cause
+from ..steppers.quasi_newton import criteria
 from .problems import Limits, Points, Problems
 from .rows import max_norm
-
-
-class End(Enum):
-    """Why a problem ended, as its status and message."""
-
-    INTERRUPTED = Status.CALLBACK, "An exception ended the call first."
-    CONVERGED = Status.CONVERGED, "A tolerance was met."
-    PRECISION = Status.PRECISION, "Rounding errors hide any further gain."
-    MAX_ITER = Status.MAX_ITER, "Reached max_iter. Go on from x, or raise it."
-    MAX_EVAL = Status.MAX_EVAL, "Reached max_eval. Go on from x, or raise it."
-    UNBOUNDED = Status.UNBOUNDED, "The loss seems unbounded below. Check its sign, or add bounds."
-    AT_KINK = Status.SEARCH_FAILED, KINK
-    AT_EDGE = Status.SEARCH_FAILED, NOT_FINITE
-    BAD_START = Status.SEARCH_FAILED, "x0 or the bounds are not finite. Replace the NaN or inf."
-    BAD_LOSS = (
-        Status.SEARCH_FAILED,
-        "The loss is not finite at the start. Look for NaN or inf in the data, or start elsewhere.",
-    )
-    BAD_GRADIENT = (
-        Status.SEARCH_FAILED,
-        "The gradient is not finite at the start, though the loss is. nansum and torch.where let "
-        "the NaN of missing data into the gradient: use nan_to_num on the data, and weights of 0. "
-        "Or start away from where a root or a logarithm has no slope.",
-    )
-    RAISED = (
-        Status.SEARCH_FAILED,
-        "fun raised an exception of recover_from at the start. Start elsewhere.",
-    )
-
-    @property
-    def code(self) -> int:
-        return list(End).index(self)
 
 
 class Record(NamedTuple):
@@ -55,14 +21,14 @@ class Record(NamedTuple):
 
     start_loss: Tensor
     start_gradient: Tensor
-    horizon: Tensor
+    divergence_bound: Tensor
     """No variable is taken beyond this."""
     smallest_scale: Tensor
     lowest_loss: Tensor
     lowest_gradient: Tensor
     evaluations: Tensor
     iterations: Tensor
-    idle: Tensor
+    stall_count: Tensor
     travelled: Tensor
     last_move: Tensor
     """This and the next are NaN if the latest round made no move."""
@@ -75,7 +41,7 @@ class Standing(NamedTuple):
     """An accepted point, as the tests see it."""
 
     loss: Tensor
-    slack: Tensor
+    loss_error: Tensor
     active: Tensor | None
     projected: Tensor
     grad_norm: Tensor
@@ -88,27 +54,29 @@ def standing(points: Points, problems: Problems) -> Standing:
     x, loss, g = points
     active = None if problems.sides is None else problems.blocked(x, g >= 0)
     projected = g if active is None else g.masked_fill(active, 0)
-    slack = loss.abs() * rounding_share(torch.finfo(x.dtype).eps)
+    loss_error = loss.abs() * rounding_share(torch.finfo(x.dtype).eps)
     sizes = x.abs() * g.sign().abs_()
-    return Standing(loss, slack, active, projected, max_norm(projected), sizes, sizes.amax(1))
+    return Standing(loss, loss_error, active, projected, max_norm(projected), sizes, sizes.amax(1))
 
 
 def begin(now: Standing, limits: torch.finfo) -> Record:
-    horizon = (criteria.RUNAWAY * now.size.clamp(min=1)).clamp(max=limits.max / 2)
+    divergence_bound = (criteria.DIVERGENCE_FACTOR * now.size.clamp(min=1)).clamp(
+        max=limits.max / 2
+    )
     smallest = torch.where(now.magnitudes > 0, now.magnitudes, 1).amin(1).clamp(max=1)
     zero, loss, norm = torch.zeros_like(now.loss), now.loss, now.grad_norm
-    return afresh(Record(loss, norm, horizon, smallest, loss, norm, zero + 1, *[zero] * 6))
+    return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 6))
 
 
 def afresh(record: Record) -> Record:
     """For another descent."""
-    zero, nan = torch.zeros_like(record.idle), torch.full_like(record.idle, math.nan)
-    return record._replace(idle=zero, last_move=nan, last_drop=nan, failure=zero)
+    zero, nan = torch.zeros_like(record.stall_count), torch.full_like(record.stall_count, math.nan)
+    return record._replace(stall_count=zero, last_move=nan, last_drop=nan, failure=zero)
 
 
 def after_round(record: Record, moved: Tensor, now: Standing, move: Tensor, drop: Tensor) -> Record:
     """`move` and `drop` are 0 unless the problem has `moved`."""
-    lower = now.loss < record.lowest_loss - now.slack
+    lower = now.loss < record.lowest_loss - now.loss_error
     flatter = now.grad_norm < 0.9 * record.lowest_gradient
     last_move, last_drop = torch.stack([move, drop.abs()]).masked_fill_(~moved, math.nan)
     return record._replace(
@@ -116,7 +84,9 @@ def after_round(record: Record, moved: Tensor, now: Standing, move: Tensor, drop
         lowest_gradient=torch.where(flatter, now.grad_norm, record.lowest_gradient),
         evaluations=record.evaluations + 1,
         iterations=record.iterations + moved,
-        idle=(record.idle + (last_drop <= now.slack)).masked_fill_(lower | flatter, 0),
+        stall_count=(record.stall_count + (last_drop <= now.loss_error)).masked_fill_(
+            lower | flatter, 0
+        ),
         travelled=record.travelled + move,
         last_move=last_move,
         last_drop=last_drop,
@@ -143,17 +113,17 @@ def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> 
     small_change = torch.minimum(move, record.last_drop) < change
     extent, fall = torch.maximum(now.size, record.travelled), now.grad_norm / record.start_gradient
     settled = criteria.has_settled(move, extent, fall, finfo.eps) & tolerance.isnan()
-    patience = criteria.patience(record.iterations - record.idle)
+    patience = criteria.patience(record.iterations - record.stall_count)
     patience = torch.where(torch.fmax(tolerance, change).isnan(), patience, 3 * patience)
     frozen = (move <= finfo.eps * torch.minimum(record.smallest_scale, now.size)) & (
-        record.idle > 2
+        record.stall_count > 2
     )
     cornered = (move <= finfo.eps**2 * record.travelled) | (now.grad_norm < finfo.tiny)
     return Signs(
         small_gradient | small_change,
         settled,
-        (record.idle >= patience) | frozen | cornered | (record.failure != 0),
-        now.size >= record.horizon / 2,
+        (record.stall_count >= patience) | frozen | cornered | (record.failure != 0),
+        now.size >= record.divergence_bound / 2,
         record.iterations >= limits.max_iter,
         record.evaluations >= limits.max_eval,
     )
@@ -169,22 +139,22 @@ def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) ->
     """How each problem ends, unless it is given another descent."""
     mean_slope = ((record.start_loss - now.loss) / record.travelled).nan_to_num(0.0)
     steep = criteria.is_steep(now.grad_norm, record.start_gradient, mean_slope, finfo)
-    start_size = record.horizon / criteria.RUNAWAY
+    start_size = record.divergence_bound / criteria.DIVERGENCE_FACTOR
     expected = torch.maximum(record.start_loss.abs(), record.start_gradient * start_size)
     stuck, far = seen.stuck, record.travelled > 10 * math.sqrt(finfo.eps) * now.size
     rounded = (
         now.loss.abs() <= criteria.sensitivities(now.projected, now.magnitudes, 0, finfo.eps)[1]
     )
-    codes = torch.full_like(stuck, End.INTERRUPTED.code, dtype=torch.long)
+    codes = torch.full_like(stuck, Cause.INTERRUPTED.code, dtype=torch.long)
     for end, holds in (  # the later overrule the earlier
-        (End.MAX_EVAL, seen.out_of_evaluations),
-        (End.MAX_ITER, seen.out_of_iterations),
-        (End.PRECISION, stuck),
-        (End.AT_KINK, stuck & steep & far & ~rounded),
-        (End.AT_EDGE, record.failure.isnan()),
-        (End.UNBOUNDED, stuck & steep & (now.loss < record.start_loss - 1e4 * expected)),
-        (End.CONVERGED, seen.within_tolerance | seen.settled),
-        (End.UNBOUNDED, seen.runaway & (record.iterations > 0)),
+        (Cause.MAX_EVAL, seen.out_of_evaluations),
+        (Cause.MAX_ITER, seen.out_of_iterations),
+        (Cause.PRECISION, stuck),
+        (Cause.KINK, stuck & steep & far & ~rounded),
+        (Cause.DOMAIN_EDGE, record.failure.isnan()),
+        (Cause.UNBOUNDED, stuck & steep & (now.loss < record.start_loss - 1e4 * expected)),
+        (Cause.CONVERGED, seen.within_tolerance | seen.settled),
+        (Cause.UNBOUNDED, seen.runaway & (record.iterations > 0)),
     ):
         codes.masked_fill_(holds, end.code)
     return codes

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..compat import relocation
 from ..subspace.stateful import copied
-from . import format
+from . import format, migrations
 from .format import FORMAT_VERSION, Shard
 from .schema import Damaged
 
@@ -69,7 +69,7 @@ def read_entry(entry: Entry, parameters: Sequence[Tensor]) -> list[Shard]:
     if not states or not all(isinstance(v, tuple | list) and len(v) == 1 for v in states.values()):
         raise Damaged("it", "lacks the state of a rank")
     shards = [
-        format.read(format.migrate(state, version, name, ours), name)
+        format.read(migrations.migrate(state, version, name, ours), name)
         for name, (state,) in states.items()
         if state is not None
     ]
@@ -115,7 +115,7 @@ def unpack(state_dict: Entry, parameters: Sequence[Tensor]) -> Unpacked:
     state[ours[-1]] = {k: v for k, v in entry.items() if not (k in _COUNTERS or _is_ours(k))}
     state[0] = state.get(0, {}) | {k: entry[k] for k in _COUNTERS if entry.get(k) is not None}
     if entry["format_version"] == 1:
-        groups = [format.migrate_group(group) for group in groups]
+        groups = [migrations.migrate_group(group) for group in groups]
     return Unpacked(groups, state, shards)
 
 

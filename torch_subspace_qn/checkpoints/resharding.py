@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..metric.layout import dealt_stacks
-from ..metric.plan import Plan
+from ..preconditioner.layout import dealt_stacks
+from ..preconditioner.plan import Plan
 from ..ranks.partition import Partition
 from ..subspace.stateful import Snapshot
 from .format import Shard, state_kind
@@ -17,7 +17,7 @@ _CPU = torch.device("cpu")
 
 
 def _merge(kind: Kind, values: list[Any], combine: Callable[[Array, list[Tensor]], Tensor]) -> Any:
-    """Arrays are combined. All ranks agree on everything else, but for the metric's tiles."""
+    """Arrays are combined. All ranks agree on everything else, but for W's tiles."""
     if values[0] is None:
         return None
     if isinstance(kind, Maybe):
@@ -79,20 +79,22 @@ def _resharded(shards: list[Shard], new: Partition, rank: int) -> Shard:
     snapshot = _merge(state_kind(*first[:4]), [shard.snapshot for shard in shards], combine)
     hessians = [shard.snapshot["hessian"] for shard in shards]
     if first.plan:
-        metrics = [hessian["variables"]["metric"] for hessian in hessians]
-        _deal_metric(snapshot["hessian"]["variables"]["metric"], metrics, first.plan, new, rank)
+        learners = [hessian["variables"]["preconditioner"] for hessian in hessians]
+        _deal_preconditioner(
+            snapshot["hessian"]["variables"]["preconditioner"], learners, first.plan, new, rank
+        )
     if first.problem.algorithm == "3hh" and hessians[0]["model"]:
         bases = [hessian["model"]["basis"] for hessian in hessians]
         snapshot["hessian"]["model"]["basis"] = _householder(bases, old, new, rank)
     return Shard(first.problem, first.plan, new, rank, snapshot)
 
 
-def _deal_metric(
-    out: Snapshot, metrics: list[Snapshot], plan: Plan, new: Partition, rank: int
+def _deal_preconditioner(
+    out: Snapshot, learners: list[Snapshot], plan: Plan, new: Partition, rank: int
 ) -> None:
     def dealt(part: str, name: str) -> list[list[Tensor]]:
-        held, stacks = [iter(metric[part][name]) for metric in metrics], []
-        before, after = (dealt_stacks(plan, size) for size in (len(metrics), new.size))
+        held, stacks = [iter(preconditioner[part][name]) for preconditioner in learners], []
+        before, after = (dealt_stacks(plan, size) for size in (len(learners), new.size))
         for (_, old_tiles), (_, new_tiles) in zip(before, after, strict=True):
             owners = [owner for owner, _ in old_tiles]
             sources = {owner: zip(*next(held[owner]), strict=True) for owner in set(owners)}
@@ -105,7 +107,9 @@ def _deal_metric(
     if out["matrix"]:
         out["matrix"]["factors"] = dealt("matrix", "factors")
     for part in ("_steps", "_changes"):
-        squares = torch.stack([metric[part]["squares"].cpu() for metric in metrics]).sum(0)
+        squares = torch.stack(
+            [preconditioner[part]["squares"].cpu() for preconditioner in learners]
+        ).sum(0)
         out[part] = {"sums": dealt(part, "sums"), "squares": squares * (rank == 0)}
 
 

@@ -117,6 +117,19 @@ def list_of(kind: Kind) -> Row:
     return Row(kind, repeated=True)
 
 
+class Named(Kind):
+    """A named tuple, saved as a list."""
+
+    def __init__(self, make: Callable[..., Any], *kinds: Kind) -> None:
+        self._make, self._row = make, Row(*kinds)
+
+    def write(self, value: Any) -> list[Any]:
+        return self._row.write(value)
+
+    def read(self, saved: Any, path: str, context: Context) -> Any:
+        return self._make(*self._row.read(saved, path, context))
+
+
 Check = Callable[[dict[str, Any], dict[str, int]], bool]
 
 

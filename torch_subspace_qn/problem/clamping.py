@@ -63,21 +63,21 @@ class Clamping(Stateful):
             return point
         again = evaluate_again()
         if self._edit_time is EditTime.UNKNOWN:
-            stale = abs(again.loss - point.loss) > again.slack
+            stale = abs(again.loss - point.loss) > again.loss_error
             self._edit_time = EditTime.AFTER_LOSS if stale else EditTime.BEFORE_LOSS
         return replace(again, edited=True)
 
     def infer(
         self,
         box: Box | None,
-        here: Point,
+        current: Point,
         trial: Point,
         step: float,
         direction: Tensor,
         ranks: Ranks,
     ) -> tuple[Point, Point] | None:
         """Look for new bounds. If there are any, return both points with their new active sets."""
-        x = here.x
+        x = current.x
         stuck = (trial.x == x) & (torch.add(x, direction, alpha=step) != x)
         if not ranks.anywhere(stuck):
             return None
@@ -90,4 +90,4 @@ class Clamping(Stateful):
             (grad_norm,) = ranks.measure([], [max_norm(projected(point.g, active))])
             return replace(point, active=active, grad_norm=grad_norm)
 
-        return within(here), within(trial)
+        return within(current), within(trial)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,7 +27,7 @@ class BadStart(ValueError):
 
 
 class Objective:
-    """Lives for one run. Whatever happens, `return_here` puts the parameters back."""
+    """Lives for one run. Whatever happens, `write_parameters` puts the parameters back."""
 
     def __init__(
         self,
@@ -45,19 +46,21 @@ class Objective:
         self.box = clamping.inferred or bounds
         self.on_host = ranks.size == 1 and parameters.length <= MOST_VARIABLES
         """Whether vectors are so short that Python's arithmetic beats torch's calls."""
-        self._loaded: Point | None = points.here
+        self.first_loss: Any = None
+        """What the closure returned at the start, once it has been evaluated there."""
+        self._loaded: Point | None = points.current
         """The point that the parameters and their `.grad` are at, if any."""
 
     @property
-    def here(self) -> Point:
-        return self._points.here
+    def current(self) -> Point:
+        return self._points.current
 
     def evaluate_start(self) -> tuple[Point, bool]:
-        """Evaluate at the parameters as the user left them. True if that is not `here`."""
-        points, here, start = self._points, self.here, self._points.next_position
-        known = here.has_gradient is not None
-        self._parameters.read(start, here.position if known else None)
-        moved = not known or self._differ(start.vector, here.x)
+        """Evaluate at the parameters as the user left them. True if that is not `current`."""
+        points, current, start = self._points, self.current, self._points.next_position
+        known = current.has_gradient is not None
+        self._parameters.read(start, current.position if known else None)
+        moved = not known or self._differ(start.vector, current.x)
         if moved:
             # From here on we return to the user's values, even if they are infeasible.
             points.forget(start.vector)
@@ -67,7 +70,9 @@ class Objective:
         point = self._evaluate(None, write=self._bounds is not None)
         if not point.finite:
             raise BadStart(self._describe_bad_start(point)) from self.calls.error
-        return point, moved or self._differ(point.x, here.x)
+        if self.first_loss is None:
+            self.first_loss = self.calls.returned
+        return point, moved or self._differ(point.x, current.x)
 
     def evaluate_again(self, latest: Point) -> Point:
         self.keep(latest)
@@ -83,15 +88,23 @@ class Objective:
         if changed:
             self._points.take_lowest()
         else:
-            start.g.copy_(self.here.g)
+            start.g.copy_(self.current.g)
             active = self.box.active(start.x, start.g) if self.box else None
-            start = replace(start, grad_norm=self.here.grad_norm, active=active)
+            start = replace(start, grad_norm=self.current.grad_norm, active=active)
             self._loaded = start
         self._points.accept(start)
 
-    def end(self, finished: bool) -> None:
+    def finish(self, best: Point | None) -> None:
+        """Leave the parameters at the current point, or at a copy of an earlier one."""
+        if best:
+            self.return_to(best)
+        self.write_parameters()
+        if best:
+            self._points.forget()  # H has moved on, so the next run must hand it the gradient
+
+    def forget_inferred_bounds(self) -> None:
         """The closure may clamp elsewhere next time, so after a finished run start afresh."""
-        if finished and self._clamping.inferred:
+        if self._clamping.inferred:
             self._clamping.forget()
             self._points.forget()
 
@@ -118,7 +131,7 @@ class Objective:
         """Evaluate along the direction, bent at the bounds. `box` may tighten as a result."""
         point = self._evaluate(self._place(step, direction))
         if point.edited and point.finite:
-            found = self._clamping.infer(self.box, self.here, point, step, direction, self.ranks)
+            found = self._clamping.infer(self.box, self.current, point, step, direction, self.ranks)
             if found:
                 self._points.amend(found[0])
                 self.box, point = self._clamping.inferred, found[1]
@@ -129,10 +142,10 @@ class Objective:
         """Set the next position, and return the direction in which the path goes on."""
         x = self._points.next_position.vector
         if step < torch.finfo(x.dtype).max:
-            torch.add(self.here.x, direction, alpha=step, out=x)
+            torch.add(self.current.x, direction, alpha=step, out=x)
         else:
             root = min(math.sqrt(step), torch.finfo(x.dtype).max)
-            torch.add(self.here.x, direction * root, alpha=root, out=x)
+            torch.add(self.current.x, direction * root, alpha=root, out=x)
         if box := self.box:
             return box.feasible(box.clamp(x, out=x), direction)
         return direction
@@ -154,25 +167,27 @@ class Objective:
     def return_to_lowest(self) -> bool:
         """Accept the remembered point again, if it is lower than the latest."""
         lowest = self._points.take_lowest()
-        if lowest is None or lowest.loss >= self.here.loss:
+        if lowest is None or lowest.loss >= self.current.loss:
             return False
         self.return_to(lowest)
         return True
 
-    def copy_of_here(self) -> Point:
-        return self._points.copy_of_here()
+    def copy_of_current(self) -> Point:
+        return self._points.copy_of_current()
 
     def return_to(self, copy: Point) -> None:
         active = self.box.active(copy.x, copy.g) if self.box else None
         self._points.amend(replace(copy, active=active))
 
-    def disturb(self) -> None:
-        """Have `return_here` write the parameters and their `.grad` again."""
+    def mark_dirty(self) -> None:
+        """Have `write_parameters` write the parameters and their `.grad` again."""
         self._loaded = None
 
-    def tilted(self, point: Point, tilt: Tensor, direction: Tensor | None = None) -> Point:
-        """The latest evaluation, with `tilt` added to its gradient in place."""
-        g = point.g.add_(tilt)
+    def with_correction(
+        self, point: Point, correction: Tensor, direction: Tensor | None = None
+    ) -> Point:
+        """The latest evaluation, with `correction` added to its gradient in place."""
+        g = point.g.add_(correction)
         active = self.box.active(point.x, g) if self.box else None
         if direction is not None and self.box:
             direction = self.box.feasible(point.x, direction)
@@ -181,16 +196,16 @@ class Objective:
         self._loaded = replace(point, slope=sum(slope), grad_norm=grad_norm, active=active)
         return self._loaded
 
-    def return_here(self) -> None:
-        here = self.here
-        if self._loaded is not here:
-            self._parameters.write(here.position)
-            if here.has_gradient is not None:
+    def write_parameters(self) -> None:
+        current = self.current
+        if self._loaded is not current:
+            self._parameters.write(current.position)
+            if current.has_gradient is not None:
                 self._parameters.write_gradients(
-                    here.gradient, here.has_gradient, self.calls.sign, self._gradients
+                    current.gradient, current.has_gradient, self.calls.sign, self._gradients
                 )
             torch.clear_autocast_cache()
-            self._loaded = here
+            self._loaded = current
 
     def _evaluate(self, direction: Tensor | None, write: bool = True) -> Point:
         self._loaded = None
@@ -242,7 +257,7 @@ class Objective:
             position,
             gradient,
             loss=sign * reading.loss,
-            slack=abs(reading.loss) * rounding_share(eps),
+            loss_error=abs(reading.loss) * rounding_share(eps),
             slope=reading.slope if math.isfinite(reading.steepest) else math.nan,
             grad_norm=reading.grad_norm,
             size=reading.size,

@@ -39,7 +39,7 @@ class Point:
     position: Flat
     gradient: Flat
     loss: float = math.nan
-    slack: float = 0.0
+    loss_error: float = 0.0
     """The rounding error of the loss."""
     slope: float = math.nan
     grad_norm: float = math.nan
@@ -69,18 +69,18 @@ class Point:
         return math.isfinite(self.loss) and math.isfinite(self.slope)
 
 
-_SCALARS = ("loss", "slack", "grad_norm", "size", "has_gradient")
+_SCALARS = ("loss", "loss_error", "grad_norm", "size", "has_gradient")
 
 
 class Points(Stateful):
-    """The accepted point `here`, and the buffers of the next trial.
+    """The accepted point `current`, and the buffers of the next trial.
 
     A point is valid until its buffers are used again: the one just left until the next trial.
     """
 
     def __init__(self, allocate: Callable[[], Flat]) -> None:
         self._allocate = allocate
-        self.here = Point(allocate(), allocate())
+        self.current = Point(allocate(), allocate())
         self.next_position, self.next_gradient = allocate(), allocate()
         self._kept_gradient: Flat | None = None
         self._lowest: Point | None = None
@@ -93,26 +93,26 @@ class Points(Stateful):
     def accept(self, trial: Point) -> None:
         if trial.gradient is self._kept_gradient:
             self._kept_gradient = self.next_gradient
-        left, self.here = self.here, trial
+        left, self.current = self.current, trial
         self.next_position, self.next_gradient = left.position, left.gradient
 
-    def amend(self, here: Point) -> None:
+    def amend(self, current: Point) -> None:
         """Replace what is known of the accepted point."""
-        self.here = here
+        self.current = current
 
     def forget(self, x: Tensor | None = None) -> None:
         """Count the accepted point as not evaluated, and perhaps move it to x."""
-        self.here = replace(self.here, has_gradient=None)
+        self.current = replace(self.current, has_gradient=None)
         if x is not None:
-            self.here.x.copy_(x)
+            self.current.x.copy_(x)
 
     def remember_lowest(self) -> None:
         """Copy the accepted point, unless a lower one is remembered."""
-        if self._lowest is None or self.here.loss < self._lowest.loss:
-            self._lowest = self.copy_of_here()
+        if self._lowest is None or self.current.loss < self._lowest.loss:
+            self._lowest = self.copy_of_current()
 
-    def copy_of_here(self) -> Point:
-        return self._point_from(_values(self.here))
+    def copy_of_current(self) -> Point:
+        return self._point_from(_values(self.current))
 
     def take_lowest(self) -> Point | None:
         lowest, self._lowest = self._lowest, None
@@ -128,10 +128,10 @@ class Points(Stateful):
 
     def snapshot(self) -> Snapshot:
         lowest = _values(self._lowest) if self._lowest else None
-        return copied({"here": _values(self.here), "lowest": lowest})
+        return copied({"current": _values(self.current), "lowest": lowest})
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
-        self.here = self._point_from(snapshot["here"])
+        self.current = self._point_from(snapshot["current"])
         self._lowest = snapshot["lowest"] and self._point_from(snapshot["lowest"])
 
 

@@ -1,22 +1,15 @@
 """A SampleMean as the closure of a run, and what lasts from one such run to the next."""
 
-from dataclasses import replace
-from typing import TypeVar
-
 import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks
 from ..ranks.partition import Partition
-from ..result import Progress
 from .estimator import Estimator, UserCall
 from .mean import SampleMean, Term
 from .samples import Sample, Sampler
-from .schedule import Schedule
+from .schedule import BatchHistory, Schedule
 from .segments import Segment
-from .stream import Stream
-
-Report = TypeVar("Report", bound=Progress)
 
 # Below this, the optimizer's own time is most of an iteration on a small network.
 _FIRST_SIZE = 1024
@@ -33,7 +26,7 @@ class Memory:
         self.schedule = Schedule()
         self.samplers: list[Sampler] = []
         self.segment: Segment | None = None
-        self.stream: Stream | None = None
+        self.batches: BatchHistory | None = None
 
 
 class SampledClosure:
@@ -71,7 +64,7 @@ class SampledClosure:
         )
         if ranks.anyone(not same):
             memory.samplers = self._call(self._new_samplers, ranks)
-            memory.segment = memory.stream = None
+            memory.segment = memory.batches = None
         self._estimator = estimator = self._make_estimator(memory.samplers, ranks)
         resumed = len(memory.schedule.sizes) == len(terms)
         schedule = memory.schedule = memory.schedule if resumed else Schedule()
@@ -85,9 +78,6 @@ class SampledClosure:
         else:  # the losses of an untrained model say nothing of where it will be hard
             memory.segment = Segment(estimator, schedule.sizes, resumed and not schedule.refining)
         self.samples = memory.segment.fitted
-
-    def described(self, report: Report) -> Report:
-        return replace(report, sample_sizes=tuple(self.memory.schedule.sizes))
 
     def _new_samplers(self, ranks: Ranks) -> list[Sampler]:
         def name(index: int, term: Term) -> str:

@@ -1,4 +1,6 @@
-"""Which model each value of `algorithm` stands for, and how much it remembers by default."""
+"""What each value of `algorithm` stands for: its model, its memory and its `Policy`."""
+
+from typing import NamedTuple
 
 from .bases import ExplicitBasis, HouseholderBasis, RingBasis, TriangularBasis
 from .bounded import BoundedModel
@@ -23,26 +25,60 @@ PAPER: dict[Algorithm, Parts] = {
 }
 ALGORITHMS = ("auto", *PAPER)
 
+
+class Policy(NamedTuple):
+    """What the iteration does around the model. The defaults are the paper's."""
+
+    measures_scales: bool = False
+    """Probes of the Hessian may rescale the variables, at the start and before the run ends."""
+    keeps_trials_near: bool = False
+    """Each search starts within the trust radius."""
+    guards_fixed_steps: bool = False
+    """A fixed step that blows the loss up is shortened."""
+    preconditions_by_default: bool = False
+    """`preconditioner="auto"` is on wherever it pays."""
+    takes_minibatches: bool = False
+    """A run on samples may give each iteration a batch of its own."""
+    takes_bounds: bool = False
+    takes_psi: bool = True
+
+
+_DEFAULT_POLICY = Policy(
+    measures_scales=True,
+    keeps_trials_near=True,
+    guards_fixed_steps=True,
+    preconditions_by_default=True,
+    takes_minibatches=True,
+    takes_bounds=True,
+    takes_psi=False,
+)
+
 _PAPER_MEMORY = 10
 LONGEST_HISTORY = 288
 """Of the automatic ones. Up to this n, the default method forgets nothing."""
+
+
+def policy_of(algorithm: Algorithm) -> Policy:
+    return Policy() if algorithm in PAPER else _DEFAULT_POLICY
 
 
 def default_threshold(algorithm: Algorithm) -> float:
     return 1e-3 if algorithm == "auto" else PAPER[algorithm].threshold
 
 
-def default_memory(algorithm: Algorithm, n: int, bounded: bool, metric: bool = False) -> int:
+def default_memory(
+    algorithm: Algorithm, n: int, bounded: bool, preconditioned: bool = False
+) -> int:
     """About the longest history at which an iteration costs no more than torch.optim.LBFGS's.
 
     For small n the m × m matrices set the limit, and with bounds their O(m³) solve. From n = 1e6
-    on, 24 vectors take a third of torch's time. Under the learned metric, 20 vectors do as well as
+    on, 24 vectors take a third of torch's time. Under the preconditioner, 20 vectors do as well as
     80 from n = 5,000 on, and a long history gains a factor of 2 or 3 in loss on smaller networks.
     """
     if algorithm != "auto":
         return _PAPER_MEMORY
     longest = 100 if bounded else LONGEST_HISTORY
-    if metric:
+    if preconditioned:
         return max(20, min(180_000 // n, longest))
     affordable = round(LONGEST_HISTORY * (4500 / max(n, 1)) ** 0.46)
     return max(24, min(affordable, longest))

@@ -22,7 +22,7 @@ class Settings:
     lenient: bool = False
     """Whether the default method may lower C while gradients keep being turned away."""
     plain_memory: int = 0
-    """m while a learned metric is not in use, if that is more."""
+    """m while a preconditioner is not in use, if that is more."""
 
 
 class SubspaceModel(Stateful, ABC):

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..iteration import scales
-from ..iteration.scales import Probe, Response, Site
+from ..steppers.quasi_newton import scales
+from ..steppers.quasi_newton.scales import BasePoint, Probe, Response
 from .hessian import Answer, measure_spectrum
 from .report import Flag
 
@@ -46,25 +46,25 @@ def read_residuals(residuals: object, like: Tensor, n: int) -> Tensor | None:
     return counts
 
 
-def estimate(site: Site, residuals: Tensor | None, answer: Answer) -> tuple[Tensor, Tensor]:
+def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple[Tensor, Tensor]:
     """The covariance of each problem, and each variable's `Flag`, by its place in that."""
-    x, g, box = site.x, site.g, site.box
-    blocked = torch.zeros_like(site.movable)
+    x, g, box = base.x, base.g, base.box
+    blocked = torch.zeros_like(base.movable)
 
     def noting_failures(probe: Probe) -> Response:
         response = answer(probe)
         blocked[probe.rows] |= (probe.steps != 0) & ~response.changes.isfinite().all(1, True)
         return response
 
-    diagonal = scales.complete(scales.measure_diagonal(site, alone=True), noting_failures)
+    diagonal = scales.complete(scales.measure_diagonal(base, alone=True), noting_failures)
     felt = diagonal.roots > 0
     on_bound = box.touching(x) if box else torch.zeros_like(felt)
-    spectrum = measure_spectrum(site, diagonal, felt & ~on_bound, answer)
+    spectrum = measure_spectrum(base, diagonal, felt & ~on_bound, answer)
     whitened, resolved = spectrum.whitened, spectrum.resolved[..., None]
 
-    variance = torch.ones_like(site.loss)
+    variance = torch.ones_like(base.loss)
     if residuals is not None:
-        variance = 2 * site.loss / (residuals - felt.sum(1))
+        variance = 2 * base.loss / (residuals - felt.sum(1))
     known = whitened * resolved
     inverse = known.mT @ known
     hidden = (whitened * ~resolved).square().sum(1)
@@ -74,7 +74,7 @@ def estimate(site: Site, residuals: Tensor | None, answer: Answer) -> tuple[Tens
     gain = (whitened @ g[..., None]).square().sum((1, 2))
     if box:
         gain += (g * diagonal.scaling * (felt & on_bound & ~box.active(x, g))).square().sum(1)
-    rounding = diagonal.rounding(site._replace(eps=max(site.eps, 1e-12)))  # as the solvers stop
+    rounding = diagonal.rounding(base._replace(eps=max(base.eps, 1e-12)))  # as the solvers stop
     sloping = ~(gain <= (_NEAR**2 * variance).maximum(100 * rounding))
     saddle = (spectrum.resolved & (spectrum.curvatures < 0)).any(1)
 

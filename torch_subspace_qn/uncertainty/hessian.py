@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration.scales import Diagonal, Probe, Response, Site
+from ..steppers.quasi_newton.scales import BasePoint, Diagonal, Probe, Response
 from ..subspace.space import decompose
 
 Answer = Callable[[Probe], Response]
@@ -51,24 +51,24 @@ class Spectrum(NamedTuple):
         return self.directions / self.curvatures.abs().maximum(self.errors).sqrt()[..., None]
 
 
-def measure_spectrum(site: Site, diagonal: Diagonal, free: Tensor, answer: Answer) -> Spectrum:
+def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: Answer) -> Spectrum:
     """On the `free` variables. Each of the others has a direction of 0."""
-    eps, x = site.eps, site.x
-    rise = math.sqrt(eps) * site.loss.abs() + eps ** (4 / 3) * (x * diagonal.roots).square().sum(1)
+    eps, x = base.eps, base.x
+    rise = math.sqrt(eps) * base.loss.abs() + eps ** (4 / 3) * (x * diagonal.roots).square().sum(1)
     if_exact = eps ** (2 / 3) * (diagonal.sizes * diagonal.roots * free).square().amax(1)
     root = torch.where(rise > 0, rise, if_exact).sqrt()[:, None]
     axes = torch.where(free, diagonal.roots.reciprocal(), 0)
     # No probe takes a variable much further than its size, or than would double the loss.
     widths = (root * axes / eps**0.25).maximum(diagonal.sizes / 20)
     room = widths.minimum(x.abs().clamp(min=1).maximum(diagonal.sizes) / 4)
-    for side in site.box or ():
+    for side in base.box or ():
         room = room if side is None else room.minimum((x - side).abs() / 2)
 
     rows, basis, best = torch.arange(len(x), device=x.device), axes.diag_embed(), None
     for multiple in _RISES:
         steps = basis * (root[rows] * math.sqrt(multiple))[..., None]
         steps *= (room[rows, None] / steps.abs()).nan_to_num(math.inf).amin(2, True).clamp(max=1)
-        found = _pass(rows, _representable(steps, x[rows], eps), site.g[rows], answer)
+        found = _pass(rows, _representable(steps, x[rows], eps), base.g[rows], answer)
         if best is None:
             best = found
         else:

@@ -1,0 +1,94 @@
+"""Why a run ended. `SubspaceBFGS` and `minimize_batch` share these causes."""
+
+from enum import Enum
+from typing import NamedTuple
+
+from ..result import Status
+
+
+class Cause(Enum):
+    """A reason to end, with its status and its usual message. Checkpoints hold these names."""
+
+    CONVERGED = Status.CONVERGED, "A tolerance was met."
+    PRECISION = Status.PRECISION, "Rounding errors hide any further gain."
+    SAMPLE_NOISE = Status.PRECISION, "The noise of the largest sample that is drawn hides any gain."
+
+    MAX_ITER = Status.MAX_ITER, "Reached max_iter. Go on from x, or raise it."
+    MAX_EVAL = Status.MAX_EVAL, "Reached max_eval. Go on from x, or raise it."
+    MAX_TIME = Status.MAX_TIME, "Reached max_time. Go on, or raise it."
+    CALLBACK = Status.CALLBACK, "The callback asked to stop."
+    INTERRUPTED = Status.CALLBACK, "An exception ended the call first."
+    VALIDATION = Status.VALIDATION, "The validation loss no longer falls."
+
+    UNBOUNDED = Status.UNBOUNDED, "The loss seems unbounded below. Check its sign, or add bounds."
+    DIVERGED = (
+        Status.SEARCH_FAILED,
+        "The fixed steps diverged. Lower lr, or use line_search_fn='strong_wolfe'.",
+    )
+    SEARCH_FAILED = Status.SEARCH_FAILED, "The line search failed."
+    KINK = (
+        Status.SEARCH_FAILED,
+        "The gradient is still large, but no step lowers the loss: it has a kink here (ReLU, abs, "
+        "max), or is not finite just beyond, or has too few digits. This may be the minimum. To go "
+        "on, smooth the loss, pass bounds= or widen the dtype.",
+    )
+    DOMAIN_EDGE = (
+        Status.SEARCH_FAILED,
+        "The loss or its gradient is not finite just beyond this point. If its domain ends here, "
+        "pass bounds= or change variables.",
+    )
+    ROUGH = Status.SEARCH_FAILED, "The loss is rough."
+    NOISY = Status.SEARCH_FAILED, "The closure is noisy."
+    WRONG_GRADIENT = (
+        Status.SEARCH_FAILED,
+        "The gradient does not match the loss. Look for detach, a custom backward or a solver "
+        "with loose tolerances.",
+    )
+
+    BAD_START = Status.SEARCH_FAILED, "x0 or the bounds are not finite. Replace the NaN or inf."
+    BAD_LOSS = (
+        Status.SEARCH_FAILED,
+        "The loss is not finite at the start. Look for NaN or inf in the data, or start elsewhere.",
+    )
+    BAD_GRADIENT = (
+        Status.SEARCH_FAILED,
+        "The gradient is not finite at the start, though the loss is. nansum and torch.where let "
+        "the NaN of missing data into the gradient: use nan_to_num on the data, and weights of 0. "
+        "Or start away from where a root or a logarithm has no slope.",
+    )
+    RAISED = (
+        Status.SEARCH_FAILED,
+        "fun raised an exception of recover_from at the start. Start elsewhere.",
+    )
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
+
+    @property
+    def code(self) -> int:
+        """The number that stands for this cause in a tensor."""
+        return list(Cause).index(self)
+
+
+class Stop(NamedTuple):
+    """The end of a run. Decisions read its cause, and only people read its message."""
+
+    cause: Cause
+    wording: str = ""
+    """A message with this run's figures, to be shown in place of the usual one."""
+
+    @property
+    def status(self) -> Status:
+        return self.cause.status
+
+    @property
+    def message(self) -> str:
+        return self.wording or self.cause.message
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the objective itself ended the run, so that a larger budget would not help."""
+        return self.status in _FINAL
+
+
+_FINAL = (Status.CONVERGED, Status.PRECISION, Status.SEARCH_FAILED, Status.UNBOUNDED)

@@ -1,0 +1,116 @@
+"""One iteration per batch, on a running mean of gradients that the pairs move along.
+
+Two evaluations on the same batch give a clean pair (s, y), and ḡ + y is the mean at the new point:
+Cutkosky and Orabona's STORM estimator, with H as the preconditioner. Evidence for the constants is
+from the tables of docs/benchmarks.md, on other seeds.
+"""
+
+import math
+
+from torch import Tensor
+
+from ..preconditioner.learner import Regime, tuning_for
+from ..problem.objective import Objective
+from ..run.options import Options
+from ..run.stepper import Context, Outcome, Summary
+from ..run.termination import Stop
+from ..sampling.closure import SampledClosure
+from ..sampling.schedule import BatchHistory
+from .quasi_newton.inverse_hessian import Phase
+from .quasi_newton.search import Line, Move, measured_move
+from .quasi_newton.state import Change, IterationState
+
+# Steps from 0.9 to 1.4 do alike. Windows of 2.5 and 7 end on an error a quarter higher.
+_STEP, _WINDOW = 1.0, 4
+# The step falls with the share of the budget that is left, down to this, and the window grows as
+# its inverse. A fixed window ends 1.5 times higher.
+_LEAST_SHARE = 0.02
+# A batch's loss may rise by so many standard errors.
+_RISE = 3
+_SHORTENING, _MOST_TRIALS, _MOST_FAILURES = 3, 8, 10
+
+
+class Minibatch:
+    """A `Stepper` with no search. The current point's gradient is the running mean."""
+
+    def __init__(
+        self, closure: SampledClosure, state: IterationState, objective: Objective, options: Options
+    ) -> None:
+        self._closure, self._objective, self._options = closure, objective, options
+        self._hessian, self._radius = state.hessian, state.search.radius
+        self._state, self._schedule = state, closure.memory.schedule
+
+    def start(self) -> None:
+        """Evaluate the first batch. The running mean is kept, unless the parameters have moved."""
+        self._state.evaluate_start(self._objective, self._options, Change.NONE)
+
+    def check(self) -> Stop | None:
+        """Return None, since one batch proves nothing."""
+        return None
+
+    def summary(self) -> Summary:
+        return Summary(self._hessian.size, tuple(self._schedule.sizes))
+
+    def final_loss(self) -> float:
+        return self._objective.current.loss
+
+    def step(self, context: Context) -> Outcome:
+        """Draw a batch, and move. It ends the mini-batch phase if no batch gives a step."""
+        closure, objective, schedule = self._closure, self._objective, self._schedule
+        closure.samples = closure.estimator.uniform(schedule.sizes)
+        history = closure.memory.batches = closure.memory.batches or BatchHistory()
+        if history.spread is None:
+            history.spread = math.sqrt(sum(closure.estimator.estimate(closure.samples).variances))
+        history.failures += 1
+        move = self._find_move(history, max(context.budget_left, _LEAST_SHARE))
+        if move is None:
+            # Only the full iteration can tell why.
+            schedule.streaming = history.failures < _MOST_FAILURES
+            return Outcome()
+        self._hessian.invalidate()  # until it has caught up
+        objective.accept(move.new)
+        self._hessian.update(move, True, tuning_for(Regime.MINIBATCH, context.validation_lags))
+        self._radius.record(move.length)
+        return Outcome(move.length)
+
+    def _find_move(self, history: BatchHistory, budget_left: float) -> Move | None:
+        """Mix the batch's gradient into the running mean ḡ, and step along −Hḡ."""
+        objective, hessian, options = self._objective, self._hessian, self._options
+        start, moved = objective.evaluate_start()
+        self._schedule.steps += 1
+        history.losses.append(start.loss)
+        correction = (objective.current.g - start.g).mul_(1 - budget_left / _WINDOW)
+        if moved:
+            correction.zero_()
+        objective.begin(objective.with_correction(start, correction), changed=True)
+        current = objective.current
+        hessian.rebase(current)
+        if current.grad_norm == 0:
+            return None
+        if hessian.phase is Phase.STALE:
+            hessian.restart(current, hessian.first_scale(current, False, objective.limits.eps))
+        line = Line.along(hessian.direction(current, objective.box), objective)
+        if not line.descends:
+            hessian.invalidate()
+            return None
+        step = options.lr * _STEP * budget_left / self._schedule.step_decay
+        longest = min(options.max_step or math.inf, self._radius.around(current))
+        noise = (history.spread or 0) / math.sqrt(max(self._schedule.sizes))
+        move = self._backtrack(min(step, longest / line.length), line, correction, noise)
+        if move or objective.calls.exhausted:
+            history.failures = 0
+        return move
+
+    def _backtrack(self, step: float, line: Line, correction: Tensor, noise: float) -> Move | None:
+        """The corrected loss may be unbounded below, so the batch's own must not rise much."""
+        objective = self._objective
+        highest = objective.current.loss + objective.current.loss_error + _RISE * noise
+        for _ in range(_MOST_TRIALS):
+            if objective.calls.exhausted:
+                break
+            trial = objective.probe(step, line.direction)
+            trial = objective.with_correction(trial, correction, line.direction)
+            if trial.finite and trial.loss <= highest and trial.slope <= -line.slope / 2:
+                return measured_move(step, trial, 1.0, line, objective)
+            step /= _SHORTENING
+        return None

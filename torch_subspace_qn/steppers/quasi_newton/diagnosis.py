@@ -1,0 +1,137 @@
+"""What is wrong with a closure, judged from the trials of line searches."""
+
+import warnings
+from itertools import pairwise
+
+import torch
+
+from ...problem.objective import Objective
+from ...problem.points import Point
+from ...run.termination import Cause, Stop
+from ...subspace.stateful import Stateful
+from .criteria import MAX_TRIALS
+from .line_search import FixedStep, Trial, WolfeSearch
+from .search import Move
+
+_NOISE = (
+    "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Either its "
+    "forward pass changes a buffer, as spectral_norm's does outside eval mode, or it draws random "
+    "numbers. Draw those between steps, or from torch's default generators with repeat_draws=True."
+)
+# Changes of the loss count as evidence from this many rounding errors on.
+SIGNIFICANT = 100
+_SUSPICIOUS_STEPS = 5
+
+
+class Diagnosis(Stateful):
+    """Finds noise and wrong gradients, and warns of them once."""
+
+    state_fields = ("_suspicion", "_warned")
+
+    def __init__(self) -> None:
+        self._suspicion = 0
+        """Steps in a row whose loss and gradient were hard to square."""
+        self._warned = False
+
+    def after_move(self, search: WolfeSearch, move: Move, objective: Objective) -> None:
+        """An accepted step can still show that the gradient is wrong."""
+        last = Trial(move.step, move.new.loss, move.new.slope)
+        # A move of a few rounding units is not the move that the slopes describe.
+        resolved = move.inf_norm > 1e3 * objective.limits.eps * move.new.size
+        suspect = resolved and not isinstance(search, FixedStep) and _outruns_slopes(search, last)
+        self._suspicion = self._suspicion + 1 if suspect else 0
+        if self._suspicion >= _SUSPICIOUS_STEPS and not (self._warned or objective.calls.exhausted):
+            rate = (last.loss - search.origin.loss) / last.step
+            again = changed_evaluation(objective)
+            self.warn(
+                _describe_noise(last.loss, again.loss, objective.calls.sign)
+                if again
+                else _describe_mismatch(search.origin.slope, rate)
+            )
+
+    def warn(self, fault: Stop) -> None:
+        if not self._warned:
+            self._warned = True
+            message = f"SubspaceBFGS's line search is failing. {fault.message}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def changed_evaluation(objective: Objective) -> Point | None:
+    """Evaluate the accepted point once more. None if the loss is the same."""
+    current = objective.current
+    again = objective.probe(0.0, torch.full_like(current.g, -0.0))  # which changes no bit
+    return None if abs(again.loss - current.loss) <= SIGNIFICANT * current.loss_error else again
+
+
+def find_fault(search: WolfeSearch, again: Point | None, sign: float) -> Stop | None:
+    """Why a search failed, if the closure is to blame. `again` is `changed_evaluation`'s."""
+    return _describe_noise(search.origin.loss, again.loss, sign) if again else mismatch(search)
+
+
+def _describe_noise(first: float, second: float, sign: float) -> Stop:
+    return Stop(Cause.NOISY, _NOISE.format(sign * first, sign * second))
+
+
+def _outruns_slopes(search: WolfeSearch, last: Trial) -> bool:
+    """Whether a step gained far more than the slope at either end allows, as under clipping."""
+    drop = search.origin.loss - last.loss
+    steepest = max(-search.origin.slope, abs(last.slope))
+    return drop > max(3 * last.step * steepest, SIGNIFICANT**2 * search.loss_error)
+
+
+def _describe_mismatch(slope: float, rate: float) -> Stop:
+    return Stop(
+        Cause.WRONG_GRADIENT,
+        f"The gradient does not match the loss: it gives the slope {slope:.3g} where the loss "
+        f"changes at {rate:.3g}. Remove gradient clipping or scaling, and return the loss that you "
+        "call backward() on.",
+    )
+
+
+def mismatch(search: WolfeSearch) -> Stop | None:
+    """Over short steps the loss follows one straight line, and the gradient another."""
+    origin = search.origin
+    rates = [
+        (trial.step, (trial.loss - origin.loss) / trial.step)
+        for trial in sorted(search.trials)
+        if trial.finite
+        and abs(trial.loss - origin.loss) > SIGNIFICANT * search.loss_error
+        and _near(trial.slope, origin.slope)
+    ]
+    rate = _steady(rates, spread=4)
+    if rate is None or abs(rate - origin.slope) < 0.5 * abs(origin.slope):
+        return None
+    # Ripples have a steady rate too, but it does not last.
+    longest = max(trial for trial in search.trials if trial.finite)
+    if abs(longest.loss - origin.loss) < 1e-2 * abs(rate) * longest.step:
+        return None
+    return _describe_mismatch(origin.slope, rate)
+
+
+def obstacle(search: WolfeSearch) -> Stop | None:
+    """The edge of the domain, or a kink, right next to the origin."""
+    if MAX_TRIALS > search.max_trials == len(search.trials):
+        return Stop(Cause.SEARCH_FAILED, f"It has used up its {search.max_trials} evaluations.")
+    if not any(trial.finite for trial in search.trials) or (search.high and not search.high.finite):
+        return Stop(Cause.DOMAIN_EDGE)
+    rises = [
+        (trial.step, trial.slope)
+        for trial in sorted(search.trials)
+        if trial.finite and trial.slope > 0 and trial.loss > search.origin.loss + search.loss_error
+    ]
+    return Stop(Cause.KINK) if _steady(rises[:4], spread=30) is not None else None
+
+
+def _near(a: float, b: float) -> bool:
+    return abs(a - b) <= 0.2 * abs(b)
+
+
+def _steady(samples: list[tuple[float, float]], spread: float) -> float | None:
+    """A value that holds over steps which differ by the factor `spread`, if there is one."""
+    start = 0
+    for index, ((_, last), (step, value)) in enumerate(pairwise(samples), 1):
+        if not (_near(value, last) and _near(value, samples[start][1])):
+            start = index
+        elif step >= spread * samples[start][0]:
+            return value
+    return None

@@ -1,0 +1,227 @@
+"""H in the user's variables: a subspace model behind a change of variables."""
+
+import math
+from dataclasses import replace
+from enum import Enum
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...preconditioner.learner import Refit, Tuning
+from ...preconditioner.plan import Plan
+from ...problem.box import Box
+from ...problem.points import Point, max_norm
+from ...ranks.interface import Ranks
+from ...subspace.default import DefaultModel
+from ...subspace.model import Settings, SubspaceModel
+from ...subspace.stateful import Snapshot, Stateful
+from .search import Move
+from .variables import Variables
+
+# Gradients reach the model divided by a power of two if they start beyond 2^±first, and it
+# restarts with a new divisor if they pass 2^±second. So no square overflows or underflows.
+_EXPONENTS = {torch.float32: (24, 50), torch.float64: (100, 300)}
+
+
+class Phase(Enum):
+    STALE = "stale"
+    """Needs a restart: before the first, or after an interrupted or discredited update."""
+    FRESH = "fresh"
+    """Just restarted, so another restart here would change nothing."""
+    LEARNED = "learned"
+
+
+class Start(NamedTuple):
+    """What a restart begins with."""
+
+    unit: float
+    level: float
+    """The factor that takes a gradient's largest entry to about the model's."""
+    scale: float
+    """τ"""
+
+
+class InverseHessian(Stateful):
+    state_fields: ClassVar[tuple[str, ...]] = ("variables", "phase", "_level")
+
+    def __init__(self, model: SubspaceModel, ranks: Ranks, plan: Plan | None) -> None:
+        self.model, self._ranks = model, ranks
+        self.variables = Variables(ranks, model.space, plan)
+        self._settings = model.settings
+        self.phase, self._level = Phase.STALE, 1.0
+        self._step = model.space.vector().zero_()
+        """The latest direction, in the model's variables."""
+
+    @property
+    def size(self) -> int:
+        return 0 if self.phase is Phase.STALE else self.model.size
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+        if self.variables.preconditioner_is_paused:
+            settings = replace(settings, memory=max(settings.memory, settings.plain_memory))
+        self.model.configure(settings)
+
+    def use_scaling(self, scaling: Tensor | None) -> bool:
+        """True if it is a new one, so that H starts afresh."""
+        if changed := self.variables.use_scaling(scaling):
+            self.invalidate()
+        return changed
+
+    def rescale(self, scaling: Tensor) -> None:
+        self.invalidate()
+        self.variables.rescale(scaling)
+
+    def use_plan(self, plan: Plan | None) -> bool:
+        """True if it is a new one, whose preconditioner starts from I. A `rebase` must follow."""
+        if plan == self.variables.plan:
+            return False
+        phase, self.phase = self.phase, Phase.STALE
+        refit = self.variables.use_plan(plan)
+        if refit is None or (phase is not Phase.STALE and self._carry(refit)):
+            self.phase = phase
+        return True
+
+    def invalidate(self) -> None:
+        self.phase = Phase.STALE
+
+    def _gradient(self, point: Point) -> Tensor:
+        return self.variables.gradient_in(point.projected_gradient)
+
+    def _in_range(self, point: Point) -> bool:
+        exponent = math.frexp(point.grad_norm * self._level)[1]
+        return abs(exponent) <= _EXPONENTS[point.g.dtype][1]
+
+    def first_scale(self, point: Point, fixed_steps: bool, eps: float) -> Start:
+        """A multiple of the identity, with nothing to go by but x and g."""
+        ranks, gradient = self._ranks, self.variables.scaled(point.projected_gradient)
+        x = self.variables.unscaled(point.x)
+        steepest, size = ranks.measure([], [max_norm(gradient), max_norm(x)])
+        if steepest == 0:
+            return Start(1.0, 1.0, 1.0)
+        exponent, unit = math.frexp(steepest)[1], 1.0
+        if abs(exponent) > _EXPONENTS[x.dtype][0]:
+            unit = 2.0 ** (exponent - 1)
+            gradient, steepest = gradient / unit, steepest / unit
+        if fixed_steps:  # torch.optim.LBFGS's first step
+            scale = min(unit, 1 / ranks.measure([torch.linalg.vector_norm(gradient, 1)], [])[0])
+        else:  # a step of unit length
+            scale = 1 / math.sqrt(ranks.measure([torch.dot(gradient, gradient)], [])[0])
+        # Either must be long enough to change x.
+        scale = max(scale, eps ** (2 / 3) * size / steepest)
+        return Start(unit, steepest / point.grad_norm, scale)
+
+    def restart(self, point: Point, start: Start) -> None:
+        self.invalidate()
+        self.variables.restart(start.unit)
+        self._level = start.level
+        self._clear_model(point, start.scale)
+        self.phase = Phase.FRESH
+
+    def assume(self, point: Point, inverse: Tensor, start: Start) -> bool:
+        """Take a measured H for the scaled variables. False if the model has no room for it."""
+        if not (isinstance(self.model, DefaultModel) and self.model.capacity == len(inverse)):
+            return False
+        self.restart(point, start)
+        self.invalidate()
+        self.model.assume(inverse * start.unit)
+        self._rebase(point)
+        self.phase = Phase.LEARNED
+        return True
+
+    def _clear_model(self, point: Point, scale: float) -> None:
+        self.model.restart(self._gradient(point), scale)
+
+    def rebase(self, point: Point) -> None:
+        """Take a gradient that no step led to, and keep the curvature."""
+        usable = self.phase is not Phase.STALE and self.model.pairs and self._in_range(point)
+        self.invalidate()
+        if usable:
+            self._rebase(point)
+            self.phase = Phase.LEARNED
+
+    def _rebase(self, point: Point) -> None:
+        self.model.rebase(self._gradient(point))
+
+    def direction(self, point: Point, box: Box | None) -> Tensor:
+        """d = −Hg, less the entries that would leave the box at once."""
+        self._find_step(point)
+        direction = self._direction_at(point)
+        return box.feasible(point.x, direction) if box else direction
+
+    def _direction_at(self, point: Point) -> Tensor:
+        return self.variables.zero_gradients.held(self.variables.step_out(self._step), point.g)
+
+    def _find_step(self, point: Point) -> None:
+        self.model.direction(self._step)
+
+    def steepest_descent(self, point: Point, start: Start) -> Tensor:
+        """The direction after a restart. H itself stays as it is."""
+        gradient = self.variables.covector_in(point.projected_gradient)
+        torch.div(gradient, start.unit, out=self._step).mul_(-start.scale)
+        return self._direction_at(point)
+
+    def first_trial(self, slope: float) -> float:
+        return self.model.first_trial(-slope / self.variables.unit)
+
+    def update(self, move: Move, progress: bool, tuning: Tuning) -> bool:
+        """Learn from a move along the latest direction. True if the model chose to restart.
+
+        `progress` says whether the run is still reaching new lows.
+        """
+        self.invalidate()
+        if not self._in_range(move.new):
+            return False
+        restarted = self._learn(move)
+        if self.variables.observe(move, self._step, self.model.drift, progress):
+            self._refit(move.new, tuning)
+            self.configure(self._settings)
+        self.phase = Phase.LEARNED
+        return restarted
+
+    def _learn(self, move: Move) -> bool:
+        return self.model.update(move.step, self._gradient(move.new), move.end_curvature)
+
+    def increase_damping(self, point: Point, fully: bool, tuning: Tuning) -> bool:
+        """Damp W more, or go `fully` to I. Return False if it is I already."""
+        preconditioner = self.variables.preconditioner
+        if self.phase is Phase.STALE or preconditioner is None or preconditioner.matrix is None:
+            return False
+        self.invalidate()
+        preconditioner.increase_damping(fully)
+        self._refit(point, tuning)
+        self.phase = Phase.LEARNED
+        return True
+
+    def _refit(self, point: Point, tuning: Tuning) -> None:
+        if refit := self.variables.refit(point, tuning):
+            if self._carry(refit):
+                self._rebase(point)
+            else:
+                self._clear_model(point, self.model.scale)
+
+    def _carry(self, refit: Refit) -> bool:
+        assert isinstance(self.model, DefaultModel)
+        return self.model.carry(refit.change.transform_rows, refit.scale_factor)
+
+    def apply(self, v: Tensor) -> Tensor:
+        """Hv. Before the first step, H is the starting one."""
+        variables, mask = self.variables, self.variables.zero_gradients.mask
+        if self.phase is Phase.STALE:
+            return variables.scaled(variables.scaled(v.clone()))
+        awake = v if mask is None else v.masked_fill(mask, 0)
+        product = variables.step_out(self.model.apply(variables.covector_in(awake)))
+        if mask is not None:  # nothing is known of them
+            plain = variables.scaled(variables.scaled(v)) * self.model.scale
+            product = torch.where(mask, plain, product)
+        return product / variables.unit
+
+    def snapshot(self) -> Snapshot:
+        model = None if self.phase is Phase.STALE else self.model.snapshot()
+        return {**super().snapshot(), "model": model}
+
+    def restore(self, snapshot: Snapshot, device: torch.device) -> None:
+        super().restore(snapshot, device)
+        if snapshot["model"] is not None:
+            self.model.restore(snapshot["model"], device)

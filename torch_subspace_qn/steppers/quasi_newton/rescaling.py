@@ -1,0 +1,210 @@
+"""Variables of very different scales, which can stall a run far from its minimum."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...problem.box import Box
+from ...problem.objective import Objective
+from ...problem.points import Point, max_norm
+from ...ranks.interface import Ranks
+from ...subspace.algorithms import LONGEST_HISTORY
+from ...subspace.stateful import Stateful
+from . import scales
+from .criteria import is_stationary, sensitivities
+from .zero_gradients import ZeroGradientMask
+
+
+def smallest_scale(point: Point, ranks: Ranks) -> float:
+    """The least |xᵢ| that is not 0, and at most 1. It stands in for the scale of those that are."""
+    (inverse,) = ranks.measure([], [max_norm(point.x.reciprocal().nan_to_num_(posinf=0, neginf=0))])
+    return 1 / max(inverse, 1.0)
+
+
+def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bool:
+    sums = sensitivities(point.projected_gradient, point.x.abs(), floor, eps)
+    by_size, by_rounding = ranks.measure(sums, [])
+    return is_stationary(by_size, by_rounding, point.loss, eps)
+
+
+def is_all_rounding(point: Point, eps: float, ranks: Ranks) -> bool:
+    """Whether rounding x would explain the whole loss."""
+    _, by_rounding = sensitivities(point.projected_gradient, point.x.abs(), 0, eps)
+    return abs(point.loss) <= ranks.measure([by_rounding], [])[0]
+
+
+def _row(held: Tensor, ranks: Ranks) -> Tensor:
+    """The whole vector, as the one problem of a batch."""
+    return ranks.whole(held.to(ranks.space(held.dtype).small_dtype))[None]
+
+
+def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
+    if ranks.partition.n > LONGEST_HISTORY:
+        return False
+    x, g = _row(point.x, ranks), _row(point.g, ranks)
+    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g))
+
+
+class HessianEstimate(NamedTuple):
+    scaling: Tensor
+    """D^(−1/2) for the Hessian's diagonal D."""
+    direction: Tensor | None
+    """Newton's, or None if that would gain nothing."""
+    inverse: Tensor | None = None
+    """Of the whole Hessian, for the variables x/`scaling`."""
+
+
+def first_scaling(estimate: HessianEstimate, objective: Objective) -> Tensor:
+    """The multiple of the scaling at which a first step of unit length is Newton's over n."""
+    ranks, slopes = objective.ranks, objective.current.projected_gradient * estimate.scaling
+    length = math.sqrt(ranks.measure([torch.dot(slopes, slopes)], [])[0])
+    return estimate.scaling * (length / ranks.partition.n if 0 < length < math.inf else 1)
+
+
+class ProbeLimits(NamedTuple):
+    """What probes may move, how far, and the size that stands in for one near 0."""
+
+    zero_gradients: ZeroGradientMask
+    longest: float
+    smallest_scale: float
+
+
+class HessianProbe(Stateful):
+    """Makes the measurements of scales.py on a small problem, one evaluation at a time.
+
+    It saves just the responses, and goes through them again after a checkpoint or an interrupt.
+    """
+
+    state_fields = ("_responses",)
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self._responses: list[list[Tensor]] = []
+        self._paused: (
+            tuple[scales.Measurement[HessianEstimate], scales.Probe | HessianEstimate] | None
+        ) = None
+
+    def advance(
+        self, objective: Objective, limits: ProbeLimits, whole: bool
+    ) -> HessianEstimate | None:
+        """Make the next probe, of the diagonal or the `whole` Hessian. None until all are made."""
+        paused, self._paused = self._paused, None
+        if paused is None:
+            measurement = _measure(objective, limits, whole)
+            wanted = _resume(measurement, None)
+            for response in self._responses:
+                if isinstance(wanted, scales.Probe):
+                    wanted = _resume(measurement, scales.Response(*response))
+        else:
+            measurement, wanted = paused
+        if isinstance(wanted, scales.Probe):
+            self._responses.append(list(respond(objective, wanted)[0]))
+            wanted = _resume(measurement, scales.Response(*self._responses[-1]))
+        self._paused = measurement, wanted
+        return wanted if isinstance(wanted, HessianEstimate) else None
+
+
+def _resume(
+    measurement: scales.Measurement[HessianEstimate], response: Any
+) -> scales.Probe | HessianEstimate:
+    try:
+        return measurement.send(response)
+    except StopIteration as end:
+        estimate: HessianEstimate = end.value
+        return estimate
+
+
+def base_point(
+    objective: Objective, movable: Tensor, longest: float, floor: float
+) -> scales.BasePoint:
+    """The accepted point. `movable` is 0 on the held variables that no probe may move."""
+    current, ranks, box = objective.current, objective.ranks, objective.box
+    x, g = _row(current.x, ranks), _row(current.g, ranks)
+    box = box and Box(*(side if side is None else _row(side, ranks) for side in box))
+    loss, most, least = (g.new_full((1,), number) for number in (current.loss, longest, floor))
+    return scales.BasePoint(
+        x, loss, g, box, _row(movable, ranks) > 0, most, least, objective.limits.eps
+    )
+
+
+def respond(objective: Objective, probe: scales.Probe) -> tuple[scales.Response, bool]:
+    """Evaluate it. Also says whether the closure has moved the parameters."""
+    current, ranks, box = objective.current, objective.ranks, objective.box
+    step = probe.steps[0, ranks.held_positions()].to(current.x.dtype)
+    there = objective.probe(1.0, step.masked_fill(step == 0, -0.0))  # which changes no bit
+    steps, changes = (
+        _row(b, ranks) - _row(a, ranks) for a, b in ((current.x, there.x), (current.g, there.g))
+    )
+    changes = changes if there.finite else changes * math.nan
+    response = scales.Response(steps, steps.new_full((1,), there.loss - current.loss), changes)
+    return response, there.edited or objective.box is not box
+
+
+def _measure(
+    objective: Objective, limits: ProbeLimits, whole: bool
+) -> scales.Measurement[HessianEstimate]:
+    current, held = objective.current, objective.ranks.held_positions()
+    base = base_point(
+        objective, limits.zero_gradients.held(torch.ones_like(current.g), current.g), *limits[1:]
+    )
+    diagonal = yield from scales.measure_diagonal(base)
+    scaling, direction, inverse = diagonal.scaling, None, None
+    if whole:
+        directions = yield from scales.measure_inverse(base, diagonal)
+        inverse = scales.scaled_inverse(directions, scaling)[0]
+        step = scales.newton_step(base, directions)
+        if scales.promises_gain(base, diagonal, step):
+            direction = step[0, held].to(current.x.dtype)
+    return HessianEstimate(scaling[0, held].to(current.x.dtype), direction, inverse)
+
+
+class DiagonalProbe(Stateful):
+    """The same for any n and the diagonal alone, in the memory of one vector."""
+
+    state_fields = ("_roots", "_done")
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self._roots: Tensor | None = None
+        self._done = 0
+
+    def advance(
+        self, objective: Objective, limits: ProbeLimits, whole: bool
+    ) -> HessianEstimate | None:
+        current, ranks = objective.current, objective.ranks
+        if self._done < scales.GROUPS:
+            self._probe(objective, limits)
+        if self._done < scales.GROUPS or self._roots is None:
+            return None
+        # Variables of which nothing was learned count as the stiffest.
+        (stiffest,) = ranks.measure([], [max_norm(self._roots)])
+        scaling = torch.where(self._roots > 0, self._roots, stiffest or 1.0).reciprocal_()
+        return HessianEstimate(scaling, (current.projected_gradient * scaling).mul_(scaling).neg_())
+
+    def _probe(self, objective: Objective, limits: ProbeLimits) -> None:
+        current, eps, ranks = objective.current, objective.limits.eps, objective.ranks
+        share, together = eps ** (1 / 3), math.ceil(ranks.partition.n / scales.GROUPS)
+        # A variable near 0 may be far below its scale, which its slope hints at.
+        hinted = (abs(current.loss) / current.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
+        largest = min(limits.longest / share / math.sqrt(together), torch.finfo(hinted.dtype).max)
+        sizes = torch.maximum(current.x.abs(), hinted).clamp_(max=largest)
+        chosen = ranks.held_positions() % scales.GROUPS == self._done
+        direction = limits.zero_gradients.held(
+            torch.where(current.g > 0, -sizes, sizes) * chosen, current.g
+        )
+        if objective.box:
+            direction = torch.where(
+                objective.box.active(current.x, -direction), -direction, direction
+            )
+        there = objective.probe(share, direction)
+        # A change below rounding level counts as one at that level.
+        change = torch.maximum((there.g - current.g).abs(), eps * current.g.abs())
+        roots = (change.sqrt_() / (share * sizes).sqrt_()).nan_to_num_(0.0, 0.0)
+        self._roots = torch.where(chosen, roots, 0 if self._roots is None else self._roots)
+        self._done += 1

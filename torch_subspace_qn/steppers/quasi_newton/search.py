@@ -1,0 +1,180 @@
+"""Step 2 of Algorithm 1: a line search on the objective, which a budget may cut short."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...problem.box import Box
+from ...problem.objective import Objective
+from ...problem.points import Point, host_dot, host_max_norm, max_norm
+from ...run.options import Options
+from ...subspace.stateful import Stateful
+from .criteria import MAX_TRIALS
+from .line_search import FixedStep, GuardedStep, Trial, WolfeSearch, end_curvature
+from .radius import TrustRadius
+
+
+class Line(NamedTuple):
+    """A direction d from the accepted point."""
+
+    direction: Tensor
+    slope: float
+    length: float
+    """‖d‖₂"""
+    inf_norm: float
+    """‖d‖∞"""
+
+    @classmethod
+    def along(cls, direction: Tensor, objective: Objective) -> "Line":
+        if objective.on_host:
+            g, d = objective.current.g.tolist(), direction.tolist()
+            slope, square, inf_norm = host_dot(g, d), host_dot(d, d), host_max_norm(d)
+        else:
+            sums = [torch.dot(objective.current.g, direction), torch.dot(direction, direction)]
+            slope, square, inf_norm = objective.ranks.measure(sums, [max_norm(direction)])
+        return cls(
+            direction, slope, math.sqrt(square) if 0 < square < math.inf else inf_norm, inf_norm
+        )
+
+    @property
+    def descends(self) -> bool:
+        return -math.inf < self.slope < 0 and self.inf_norm < math.inf
+
+
+class Move(NamedTuple):
+    """A step to be accepted."""
+
+    old: Point
+    new: Point
+    box: Box | None
+    step: float
+    """α"""
+    end_curvature: float
+    """The curvature at the end of the move, over its mean along it."""
+    length: float
+    """‖s‖₂"""
+    inf_norm: float
+    """‖s‖∞"""
+
+    @property
+    def drop(self) -> float:
+        return self.old.loss - self.new.loss
+
+
+class NoMove(Enum):
+    FAILED = auto()
+    OUT_OF_BUDGET = auto()
+    NEW_BOUNDS = auto()
+    """The closure was seen to clamp, so the direction is out of date."""
+
+
+class StepSearch(Stateful):
+    """Remembers a search that was cut short, so that it does not matter where a run ends."""
+
+    state_fields = ("radius", "_unfinished", "_next_step")
+
+    def __init__(self) -> None:
+        self.radius = TrustRadius()
+        self._unfinished: list[list[float]] = []
+        self._next_step = 1.0
+        """What such a search would have tried next, as a multiple of lr."""
+
+    def abandon(self) -> None:
+        self._unfinished = []
+
+    def suspend(self, search: WolfeSearch) -> None:
+        self._unfinished = [list(trial) for trial in search.trials]
+
+    def start(
+        self,
+        current: Point,
+        line: Line,
+        guess: float,
+        divergence_bound: float,
+        loss_error: float,
+        options: Options,
+    ) -> WolfeSearch:
+        """Begin a search at the step `guess` · lr, or take up one that was cut short."""
+        longest = max(divergence_bound - current.size, 0.0) / line.inf_norm
+        if options.max_step is not None:
+            longest = min(longest, options.max_step / line.length)
+        origin, first = Trial(0.0, current.loss, line.slope), options.lr * self._next_step
+        if self._next_step == 1:
+            first *= guess
+        kind = WolfeSearch
+        if options.fixed_steps:
+            kind = GuardedStep if options.policy.guards_fixed_steps else FixedStep
+        near = (
+            self.radius.around(current) / line.length
+            if options.policy.keeps_trials_near
+            else math.inf
+        )
+        settings = (
+            longest,
+            options.decrease,
+            options.c2,
+            loss_error,
+            options.max_trials or MAX_TRIALS,
+            near,
+        )
+        search = kind(origin, first, *settings)
+        if all(trial[0] <= longest for trial in self._unfinished):
+            for trial in self._unfinished:
+                search.tell(Trial(*trial))
+        if search.succeeded or search.improved:  # the options have changed; the gradient is gone
+            return kind(origin, first, *settings)
+        return search
+
+    def run(
+        self, search: WolfeSearch, line: Line, objective: Objective, lr: float
+    ) -> Move | NoMove:
+        """Search as far as the budget allows."""
+        point = lowest = objective.current
+        while search.step is not None and not objective.calls.exhausted:
+            box, step = objective.box, search.step
+            point = objective.probe(step, line.direction)
+            trial = Trial(step, point.loss, point.slope)
+            # An edited point is off the line, so its slope means nothing: any decrease will do.
+            if point.edited and point.finite and point.loss < objective.current.loss:
+                search.settle_for(trial)
+            elif objective.box is not box:
+                self.abandon()
+                return NoMove.NEW_BOUNDS
+            else:
+                search.tell(trial)
+            if search.low is trial and not search.succeeded:
+                objective.keep(lowest := point)
+
+        self._unfinished, self._next_step = [], 1.0
+        if search.succeeded:
+            return _move(search, search.trials[-1].step, point, line, objective)
+        if search.improved:
+            step = search.low.step
+            if search.step is not None and search.low.slope <= search.origin.slope:
+                self._next_step = search.step / lr  # the update will not lengthen it
+            point = objective.recall(lowest, step, line.direction)
+            return _move(search, step, point, line, objective)
+        if search.step is None:
+            return NoMove.FAILED
+        self.suspend(search)
+        self._next_step = search.step / lr
+        return NoMove.OUT_OF_BUDGET
+
+
+def _move(search: WolfeSearch, step: float, new: Point, line: Line, objective: Objective) -> Move:
+    last = Trial(step, new.loss, new.slope)
+    ratio = 1.0 if new.edited else end_curvature(search.origin, last, search.loss_error)
+    return measured_move(step, new, ratio, line, objective)
+
+
+def measured_move(step: float, new: Point, ratio: float, line: Line, objective: Objective) -> Move:
+    old = objective.current
+    length, inf_norm = step * line.length, step * line.inf_norm
+    if objective.box or new.edited:
+        s = new.x - old.x
+        square, inf_norm = objective.ranks.measure([torch.dot(s, s)], [max_norm(s)])
+        length = math.sqrt(square)
+    return Move(old, new, objective.box, step, ratio, length, inf_norm)

@@ -1,0 +1,136 @@
+"""The change from the user's variables x to the model's z."""
+
+import torch
+from torch import Tensor
+
+from ...preconditioner.kronecker import Kronecker
+from ...preconditioner.layout import Layout
+from ...preconditioner.learner import PreconditionerLearner, Refit, Tuning
+from ...preconditioner.plan import Plan
+from ...problem.points import Point
+from ...ranks.interface import Ranks
+from ...subspace.space import Space
+from ...subspace.stateful import Stateful
+from .search import Move
+from .zero_gradients import ZeroGradientMask
+
+
+class Variables(Stateful):
+    """x = `scaling` · Wz. The model gets this rank's share of z, and the loss divided by `unit`."""
+
+    state_fields = ("_given", "scaling", "unit", "preconditioner", "zero_gradients")
+
+    def __init__(self, ranks: Ranks, space: Space, plan: Plan | None) -> None:
+        self._ranks, self._space, self.plan = ranks, space, plan
+        self._given: Tensor | None = None
+        self.scaling: Tensor | None = None
+        """D^(−1/2) for the starting Hessian D: the one given, or one measured after a stall."""
+        self.unit = 1.0
+        self.preconditioner, self.zero_gradients = self._new_learner(), ZeroGradientMask(ranks)
+        self._divided: Tensor | None = None
+
+    def _new_learner(self) -> PreconditionerLearner | None:
+        return (
+            PreconditionerLearner(Layout(self.plan, self._ranks), self._space)
+            if self.plan
+            else None
+        )
+
+    @property
+    def matrix(self) -> Kronecker | None:
+        return self.preconditioner.matrix if self.preconditioner else None
+
+    @property
+    def preconditioner_is_paused(self) -> bool:
+        return self.preconditioner is not None and self.preconditioner.acceptance.paused
+
+    def use_scaling(self, scaling: Tensor | None) -> bool:
+        """Take the user's. True if it differs from their last."""
+        old = self._given
+        if old is None or scaling is None:
+            changed = old is not scaling
+        else:
+            changed = self._ranks.anywhere(old != scaling)
+        if changed:
+            self._given = scaling
+            self.rescale(scaling)
+        return changed
+
+    def rescale(self, scaling: Tensor | None) -> None:
+        self.scaling, self.preconditioner = scaling, self._new_learner()
+        self.zero_gradients.use_matrix(None)
+
+    def use_plan(self, plan: Plan | None) -> Refit | None:
+        """Go back to W = I, with other blocks to learn."""
+        old, self.plan = self.matrix, plan
+        self.preconditioner = self._new_learner()
+        self.zero_gradients.use_matrix(None)
+        return Refit(old, 1.0) if old else None
+
+    def restart(self, unit: float) -> None:
+        if self.preconditioner:
+            self.preconditioner.suspend()
+            self.zero_gradients.use_matrix(None)
+            if unit != self.unit:
+                self.preconditioner.forget_pairs()
+        self.unit = unit
+
+    def find_zero_gradients(self, start: Point) -> None:
+        self.zero_gradients.begin(start.g, self.matrix)
+
+    def scaled(self, v: Tensor) -> Tensor:
+        return v if self.scaling is None else v * self.scaling
+
+    def unscaled(self, v: Tensor) -> Tensor:
+        return v if self.scaling is None else v / self.scaling
+
+    def _in_unit(self, gradient: Tensor) -> Tensor:
+        """A share of the scaled gradient, valid until the next call."""
+        gradient = self._ranks.share(self.scaled(gradient))
+        if self.unit == 1:
+            return gradient
+        if self._divided is None:
+            self._divided = torch.empty_like(gradient)
+        return torch.div(gradient, self.unit, out=self._divided)
+
+    def _completed(self, gradient: Tensor) -> Tensor:
+        return self.zero_gradients.completed(gradient, self.matrix) if self.matrix else gradient
+
+    def _mapped(self, gradient: Tensor) -> Tensor:
+        return self.matrix.transposed_times(self._completed(gradient)) if self.matrix else gradient
+
+    def covector_in(self, v: Tensor) -> Tensor:
+        """A gradient in the model's variables, but in the user's unit."""
+        return self._mapped(self._ranks.share(self.scaled(v)))
+
+    def gradient_in(self, gradient: Tensor) -> Tensor:
+        """Valid until the next call."""
+        return self._mapped(self._in_unit(gradient))
+
+    def step_in(self, step: Tensor) -> Tensor:
+        step = self._ranks.share(self.unscaled(step))
+        return self.matrix.inverse.times(step) if self.matrix else step
+
+    def step_out(self, step: Tensor) -> Tensor:
+        return self.scaled(self._ranks.assemble(self.matrix.times(step) if self.matrix else step))
+
+    def observe(self, move: Move, direction: Tensor, drift: float, progress: bool) -> bool:
+        """Show the preconditioner a pair, and say whether it is due for refit.
+
+        `direction` is the move's in z, and `drift` how fast the Hessian changes.
+        """
+        if self.preconditioner is None:
+            return False
+        s = self._ranks.share(self.unscaled(move.new.x - move.old.x))
+        y = self._in_unit(move.new.projected_gradient - move.old.projected_gradient)
+        due = self.preconditioner.observe(s, self._completed(y), progress)
+        self.preconditioner.acceptance.wait(drift)
+        if due and self.matrix:
+            self.preconditioner.acceptance.judge((s, y), (direction * move.step, self._mapped(y)))
+        return due
+
+    def refit(self, point: Point, tuning: Tuning) -> Refit | None:
+        assert self.preconditioner is not None
+        refit = self.preconditioner.refit(self._in_unit(point.projected_gradient), tuning)
+        self.zero_gradients.use_matrix(self.matrix)
+        return refit

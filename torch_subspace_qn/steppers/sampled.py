@@ -1,0 +1,199 @@
+"""A run on a SampleMean, which chooses the samples and the stepper that suits them."""
+
+import math
+from collections.abc import Callable
+
+from ..preconditioner.learner import Regime
+from ..problem.objective import BadStart, Objective
+from ..result import Status
+from ..run.options import Options
+from ..run.stepper import Context, Outcome, Summary
+from ..run.termination import Cause, Stop
+from ..sampling.closure import SampledClosure
+from ..sampling.samples import SMALL_PART, Sampler
+from ..sampling.segments import Segment
+from .minibatch import Minibatch
+from .quasi_newton.state import Change, IterationState
+from .quasi_newton.stepper import QuasiNewton
+
+# With more samples than this per variable, their minimum is near the true one, and soon found.
+_AMPLE = 4
+# Losses count as even from here. It is 0.64 for the squares of normal errors, 0.5 on regressions,
+# and below 0.3 on equations with sharp features, where streaming is 10 times worse than segments.
+_EVEN = 0.4
+# Thousands of points cover a space of up to so many dimensions.
+_FEW_COORDINATES = 4
+# Streaming starts with this batch. 1,400 and 3,000 both end on an error a quarter higher.
+_BATCH = 2048
+# The final estimate has so many times the sample, but no more than this.
+_FINAL_FACTOR, _MOST_FINAL = 8, 32768
+_DEAD_ENDS = (Status.CONVERGED, Status.PRECISION, Status.SEARCH_FAILED)
+
+
+class Sampled:
+    """A `Stepper` that hands each iteration to another.
+
+    `QuasiNewton` fits one sample for as long as that serves. `Minibatch` takes over while no sample
+    that is cheap to fit can stand for all.
+    """
+
+    def __init__(
+        self,
+        closure: SampledClosure,
+        state: IterationState,
+        objective: Objective,
+        options: Options,
+        renew_draws: Callable[[], None],
+    ) -> None:
+        self._closure, self._state = closure, state
+        self._objective, self._options = objective, options
+        self._estimator, self._memory = closure.estimator, closure.memory
+        self._schedule, self._renew_draws = closure.memory.schedule, renew_draws
+        self._quasi_newton = QuasiNewton(state, objective, options)
+        self._minibatch = Minibatch(closure, state, objective, options)
+        self._unreviewed: Outcome | None = None
+        """The latest outcome on the segment's sample, until `check` has looked at it."""
+
+    def start(self) -> None:
+        try:
+            if self._schedule.streaming:
+                return self._minibatch.start()
+            changed = self._state.evaluate_start(self._objective, self._options, Change.UNKNOWN)
+        except BadStart:
+            self._name_bad_sample()
+            raise
+        if (segment := self._memory.segment) and (changed or not segment.is_started):
+            segment.start(self._estimator)
+
+    def check(self) -> Stop | None:
+        """Drop the segment's sample if it is spent. Its end is the run's only if none can help."""
+        outcome, self._unreviewed = self._unreviewed, None
+        if outcome and (stop := self._review(outcome.stop)):
+            return stop
+        while self._memory.segment and (stop := self._quasi_newton.check()):
+            if stop := self._review(stop):
+                return stop
+        return None
+
+    def step(self, context: Context) -> Outcome:
+        if segment := self._memory.segment:
+            return self._fit(segment, context)
+        self._objective.write_parameters()
+        self._renew_draws()
+        try:
+            if not self._schedule.streaming:
+                self._draw_segment()
+            elif self._goes_on_with_minibatches():
+                return self._minibatch.step(context)
+        except BadStart:
+            self._name_bad_sample()
+            raise
+        return Outcome()
+
+    def summary(self) -> Summary:
+        return self._quasi_newton.summary()._replace(sample_sizes=tuple(self._schedule.sizes))
+
+    def final_loss(self) -> float:
+        # After a return to the best point, what is known of it may be from a smaller sample.
+        if not (self._partial() or self._objective.current.has_gradient is None):
+            return self._quasi_newton.final_loss()
+        sizes = [
+            size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL)
+            for sampler, size in self._terms()
+        ]
+        return self._estimator.estimate(self._estimator.uniform(sizes)).loss
+
+    def _name_bad_sample(self) -> None:
+        """Raise an error that names the sample, if one is to blame for a bad start."""
+        if not self._objective.calls.error:
+            self._objective.write_parameters()
+            self._estimator.estimate(self._closure.samples)
+
+    def _terms(self) -> list[tuple[Sampler, int]]:
+        return list(zip(self._estimator.samplers, self._schedule.sizes, strict=True))
+
+    def _partial(self) -> list[tuple[Sampler, int]]:
+        """Return the terms whose sample is not all of their data."""
+        return [(sampler, size) for sampler, size in self._terms() if not sampler.is_whole(size)]
+
+    def _is_ample(self, size: int) -> bool:
+        return size > _AMPLE * self._state.ranks.partition.n
+
+    def _resize(self, sizes: list[float]) -> None:
+        pairs = zip(self._estimator.samplers, sizes, strict=True)
+        self._schedule.sizes = [sampler.allowed(math.ceil(size)) for sampler, size in pairs]
+
+    def _draw_segment(self) -> None:
+        segment = Segment(self._estimator, self._schedule.sizes, not self._schedule.refining)
+        segment.start(self._estimator)
+        self._memory.segment, self._closure.samples = segment, segment.fitted
+        self._state.evaluate_start(self._objective, self._options, Change.SLIGHT)
+
+    def _fit(self, segment: Segment, context: Context) -> Outcome:
+        """Take an iteration on the segment's sample."""
+        if segment.is_whole:
+            return self._quasi_newton.step(context)
+        outcome = self._unreviewed = self._quasi_newton.step(context, Regime.SAMPLE_AVERAGE)
+        if outcome.step_length is not None:
+            segment.record(self._objective.current.loss)
+        return outcome._replace(stop=None)
+
+    def _review(self, stop: Stop | None) -> Stop | None:
+        """Plan the next sample if this one is spent, as it is once `stop` ends its iteration."""
+        segment = self._memory.segment
+        assert segment is not None
+        if segment.is_whole or (stop and stop.status not in _DEAD_ENDS):
+            return stop
+        solved = stop is not None or (self._schedule.refining and segment.has_levelled_off())
+        if not (solved or segment.is_due()):
+            return None
+        self._objective.write_parameters()
+        if segment.check(self._estimator) and not solved:
+            return None
+        if end := self._settled(segment, stop):
+            return end
+        self._plan_after(segment, solved)
+        return None
+
+    def _settled(self, segment: Segment, stop: Stop | None) -> Stop | None:
+        """Return the end of the run, if no other sample could add to this spent one."""
+        if any(sampler.finite for sampler, _ in self._partial()):
+            return None
+        current, eps = self._objective.current, self._objective.limits.eps
+        rounding = self._state.stopping.roughness.rounding(current, eps)
+        if stop and segment.gain <= max(rounding, self._options.tolerance_change or 0):
+            return stop
+        if all(size < sampler.most for sampler, size in self._partial()):
+            return None
+        if stop and stop.status is Status.SEARCH_FAILED:
+            return stop
+        return Stop(Cause.SAMPLE_NOISE)
+
+    def _plan_after(self, segment: Segment, solved: bool) -> None:
+        schedule, self._memory.segment = self._schedule, None
+        factors = segment.growth(self._estimator, solved)
+        self._resize([size * factor for size, factor in zip(schedule.sizes, factors, strict=True)])
+        if not self._partial():
+            return
+        # The term that has needed the most samples decides.
+        sampler, size = max(self._partial(), key=lambda term: term[1])
+        even = segment.held.evenness[self._estimator.samplers.index(sampler)] >= _EVEN
+        schedule.refining = even and self._is_ample(size)
+        covered = not sampler.finite and sampler.coordinates <= _FEW_COORDINATES
+        if even and not covered and self._suits_minibatches(sampler, max(size, _BATCH)):
+            schedule.streaming, self._memory.batches = True, None
+            self._resize([max(n, _BATCH) if s is sampler else n for s, n in self._terms()])
+
+    def _suits_minibatches(self, sampler: Sampler, size: int) -> bool:
+        small = size * SMALL_PART <= sampler.most and not self._is_ample(size)
+        return small and self._options.policy.takes_minibatches
+
+    def _goes_on_with_minibatches(self) -> bool:
+        """Let the batch grow if that is due, and say whether it is still small enough."""
+        schedule, history = self._schedule, self._memory.batches
+        if history and history.stage_is_over(schedule.steps):
+            factor = history.end_stage(schedule.steps)
+            schedule.step_decay *= factor
+            self._resize([size * factor for size in schedule.sizes])
+            schedule.streaming = any(self._suits_minibatches(*term) for term in self._partial())
+        return schedule.streaming
