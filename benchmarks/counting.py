@@ -1,27 +1,15 @@
 """Counts what decides the speed on a GPU: kernels launched, and waits for their results."""
 
 from contextlib import contextmanager
-from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_subspace_qn.subspace import algorithms
-from torch_subspace_qn.subspace.bounded import BoundedModel
-from torch_subspace_qn.subspace.default import DefaultModel
-
 # These wait for the device. So does a decomposition, whose error code is read.
 _READS = {"_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors"}
 _DECOMPOSITIONS = {"_linalg_eigh", "_linalg_svd"}
-
-
-@contextmanager
-def as_on_a_gpu():
-    """Models that are made now do without the CPU's shortcuts through NumPy."""
-    with patch.multiple(algorithms, HostModel=DefaultModel, BoundedHostModel=BoundedModel):
-        yield
 
 
 class _Lists(TorchFunctionMode):

@@ -9,7 +9,7 @@ from torch.profiler import ProfilerActivity, profile
 
 from torch_subspace_qn import SubspaceBFGS
 
-from .counting import CallCounter, as_on_a_gpu
+from .counting import CallCounter
 from .methods import Method, Subspace, TorchLBFGS
 from .networks import glorot_network
 from .runners import run
@@ -62,7 +62,7 @@ def measure(width: int, evaluations: int) -> dict:
 
 
 def calls_per_iteration(kind: type = SubspaceBFGS, iterations: int = 300, **options) -> dict:
-    """From the start of a run on five layers, with the metric's renewals but not the closure."""
+    """From the start of a run on five layers, with the preconditioner's refits but not the closure."""
     net, counter = glorot_network([2, *[50] * 4, 1], 0, torch.float32), CallCounter()
     points = 2 * torch.rand(500, 2) - 1
     values = (6 * points[:, :1]).sin() * (4 * points[:, 1:]).cos()
@@ -74,7 +74,7 @@ def calls_per_iteration(kind: type = SubspaceBFGS, iterations: int = 300, **opti
 
     settings = (1, iterations, 10**9, 0, 0)
     optimizer = kind(task.parameters, *settings, line_search_fn="strong_wolfe", **options)
-    with as_on_a_gpu(), counter:
+    with counter:
         optimizer.step(closure)
     count = optimizer.state[task.parameters[0]]["n_iter"]
     return {"calls": counter.calls / count, "waits": counter.waits / count}

@@ -14,7 +14,7 @@ from benchmarks.counting import CallCounter
 from benchmarks.network_overhead import calls_per_iteration
 from torch_subspace_qn import SubspaceBFGS
 from torch_subspace_qn.preconditioner import moments
-from torch_subspace_qn.subspace import algorithms, bounded, default, guarded_basis, space
+from torch_subspace_qn.subspace import default, guarded_basis, space
 
 from ..problems import F32, Run, closure_for, every_algorithm, rosenbrock, rosenbrock_start
 from ..releases import since
@@ -167,8 +167,6 @@ def test_long_runs_use_only_what_mps_has(options, monkeypatch):
 
     monkeypatch.setattr(space, "widest_dtype", lambda _: F32)
     monkeypatch.setattr(space, "lacks_decompositions", lambda _: True)
-    monkeypatch.setattr(algorithms, "HostModel", default.DefaultModel)
-    monkeypatch.setattr(algorithms, "BoundedHostModel", bounded.BoundedModel)
     for module in (default, guarded_basis, moments):
         monkeypatch.setattr(module, "decompose", on_the_cpu)
     run = Run(rosenbrock, torch.linspace(-1.1, 0.5, 30), history_size=10, **options)

@@ -36,7 +36,7 @@ def test_both_wolfe_conditions_hold_from_any_first_step(name, exponent, c2, scal
     found = search(curve, 10**exponent, c2=c2, slack=1e-15 * scale)
     origin, last = found.origin, found.trials[-1]
     assert found.succeeded
-    assert last.loss <= origin.loss + 1e-4 * last.step * origin.slope + found.slack
+    assert last.loss <= origin.loss + 1e-4 * last.step * origin.slope + found.loss_error
     assert abs(last.slope) <= c2 * abs(origin.slope)
 
 

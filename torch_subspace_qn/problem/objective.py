@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks, Reading
-from ..subspace.host import MOST_VARIABLES
 from .box import Box
 from .clamping import Clamping, edit_size, read_edits
 from .closure import ClosureCalls
 from .gradients import Gradients
 from .parameters import Parameters
 from .points import Point, Points, host_dot, host_max_norm, max_norm, projected
+
+# Up to this length, a vector is read whole in place of its sums and maxima.
+_SHORT = 16
 
 
 def rounding_share(eps: float) -> float:
@@ -44,7 +46,7 @@ class Objective:
         self._points, self._clamping = points, clamping
         clamping.confine(bounds)
         self.box = clamping.inferred or bounds
-        self.on_host = ranks.size == 1 and parameters.length <= MOST_VARIABLES
+        self.on_host = ranks.size == 1 and parameters.length <= _SHORT
         """Whether vectors are so short that Python's arithmetic beats torch's calls."""
         self.first_loss: Any = None
         """What the closure returned at the start, once it has been evaluated there."""

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from .bases import ExplicitBasis, HouseholderBasis, RingBasis, TriangularBasis
 from .bounded import BoundedModel
 from .default import DefaultModel
-from .host import BoundedHostModel, HostModel
 from .model import Settings, SubspaceModel
 from .paper import PaperModel, Parts
 from .space import Space
@@ -89,6 +88,4 @@ def make_model(
 ) -> SubspaceModel:
     if algorithm != "auto":
         return PaperModel(space, settings, PAPER[algorithm])
-    if space.device.type == "cpu":
-        return (BoundedHostModel if bounded else HostModel)(space, settings)
     return (BoundedModel if bounded else DefaultModel)(space, settings)
