@@ -62,7 +62,7 @@ def measure(width: int, evaluations: int) -> dict:
 
 
 def calls_per_iteration(kind: type = SubspaceBFGS, iterations: int = 300, **options) -> dict:
-    """From the start of a run on five layers, with the preconditioner's refits but not the closure."""
+    """From the start of a run on five layers, with the refits of W but not the closure."""
     net, counter = glorot_network([2, *[50] * 4, 1], 0, torch.float32), CallCounter()
     points = 2 * torch.rand(500, 2) - 1
     values = (6 * points[:, :1]).sin() * (4 * points[:, 1:]).cos()

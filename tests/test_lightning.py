@@ -141,3 +141,53 @@ def test_minimize_counts_as_a_step(package):
     runner.fit(model)
     assert runner.global_step == 3
     assert_close(flat(model.parameters()), plain_loop(3)[0])
+
+
+def decaying(kind, **options):
+    def configure(parameters):
+        first, *others = parameters
+        groups = [{"params": [first], "weight_decay": 0.0}, {"params": others}]
+        return kind(groups, lr=0.01, weight_decay=0.03, **options)
+
+    return configure
+
+
+def decays_after_a_handover(package, configure, **options):
+    runner = fit(package, module(package, configure), 4, **handing_over(**options))
+    return [group["weight_decay"] for group in runner.optimizers[0].param_groups]
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.SGD])
+def test_a_handover_keeps_each_groups_weight_decay(package, kind, recwarn):
+    assert decays_after_a_handover(package, decaying(kind)) == [0, 0.03]
+    assert decays_after_a_handover(package, decaying(torch.optim.AdamW), weight_decay=0.5) == [0.5]
+    assert not any("decay" in str(warning.message) for warning in recwarn)
+
+
+@pytest.mark.parametrize(
+    "configure",
+    [decaying(torch.optim.AdamW), decaying(torch.optim.NAdam, decoupled_weight_decay=True)],
+)
+def test_a_handover_warns_of_a_decay_that_is_no_l2_term(package, configure):
+    with pytest.warns(UserWarning, match="weight decay of .* cannot carry it over"):
+        assert decays_after_a_handover(package, configure) == [0]
+
+
+@pytest.mark.parametrize("own", [None, lambda o: ExponentialLR(o, 0.5)])
+def test_manual_optimization_keeps_its_schedulers_through_a_handover(package, own, tmp_path):
+    def configure(parameters):
+        optimizer = torch.optim.Adam(parameters, lr=0.01)
+        return [optimizer], [ExponentialLR(optimizer, 0.9), ReduceLROnPlateau(optimizer)]
+
+    class Manual(type(module(package, configure, chunk=40))):
+        def training_step(self, batch):
+            self.zero_grad()
+            loss = super().training_step(batch)
+            decay, plateau = self.lr_schedulers()
+            decay.step()
+            plateau.step(loss)
+            self.rate = plateau.get_last_lr()
+
+    fit(package, Manual(), 4, **handing_over(scheduler=own)).save_checkpoint(tmp_path / "4.ckpt")
+    fit(package, model := Manual(), 5, tmp_path / "4.ckpt", **handing_over(scheduler=own))
+    assert model.rate == [0.25 if own else 1]

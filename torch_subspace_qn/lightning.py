@@ -3,12 +3,15 @@
 SubspaceBFGS needs neither callback to run in Lightning.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import optim
+from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from .compat.trainers import before_late_restore, end_late_restore
@@ -128,9 +131,36 @@ class SubspaceMonitor(_Callback):
 _FINAL = (Status.CONVERGED, Status.PRECISION, Status.UNBOUNDED, Status.CALLBACK, Status.VALIDATION)
 
 
+_WITH_L2_DECAY = (
+    *(optim.Adadelta, optim.Adagrad, optim.Adam, optim.Adamax, optim.ASGD, optim.NAdam),
+    *(optim.RAdam, optim.RMSprop, optim.SGD, SubspaceBFGS),
+)
+
+
+def _l2_rate(optimizer: Optimizer, group: dict[str, Any]) -> float | None:
+    """Return the λ of the term ½ λ‖p‖² that a group's weight decay is, or None if it is no such.
+
+    AdamW shrinks the weights apart from the gradient, which minimises no loss.
+    """
+    rate = float(group.get("weight_decay") or 0.0)
+    decoupled = isinstance(optimizer, optim.AdamW) or group.get("decoupled_weight_decay")
+    return rate if not rate or (isinstance(optimizer, _WITH_L2_DECAY) and not decoupled) else None
+
+
+class _EndedScheduler(LRScheduler):
+    """Stands in for a scheduler of the first optimizer, and leaves `lr` as it is."""
+
+    def step(self, *_: Any, **__: Any) -> None:
+        """Take what any scheduler takes, such as a plateau's metric, and do nothing."""
+
+    def get_last_lr(self) -> list[Any]:
+        return [group["lr"] for group in self.optimizer.param_groups]
+
+
 class SubspaceHandover(_Callback):
     """Replaces the module's optimizer, such as Adam, by SubspaceBFGS on the same parameters.
 
+    Each group's weight decay is carried over if it is an L2 term, and otherwise there is a warning.
     The first optimizer's schedulers end with it.
 
     Args:
@@ -165,35 +195,56 @@ class SubspaceHandover(_Callback):
         _refuse_what_breaks_a_search(trainer)
         self._switched = False
         if self._resuming_switched:  # Lightning is about to load a SubspaceBFGS state
-            self._switch(trainer)
-        else:
-            self._successor(trainer)  # bad options should fail now, not many epochs on
+            self._switch(trainer, pl_module)
+        else:  # bad options should show now, not many epochs on
+            self._successor(trainer)
+            self._warn_of_lost_decay(trainer.optimizers[0])
 
         def resume(state: dict[str, Any]) -> None:
             if state["switched"]:
-                self._switch(trainer)
+                self._switch(trainer, pl_module)
 
         before_late_restore(trainer, self, resume)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         end_late_restore(trainer)
         if not self._switched and trainer.current_epoch >= self.epoch:
-            self._switch(trainer)
+            self._switch(trainer, pl_module)
 
     def _successor(self, trainer: Any) -> SubspaceBFGS:
-        groups = trainer.optimizers[0].param_groups
-        options = {"maximize": groups[0].get("maximize", False), **self.options}
-        return SubspaceBFGS([p for group in groups for p in group["params"]], **options)
+        first = trainer.optimizers[0]
+        options = {"maximize": first.param_groups[0].get("maximize", False), **self.options}
+        groups = [{"params": group["params"]} for group in first.param_groups]
+        rates = [_l2_rate(first, group) or 0.0 for group in first.param_groups]
+        if "weight_decay" in options or not any(rates):
+            return SubspaceBFGS([p for group in groups for p in group["params"]], **options)
+        pairs = zip(groups, rates, strict=True)
+        return SubspaceBFGS([{**group, "weight_decay": rate} for group, rate in pairs], **options)
 
-    def _switch(self, trainer: Any) -> None:
-        optimizer, configs = self._successor(trainer), []
-        if self.scheduler:
-            package = next(p for p in _PACKAGES if isinstance(trainer, p.Trainer))
-            config = import_module(f"{package.__name__}.utilities.types").LRSchedulerConfig
-            scheduler = self.scheduler(optimizer)
-            plateau = isinstance(scheduler, ReduceLROnPlateau)
-            monitor = "subspace_loss" if plateau else None
-            configs.append(config(scheduler, reduce_on_plateau=plateau, monitor=monitor))
+    def _warn_of_lost_decay(self, first: Optimizer) -> None:
+        lost = any(_l2_rate(first, group) is None for group in first.param_groups)
+        if lost and "weight_decay" not in self.options:
+            warnings.warn(
+                f"The weight decay of {type(first).__name__} is not known to be an L2 term in the "
+                "loss, so SubspaceHandover cannot carry it over, and the weights may grow. Pass it "
+                "weight_decay=λ to add ½ λ‖p‖² to the loss, or weight_decay=0 for none.",
+                stacklevel=2,
+            )
+
+    def _switch(self, trainer: Any, pl_module: Any) -> None:
+        optimizer = self._successor(trainer)
+        schedulers = [self.scheduler(optimizer)] if self.scheduler else []
+        if not pl_module.automatic_optimization:  # its training_step still steps each of them
+            ended = trainer.lr_scheduler_configs[len(schedulers) :]
+            schedulers += [_EndedScheduler(optimizer) for _ in ended]
+        package = next(p for p in _PACKAGES if isinstance(trainer, p.Trainer))
+        config = import_module(f"{package.__name__}.utilities.types").LRSchedulerConfig
+        configs = [
+            config(scheduler, reduce_on_plateau=True, monitor="subspace_loss")
+            if isinstance(scheduler, ReduceLROnPlateau)
+            else config(scheduler)
+            for scheduler in schedulers
+        ]
         trainer.strategy.optimizers = [optimizer]
         trainer.strategy.lr_scheduler_configs = configs
         self._switched = True

@@ -84,10 +84,12 @@ class SubspaceBFGS(LBFGS):
         history_size: How many n-vectors to store. None chooses by n.
         line_search_fn: "strong_wolfe", or None for fixed steps.
         algorithm: "auto", or one of Buhmann and Siegel's: 2, 3, "3hh", 4, 5, 6, 7, 8, 9.
-        preconditioner: The preconditioner: "auto" where it pays, "kronecker" always, or None.
+        preconditioner: "auto" learns one where it pays, for the default algorithm. "kronecker"
+            does so always, for any algorithm, and None never.
         shapes: For each parameter, None or the shapes of the tensors that lie in it, in order.
         bounds: (lower, upper). Each is None, a number, a tensor, or a list with one per parameter.
         initial_hessian: A positive diagonal to start from, in the form of one side of `bounds`.
+        weight_decay: λ, which adds ½ λ‖p‖² to the loss, and λp to the gradient, as in Adam.
         maximize: Maximise the closure's value.
         max_step: A cap on the Euclidean length of each step.
         psi: The member of the Broyden class, for a numbered algorithm: 0 is BFGS and 1 is DFP.
@@ -117,6 +119,7 @@ class SubspaceBFGS(LBFGS):
         shapes: Sequence[Sequence[Sequence[int]] | None] | None = None,
         bounds: tuple[PerParameter, PerParameter] | None = None,
         initial_hessian: PerParameter = None,
+        weight_decay: float = 0.0,
         maximize: bool = False,
         max_step: float | None = None,
         psi: float = 0.0,
@@ -153,12 +156,16 @@ class SubspaceBFGS(LBFGS):
 
     @property
     def result(self) -> Result | None:
-        """How the latest `step` or `minimize` ended; None before the first."""
+        """How the latest `step` or `minimize` ended, or None if it could not even start."""
         return self._session.result
 
     @property
     def _params(self) -> list[Tensor]:
         return all_parameters(self.param_groups)
+
+    def _numel(self) -> int:
+        """Count the real variables as torch's LBFGS does, for the clients that ask it."""
+        return sum(p.numel() * (1 + p.is_complex()) for p in self._params)
 
     def _live_session(self) -> Session:
         """Scripts reset torch's LBFGS by clearing its state, which takes the counters with it."""

@@ -52,16 +52,6 @@ def test_a_write_of_zeros_is_counted():
     assert internals.write_count(zeros) != internals.write_count(zeros.zero_())
 
 
-@pytest.mark.parametrize("side", [8, 27, 28])
-def test_the_svd_repeats_its_bits(side):
-    matrices, clutter = torch.randn(2, side, side, dtype=torch.float64), []
-    left, values, right = first = internals.repeatable_svd(matrices)
-    torch.testing.assert_close(left * values[:, None] @ right, matrices)
-    for count in range(30):
-        clutter.append(torch.empty(37 * count))  # moves the work space
-        assert all(map(torch.equal, first, internals.repeatable_svd(matrices.clone())))
-
-
 def test_notes_add_up():
     error = ValueError()
     for note in "ab":

@@ -28,8 +28,7 @@ def test_numbered_algorithms_stay_the_papers():
     fit = Fit(algorithm=8)
     fit.minimize(10)
     assert fit.preconditioner is None
-    with pytest.raises(ValueError, match="preconditioner='kronecker' needs"):
-        Fit(algorithm=8, preconditioner="kronecker")
+    assert fit.optimizer.describe_metric().startswith("No preconditioner")
 
 
 def _recurrent():
@@ -122,7 +121,7 @@ def test_a_renewal_keeps_the_hessian_on_the_steps():
         return H, steps @ torch.linalg.solve(H, steps.T)
 
     before = curvature()
-    hessian.increase_damping(fit.optimizer._session.state.points.current, False, Tuning())
+    hessian._refit(fit.optimizer._session.state.points.current, Tuning(damping=100))
     after = curvature()
     assert not torch.allclose(before[0], after[0], rtol=1e-2)
     assert_close(after[1][-1, -1], before[1][-1, -1])
@@ -195,12 +194,12 @@ def test_a_stall_under_the_metric_does_not_end_the_run():
     assert (result.status, result.loss < before / 100) == (Status.MAX_ITER, True)
 
 
-def test_a_run_ends_only_without_the_metric():
+def test_a_run_with_the_preconditioner_ends_at_rounding_level():
     fit = Fit(F32, width=17)
     fit.inputs = fit.inputs[:20]
     assert fit.minimize(3000).converged
     assert fit.optimizer.result.loss < 1e-11
-    assert fit.optimizer.result.status is Status.CONVERGED or fit.preconditioner.matrix is None
+    assert fit.optimizer.result.grad_norm < 1e-5
 
 
 def test_a_failed_decomposition_is_retried_in_float64_and_spares_other_tiles(monkeypatch):
@@ -231,3 +230,19 @@ def test_no_other_error_of_a_decomposition_is_hidden(monkeypatch):
         fit.minimize(20)
     assert (interrupted := fit.loss()) <= accepted[-1]
     assert fit.minimize(60).loss < interrupted / 100
+
+
+@pytest.mark.parametrize("algorithm", [8, 9])
+def test_the_papers_algorithms_gain_from_it_only_when_asked(algorithm):
+    plain, off, on, split = (
+        Fit(algorithm=algorithm, preconditioner=choice)
+        for choice in ("auto", None, "kronecker", "kronecker")
+    )
+    results = [fit.minimize(150) for fit in (plain, off, on)]
+    assert torch.equal(plain.point, off.point)
+    assert results[2].loss < results[0].loss / 10
+    assert (results[2].subspace_size <= 10, results[2].n_restarts > 10) == (True, True)
+    for _ in range(6):
+        split.minimize(25)
+        split.optimizer.load_state_dict(split.optimizer.state_dict())
+    assert torch.equal(split.point, on.point)

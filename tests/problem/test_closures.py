@@ -184,19 +184,19 @@ def test_rounding_is_not_mistaken_for_either(seed, dtype):
 @pytest.mark.parametrize("line_search_fn", ["strong_wolfe", None])
 @pytest.mark.parametrize("zeroed", [False, True])
 def test_a_constant_without_backward_marks_the_outside_of_the_domain(zeroed, line_search_fn):
-    x, outside = torch.tensor([30, 0.02], dtype=F64, requires_grad=True), []
+    x, outside = torch.tensor([32, 2.02], dtype=F64, requires_grad=True), []
     x.grad = torch.zeros_like(x) if zeroed else None
     optimizer = SubspaceBFGS([x], line_search_fn=line_search_fn)
 
     def closure():
         optimizer.zero_grad(set_to_none=not zeroed)
-        if (x <= 0).any():
+        if (x <= 2).any():
             return outside.append(x) or torch.tensor(1e10)
-        return closure_for(lambda: (x - x.log()).sum())()
+        return closure_for(lambda: (x - (x - 2).log()).sum())()
 
     assert optimizer.minimize(closure).converged
     assert outside
-    assert_close(x.data, torch.ones_like(x))
+    assert_close(x.data, torch.full_like(x, 3))
 
 
 @pytest.mark.parametrize("bounds", [None, (-1.0, 0.7)])

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from benchmarks.unseen import small
 from torch_subspace_qn import Status, SubspaceBFGS
-from torch_subspace_qn.steppers.quasi_newton import budget, validation
+from torch_subspace_qn.run import budget, validation
 
 from ..problems import Run, closure_for, gradient_of, rosenbrock, rosenbrock_start
 

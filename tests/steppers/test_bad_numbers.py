@@ -150,14 +150,14 @@ def test_an_interruption_inside_the_update_is_survived(monkeypatch):
 
 def test_listed_exceptions_count_as_an_infinite_loss():
     def function(x):
-        return 30 * x.sum() - 2 * torch.linalg.cholesky(x.diag()).diagonal().log().sum()
+        return 30 * x.sum() - 2 * torch.linalg.cholesky((x - 2).diag()).diagonal().log().sum()
 
-    start = torch.tensor([0.2, 0.3], dtype=F64)
+    start = torch.tensor([2.2, 2.3], dtype=F64)
     with pytest.raises(torch.linalg.LinAlgError):
         Run(function, start).minimize()
     run = Run(function, start, recover_from=torch.linalg.LinAlgError)
     assert run.minimize().converged
-    assert_close(run.point, torch.full_like(start, 1 / 30))
+    assert_close(run.point, torch.full_like(start, 2 + 1 / 30))
     with pytest.raises(ValueError, match="LinAlgError at the starting point"):
         Run(function, -start, recover_from=[torch.linalg.LinAlgError]).step()
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_subspace_qn.subspace.givens import Sweep
+from torch_subspace_qn.subspace.guarded_basis import _svd_of_cosines
 from torch_subspace_qn.subspace.space import Space
 from torch_subspace_qn.subspace.store import VectorStore
 
@@ -138,3 +139,15 @@ def test_history_size_can_change_between_steps(algorithm):
         assert run.orthogonality_error() < 1e-5
     run.optimizer.param_groups[0]["tolerance_grad"] = 1e-6
     assert run.minimize().grad_norm <= 1e-6
+
+
+@pytest.mark.parametrize("side", [8, 27, 28])
+def test_the_svd_repeats_its_bits(side):
+    matrices, clutter = torch.linalg.qr(torch.randn(2, 60, side, dtype=F64)).Q[:, :side], []
+    matrices[1, :2] = 0
+    left, values, right = first = _svd_of_cosines(matrices)
+    assert_close(left * values[:, None] @ right, matrices)
+    assert_close(left @ left.mT, right @ right.mT)
+    for count in range(30):
+        clutter.append(torch.empty(37 * count))  # moves the work space
+        assert all(map(torch.equal, first, _svd_of_cosines(matrices.clone())))

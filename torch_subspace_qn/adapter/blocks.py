@@ -68,7 +68,8 @@ def read_plan(
     groups: list[Group], options: Options, parameters: Parameters, box: Box | None, ranks: Ranks
 ) -> Plan | None:
     """None if there is to be no preconditioner."""
-    if not options.policy.preconditions_by_default or options.preconditioner is None:
+    unasked = options.preconditioner == "auto" and not options.policy.preconditions_by_default
+    if unasked or options.preconditioner is None:
         return None
     if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:
         return None
@@ -86,9 +87,9 @@ def read_plan(
 def describe_plan(plan: Plan | None, parts: list[Part]) -> str:
     if plan is None:
         return (
-            "No preconditioner. It needs algorithm='auto', a preconditioner other than None, and "
-            f"for 'auto' at least {FEWEST_VARIABLES} unbounded variables in layers. If matrices "
-            "lie in a flat vector, pass shapes=."
+            "No preconditioner. With preconditioner='auto', it needs algorithm='auto' and at least "
+            f"{FEWEST_VARIABLES} unbounded variables in layers. If matrices lie in a flat vector, "
+            "pass shapes=."
         )
     roles = dict.fromkeys(range(len(parts)), "one scale")
     for number, block in enumerate(plan.blocks):

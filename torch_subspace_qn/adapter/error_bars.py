@@ -26,7 +26,7 @@ from ..uncertainty.report import Uncertainty, reported
 from .arithmetic import OwnArithmetic
 from .options import Group, all_parameters, parameter_names, read_options
 from .survey import candidates, hides_its_problem, survey
-from .variable_options import read_box
+from .variable_options import read_box, read_weight_decay
 
 
 def uncertainty(
@@ -52,10 +52,11 @@ def uncertainty(
         ranks, given = find_ranks(parameters.tensors, process_group), parameters.flat()
         check_size(ranks.partition.n)
         box, points = read_box(groups, parameters, ranks), Points(parameters.flat)
-        objective = Objective(parameters, gradients, box, calls, ranks, points, Clamping())
+        decay = read_weight_decay(groups, parameters, ranks)
+        objective = Objective(parameters, gradients, box, calls, ranks, points, Clamping(), decay)
         parameters.read(given, None)
         try:
-            objective.begin(objective.evaluate_start()[0], changed=True)
+            objective.begin(objective.evaluate_start()[0])
             names = parameter_names(groups)
             return _at_accepted_point(
                 objective, residuals, [names[i] for i in parameters.positions]

@@ -16,11 +16,12 @@ from ..subspace.algorithms import ALGORITHMS
 
 Group = dict[str, Any]
 SHARED = tuple(field.name for field in fields(Options) if field.default is MISSING)
-PER_PARAMETER = ("bounds", "initial_hessian", "shapes")
+PER_PARAMETER = ("bounds", "initial_hessian", "shapes", "weight_decay")
 
 # For each number: its kind, whether it may be None, and its range.
 _NUMBERS: dict[str, tuple[type, bool, Callable[[float], bool], str]] = {
     "lr": (float, False, lambda v: 0 <= v < math.inf, "a finite number, 0 or more"),
+    "weight_decay": (float, True, lambda v: 0 <= v < math.inf, "a finite number, 0 or more"),
     "max_iter": (int, False, lambda v: v >= 0, "a number, 0 or more"),
     "max_eval": (int, True, lambda v: v >= 0, "a number, 0 or more"),
     "max_time": (float, True, lambda v: v >= 0, "a number of seconds, 0 or more"),
@@ -89,6 +90,8 @@ def read_options(groups: list[Group]) -> Options:
                     f"The parameter groups form one problem and must agree on {name}, but group 0 "
                     f"has {name}={values[name]!r} and group {index} has {name}={other!r}"
                 )
+    for group in groups:
+        weight_decay_of(group)
     options = Options(**values)
     if has_bounds(groups) and not options.policy.takes_bounds:
         raise ValueError(f"bounds need algorithm='auto', got algorithm={options.algorithm!r}")
@@ -102,6 +105,10 @@ def warn_if_immobile(options: Options) -> None:
             "the first call of each step is at the current point. Use None, or 2 or more.",
             stacklevel=2,
         )
+
+
+def weight_decay_of(group: Group) -> float:
+    return checked("weight_decay", group["weight_decay"]) or 0.0
 
 
 def has_bounds(groups: list[Group]) -> bool:

@@ -41,7 +41,7 @@ from .counters import Counters
 from .options import Group, all_parameters, read_options
 from .request import Request
 from .survey import candidates, hides_its_problem, survey
-from .variable_options import read_box, read_scaling
+from .variable_options import read_box, read_scaling, read_weight_decay
 
 ModelFactory = Callable[[Algorithm, Space, Settings, bool], SubspaceModel]
 
@@ -97,7 +97,7 @@ class Session:
         counters: Counters,
     ) -> Any:
         """Iterate within the request's budgets, and return what the closure first returned."""
-        options, tensors, objective = request.options, all_parameters(groups), None
+        options, tensors, objective, driver = request.options, all_parameters(groups), None, None
         device = next((p for p in tensors if p.requires_grad), tensors[0]).device
         own, sampled = OwnArithmetic(device), None
         if isinstance(loss := given_closure(closure), SampleMean):
@@ -120,15 +120,18 @@ class Session:
                 state, objective = self._make_objective(groups, options, calls, bool(sampled))
                 stepper: Stepper = QuasiNewton(state, objective, options)
                 if sampled:
-                    sampled.prepare(state.ranks, afresh=options.final)
+                    sampled.prepare(state.ranks, objective.weight_decay, afresh=options.final)
                     stepper = Sampled(sampled, state, objective, options, draws.renew)
-                result = request.driver(stepper, objective, own, counters).run()
+                driver = request.driver(stepper, objective, own, counters)
+                driver.run()
         except BaseException:
             if objective is None or objective.first_loss is None:
                 counters.refuse()
             raise
         finally:
+            self.result = result = driver.result if driver else None
             self._gradients.end(tensors)
+        assert result is not None
         self._closure_draws = draws.drew
         note = " The closure's random draws were held fixed." * draws.drew
         self.result = replace(result, message=result.message + note) if note else result
@@ -153,8 +156,16 @@ class Session:
         if not sampled:
             self._sampling = Memory()
         state, box = self._prepare(groups, options, parameters, sampled)
+        decay = read_weight_decay(groups, parameters, state.ranks)
         return state, Objective(
-            parameters, self._gradients, box, calls, state.ranks, state.points, state.clamping
+            parameters,
+            self._gradients,
+            box,
+            calls,
+            state.ranks,
+            state.points,
+            state.clamping,
+            decay,
         )
 
     def inverse_hessian_product(self, groups: list[Group], v: Any) -> Tensor | list[Tensor]:

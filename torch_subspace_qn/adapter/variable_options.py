@@ -1,4 +1,4 @@
-"""The options that have a value for every parameter: `bounds`, `initial_hessian` and `shapes`."""
+"""The options in which parameters may differ: their bounds, scales, shapes and weight decay."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..problem.box import Box
 from ..problem.parameters import Parameters
+from ..problem.weight_decay import WeightDecay
 from ..ranks.interface import Ranks
 from ..subspace.stateful import moved
-from .options import PER_PARAMETER, SHARED, Group, has_bounds
+from .options import PER_PARAMETER, SHARED, Group, has_bounds, weight_decay_of
 
 
 def storable(value: Any) -> Any:
@@ -55,8 +56,9 @@ def share_out(defaults: Group, groups: list[Group]) -> None:
 
 
 def saved(group: Group, device: torch.device) -> Group:
-    """torch.distributed.checkpoint asks a file for every key, and older ones have no `shapes`."""
-    return {k: v for k, v in placed(group, device).items() if k != "shapes" or v is not None}
+    """torch.distributed.checkpoint asks a file for every key, and older ones lack the newest."""
+    unset = {"shapes": group["shapes"] is None, "weight_decay": not group["weight_decay"]}
+    return {k: v for k, v in placed(group, device).items() if not unset.get(k)}
 
 
 def _sides(bounds: Any) -> tuple[Any, Any]:
@@ -112,6 +114,13 @@ def read_box(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Box |
     if not bool((upper < math.inf).any()):
         return Box(lower, None)
     return Box(lower if bool((lower > -math.inf).any()) else None, upper)
+
+
+def read_weight_decay(
+    groups: list[Group], parameters: Parameters, ranks: Ranks
+) -> WeightDecay | None:
+    rates = _entries(groups, parameters, "weight_decay", weight_decay_of)
+    return WeightDecay(rates, parameters, ranks) if any(rates) else None
 
 
 def read_scaling(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Tensor | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..steppers.quasi_newton.criteria import has_vanished
+from ..steppers.quasi_newton import criteria
 from . import line_search, stopping
 from .curvature import Curvature, Pair
 from .line_search import Search
@@ -28,9 +28,8 @@ class State(NamedTuple):
     """The point of the search's `low`."""
 
     def take(self, index: Tensor) -> "State":
-        scaling, direction, *curvature = (
-            part.index_select(0, index) for part in (self.scaling, self.direction, *self.curvature)
-        )
+        rows = self.scaling, self.direction, *self.curvature
+        scaling, direction, *curvature = (part.index_select(0, index) for part in rows)
         return State(
             self.problems.take(index),
             self.current.take(index),
@@ -47,7 +46,13 @@ def begin(
     problems: Problems, current: Points, record: Record, curvature: Curvature, scaling: Tensor
 ) -> State:
     now = stopping.standing(current, problems)
-    line = _new_search(problems, current, now, record, curvature, scaling)
+    direction, search = _new_search(problems, current, now, record, curvature, scaling)
+    if not problems.box:  # which would say where the domain ends
+        minded = direction
+        if direction.shape[1] > criteria.FEW_VARIABLES:
+            minded = criteria.leading(direction, max_norm(direction)[:, None])
+        search.stop_short_of_edges(_edge_rates(current, record, minded))
+    line = direction, search
     return State(problems, current, torch.stack(record), curvature, scaling, *line, current)
 
 
@@ -71,24 +76,32 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
     # Step 3: the update of H.
     s, now = (current.x - old.x).to(current.g.dtype), stopping.standing(current, problems)
+    scaled = s / scaling
     record = stopping.after_round(record, moved, now, max_norm(s), old.loss - current.loss)
+    recent = torch.where(moved, criteria.RADIUS_DECAY * record.radius, record.radius)
+    radius = torch.maximum(recent, criteria.RADIUS_GROWTH * max_norm(scaled))
     # Once the loss has vanished, rounding is to blame for a search that gives up.
-    in_vain = has_vanished(now.loss, record.start_loss, finfo.eps) & ~outcome.succeeded
+    in_vain = criteria.has_vanished(now.loss, record.start_loss, finfo.eps) & ~outcome.succeeded
     failure = torch.where(outcome.over, torch.where(moved, in_vain, search.far_side), 0)
-    record = record._replace(failure=failure)
+    record = record._replace(failure=failure, radius=radius)
     y = current.g - old.g
     if box:  # the change on variables that sat still would swamp τ
         y.masked_fill_(s == 0, 0)
-    curvature = state.curvature.updated(_pair(s / scaling, y * scaling))
+    curvature = state.curvature.updated(_pair(scaled, y * scaling))
 
     # Step 1: the next direction, where a search is over.
     direction, fresh = _new_search(problems, current, now, record, curvature, scaling)
     direction = torch.where(moved[:, None], direction, state.direction)
     going_on = Search(torch.where(moved, fresh.table, search.table))
-    state = State(
-        problems, current, torch.stack(record), curvature, scaling, direction, going_on, low
-    )
+    if not box and direction.shape[1] <= criteria.FEW_VARIABLES:
+        going_on.stop_short_of_edges(_edge_rates(current, record, direction))
+    line = direction, going_on
+    state = State(problems, current, torch.stack(record), curvature, scaling, *line, low)
     return state, stopping.signs(record, now, limits, finfo).any()
+
+
+def _edge_rates(current: Points, record: Record, direction: Tensor) -> Tensor:
+    return criteria.edge_rates(current.x, direction, record.smallest_scale[:, None])
 
 
 def _pair(s: Tensor, y: Tensor) -> Pair:
@@ -116,10 +129,10 @@ def _new_search(
     # Where rounding has cost H its definiteness, steepest descent stands in.
     descends = dot(gradient, step)[:, None] < 0
     step = torch.where(descends, step, gradient * -curvature.scale[:, None])
+    near = (record.radius / max_norm(step)).masked_fill_(record.radius == 0, 1)
     direction = step.mul_(scaling).nan_to_num_(0.0, 0.0, 0.0)
     room = torch.minimum(record.divergence_bound - now.size, problems.limits.max_step)
     longest = (room / length(direction)).nan_to_num(0.0)
     slope = dot(now.projected, direction)
-    return direction, line_search.start(
-        now.loss, slope, now.loss_error, longest.clamp(0, 1), longest
-    )
+    first = torch.fmin(longest.clamp(0, 1), near)
+    return direction, line_search.start(now.loss, slope, now.loss_error, first, longest)

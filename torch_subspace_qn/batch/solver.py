@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..run.termination import Cause
-from ..steppers.quasi_newton import scales
+from ..steppers.quasi_newton import criteria, scales
 from . import loop, stopping
 from .curvature import Curvature, Dense, curvature_kind
 from .ledger import Excerpt, Ledger
@@ -108,7 +108,17 @@ class Solver:
         claimed = torch.stack([codes == kind.code for kind in _DOUBTFUL]).any(0)
         flat = stopping.stationary(end.record, end.now, self._finfo.eps)
         wants_more = ~end.problems.limits.tolerance_grad.isnan()
-        return claimed & ~end.signs.within_tolerance & (wants_more | ~flat)
+        return (
+            claimed
+            & ~end.signs.within_tolerance
+            & (wants_more | ~flat | (end.record.iterations == 0))
+        )
+
+    def _is_gradient_wrong(self, rows: Tensor, prober: Prober, diagonal: scales.Diagonal) -> Tensor:
+        """Once the loss has vanished, rounding is to blame for any mismatch."""
+        start_loss = self.ledger.excerpt(rows).record.start_loss
+        vanished = criteria.has_vanished(prober.base.loss, start_loss, self._finfo.eps)
+        return scales.contradicts_gradient(prober.base, diagonal) & ~vanished
 
     def _next_descent(self, rows: Tensor, codes: Tensor) -> Descent | None:
         """From the measured Hessian if that promises a gain, or for large n from its diagonal."""
@@ -117,16 +127,17 @@ class Solver:
         self.ledger.end(rows, Cause.INTERRUPTED.code)
         prober = Prober(self._function, *self.ledger.excerpt(rows)[:3])
         diagonal = prober.diagonal()
-        scaling, again = diagonal.scaling, torch.ones_like(rows, dtype=torch.bool)
+        scaling, again = diagonal.scaling, ~self._is_gradient_wrong(rows, prober, diagonal)
+        smooth = codes.masked_fill(codes == Cause.KINK.code, Cause.PRECISION.code)
+        codes = smooth.masked_fill_(~again, Cause.WRONG_GRADIENT.code)
         if self._n <= min(scales.MOST_ALONE, self._history):
             directions = prober.inverse(diagonal)
             step = scales.newton_step(prober.base, directions)
-            again = scales.promises_gain(prober.base, diagonal, step) | prober.is_spent
+            again &= scales.promises_gain(prober.base, diagonal, step) | prober.is_spent
             inverse = scales.scaled_inverse(directions, scaling)
             curvature: Curvature = Dense.from_inverse(inverse[again])
         else:
-            curvature = self._from_scale(torch.full_like(scaling[:, 0], 1 / self._n))
+            curvature = self._from_scale(torch.full_like(scaling[again, 0], 1 / self._n))
         self.ledger.count_evaluations(rows, prober.evaluations)
-        smooth = codes.masked_fill(codes == Cause.KINK.code, Cause.PRECISION.code)
-        self.ledger.end(rows[~again], smooth[~again])
+        self.ledger.end(rows[~again], codes[~again])
         return Descent(rows[again], curvature, scaling[again])

@@ -30,6 +30,8 @@ class Record(NamedTuple):
     iterations: Tensor
     stall_count: Tensor
     travelled: Tensor
+    radius: Tensor
+    """How far a first trial may move any scaled variable, or 0 before a descent's first step."""
     last_move: Tensor
     """This and the next are NaN if the latest round made no move."""
     last_drop: Tensor
@@ -65,13 +67,15 @@ def begin(now: Standing, limits: torch.finfo) -> Record:
     )
     smallest = torch.where(now.magnitudes > 0, now.magnitudes, 1).amin(1).clamp(max=1)
     zero, loss, norm = torch.zeros_like(now.loss), now.loss, now.grad_norm
-    return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 6))
+    return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 7))
 
 
 def afresh(record: Record) -> Record:
     """For another descent."""
     zero, nan = torch.zeros_like(record.stall_count), torch.full_like(record.stall_count, math.nan)
-    return record._replace(stall_count=zero, last_move=nan, last_drop=nan, failure=zero)
+    return record._replace(
+        stall_count=zero, radius=zero, last_move=nan, last_drop=nan, failure=zero
+    )
 
 
 def after_round(record: Record, moved: Tensor, now: Standing, move: Tensor, drop: Tensor) -> Record:
@@ -112,17 +116,15 @@ def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> 
     small_gradient = now.grad_norm <= tolerance.nan_to_num(0.0).clamp(min=0)
     small_change = torch.minimum(move, record.last_drop) < change
     extent, fall = torch.maximum(now.size, record.travelled), now.grad_norm / record.start_gradient
-    settled = criteria.has_settled(move, extent, fall, finfo.eps) & tolerance.isnan()
+    settled = criteria.has_converged(move, extent, fall, finfo.eps) & tolerance.isnan()
     patience = criteria.patience(record.iterations - record.stall_count)
     patience = torch.where(torch.fmax(tolerance, change).isnan(), patience, 3 * patience)
-    frozen = (move <= finfo.eps * torch.minimum(record.smallest_scale, now.size)) & (
-        record.stall_count > 2
-    )
-    cornered = (move <= finfo.eps**2 * record.travelled) | (now.grad_norm < finfo.tiny)
     return Signs(
         small_gradient | small_change,
         settled,
-        (record.stall_count >= patience) | frozen | cornered | (record.failure != 0),
+        (record.stall_count >= patience)
+        | criteria.is_step_negligible(record, now.size, now.grad_norm, finfo)
+        | (record.failure != 0),
         now.size >= record.divergence_bound / 2,
         record.iterations >= limits.max_iter,
         record.evaluations >= limits.max_eval,
@@ -138,21 +140,16 @@ def stationary(record: Record, now: Standing, eps: float) -> Tensor:
 def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) -> Tensor:
     """How each problem ends, unless it is given another descent."""
     mean_slope = ((record.start_loss - now.loss) / record.travelled).nan_to_num(0.0)
-    steep = criteria.is_steep(now.grad_norm, record.start_gradient, mean_slope, finfo)
-    start_size = record.divergence_bound / criteria.DIVERGENCE_FACTOR
-    expected = torch.maximum(record.start_loss.abs(), record.start_gradient * start_size)
-    stuck, far = seen.stuck, record.travelled > 10 * math.sqrt(finfo.eps) * now.size
-    rounded = (
-        now.loss.abs() <= criteria.sensitivities(now.projected, now.magnitudes, 0, finfo.eps)[1]
-    )
+    start_size, stuck = record.divergence_bound / criteria.DIVERGENCE_FACTOR, seen.stuck
+    _, by_rounding = criteria.sensitivities(now.projected, now.magnitudes, 0, finfo.eps)
+    at_edge = record.failure.isnan()
+    stalls = criteria.stall_causes(record, now, start_size, mean_slope, by_rounding, at_edge, finfo)
     codes = torch.full_like(stuck, Cause.INTERRUPTED.code, dtype=torch.long)
     for end, holds in (  # the later overrule the earlier
         (Cause.MAX_EVAL, seen.out_of_evaluations),
         (Cause.MAX_ITER, seen.out_of_iterations),
         (Cause.PRECISION, stuck),
-        (Cause.KINK, stuck & steep & far & ~rounded),
-        (Cause.DOMAIN_EDGE, record.failure.isnan()),
-        (Cause.UNBOUNDED, stuck & steep & (now.loss < record.start_loss - 1e4 * expected)),
+        *((cause, stuck & holds) for cause, holds in reversed(stalls)),
         (Cause.CONVERGED, seen.within_tolerance | seen.settled),
         (Cause.UNBOUNDED, seen.runaway & (record.iterations > 0)),
     ):

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 
 from ..preconditioner.layout import dealt_stacks, own_stacks
-from ..preconditioner.learner import DampingLevel
 from ..preconditioner.plan import Block, Plan
 from ..problem.clamping import EditTime
 from ..ranks.partition import Partition
@@ -161,7 +160,7 @@ def _preconditioner(plan: Plan, partition: Partition, rank: int) -> Record:
         due=(INTEGER, "_due"),
         weight=(FLOAT, "_weight"),
         log_condition=(FLOAT, "_log_condition"),
-        stance=(Choice(DampingLevel), "_damping_level"),
+        dropped=(FLAG, "_is_dropped"),
         merit=(acceptance, "acceptance"),
     )
 
@@ -189,6 +188,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
             **bounded,
         ),
         search=_SEARCH,
+        noise=_NOISE,
         stopping=_STOPPING,
         diagnosis=Record(suspicion=(INTEGER, "_suspicion"), warned=(FLAG, "_warned")),
         recovery=_RECOVERY,
@@ -216,7 +216,7 @@ _CLAMPING = Record(
     edit_time=(Choice(EditTime), "_edit_time"),
 )
 _SEARCH = Record(
-    radius=Record(safe=(FLOAT, "_safe")),
+    radius=Record(longest=(FLOAT, "_longest"), latest=(FLOAT, "_latest")),
     unfinished=(list_of(Row(FLOAT, FLOAT, FLOAT)), "_unfinished"),
     next_step=(FLOAT, "_next_step"),
 )
@@ -231,19 +231,18 @@ _STOPPING = Record(
     last_move=FLOAT,
     travelled=FLOAT,
     smallest_scale=FLOAT,
-    roughness=Record(
-        measured=FLOAT,
-        level=(FLOAT, "_level"),
-        loss_scale=(FLOAT, "_loss_scale"),
-        from_x=(FLAG, "_from_x"),
-    ),
+)
+_NOISE = Record(
+    measured=FLOAT,
+    level=(FLOAT, "_level"),
+    loss_scale=(FLOAT, "_loss_scale"),
+    drift=(FLOAT, "_drift"),
 )
 _RESPONSE = Row(_small(1, "n"), _small(1), _small(1, "n"))
 _RECOVERY = Record(
     stage=Choice(Stage),
     small=Record(responses=(list_of(_RESPONSE), "_responses")),
     probed_loss=FLOAT,
-    gap=FLOAT,
     diagonal=Record(roots=(Maybe(Array("held")), "_roots"), done=(INTEGER, "_done")),
     search_key=TEXT,
     end=Named(Stop, Choice(dict(Cause.__members__)), TEXT),

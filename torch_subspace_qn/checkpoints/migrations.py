@@ -38,14 +38,20 @@ def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
     if "run" in state:
         for group in (state["defaults"], *state["param_groups"]):
             group.setdefault("shapes", None)  # new in format 4
+            group.setdefault("weight_decay", 0.0)  # and in format 5
     return state
 
 
 def _from_format_4(old: Any) -> dict[str, Any]:
-    """It held the status of a dead end, and not its cause."""
+    """It kept the noise in two places, and a dead end's status in place of its cause."""
     new: dict[str, Any] = map_tensors(lambda tensor: tensor, old)  # in new containers
     search_key, status, message = new["recovery"].pop("dead_end")
     new["recovery"] |= {"search_key": search_key, "end": [status.upper(), message]}
+    new["noise"] = new["stopping"].pop("roughness") | {"drift": new["recovery"].pop("gap")}
+    longest = new["search"]["radius"]["safe"]
+    new["search"]["radius"] = {"longest": longest, "latest": longest}
+    if learner := new["hessian"]["variables"]["metric"]:
+        learner["dropped"] = {"bold": False, "mild": False, "plain": True}[learner.pop("stance")]
     return new
 
 

@@ -5,7 +5,6 @@ from functools import reduce
 from importlib import import_module
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,16 +57,6 @@ def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
 def write_count(tensor: Tensor) -> int:
     """Rises with every write in place, even of zeros. Nothing public tells that."""
     return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
-
-
-def repeatable_svd(matrices: Tensor) -> tuple[Tensor, ...]:
-    """Ranks repeat the small computations, and must get the same bits.
-
-    Above 25 rows, where LAPACK divides and conquers, the MKL in torch 2.16 does not give them.
-    """
-    if matrices.device.type != "cpu" or matrices.shape[-1] <= 25:
-        return tuple(torch.linalg.svd(matrices))
-    return tuple(map(torch.from_numpy, np.linalg.svd(matrices.numpy())))
 
 
 def add_note(error: BaseException, note: str) -> None:

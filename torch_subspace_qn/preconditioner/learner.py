@@ -34,14 +34,6 @@ _GAP_SHARE, _SHORTEST_GAP, _LONGEST_GAP = 0.15, 4, 30
 _COSTLY_SIDE = 129
 
 
-class DampingLevel(Enum):
-    NORMAL = "bold"
-    RAISED = "mild"
-    """With the square root of the damping."""
-    INFINITE = "plain"
-    """W = I."""
-
-
 class Regime(Enum):
     """Where the pairs come from."""
 
@@ -75,8 +67,7 @@ _OVERFITTING_DAMPING = 200.0
 def tuning_for(regime: Regime, validation_lags: bool) -> Tuning:
     """Return the constants for the next refit. Nothing else chooses them."""
     tuning = _TUNINGS[regime]
-    lags = validation_lags and regime is Regime.FIXED
-    return tuning._replace(damping=_OVERFITTING_DAMPING) if lags else tuning
+    return tuning._replace(damping=_OVERFITTING_DAMPING) if validation_lags else tuning
 
 
 class Refit(NamedTuple):
@@ -95,7 +86,7 @@ class PreconditionerLearner(Stateful):
         "_pairs",
         "_due",
         "_weight",
-        "_damping_level",
+        "_is_dropped",
         "acceptance",
     )
 
@@ -103,7 +94,7 @@ class PreconditionerLearner(Stateful):
         self._layout, self._space, self._dtype = layout, space, space.dtype
         self.matrix: Kronecker | None = None
         """W, or None for I."""
-        self._damping_level, self.acceptance = DampingLevel.NORMAL, AcceptanceTest(layout)
+        self._is_dropped, self.acceptance = False, AcceptanceTest(layout)
         self.forget_pairs()
 
     def forget_pairs(self) -> None:
@@ -116,18 +107,15 @@ class PreconditionerLearner(Stateful):
         """Have W = I until a refit, which comes soon."""
         self.matrix, self._due = None, min(self._due, self._pairs + _SHORTEST_GAP)
 
-    def increase_damping(self, fully: bool) -> None:
-        self._damping_level = (
-            DampingLevel.RAISED
-            if self._damping_level is DampingLevel.NORMAL and not fully
-            else DampingLevel.INFINITE
-        )
+    def drop(self) -> None:
+        """Have W = I from the next refit on, until one comes while the run makes progress."""
+        self._is_dropped = True
 
     def _products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         return self._layout.total(torch.stack([torch.dot(u, v) for u, v in pairs]))
 
     def observe(self, s: Tensor, y: Tensor, progress: bool) -> bool:
-        """Take in a pair, and say whether a refit is due. With `progress` it will be bolder.
+        """Take in a pair, and say whether a refit is due.
 
         So that a GPU is not waited for, a useless pair is given no weight.
         """
@@ -147,12 +135,7 @@ class PreconditionerLearner(Stateful):
             return False
         gap = min(max(int(_GAP_SHARE * self._pairs), _SHORTEST_GAP), _LONGEST_GAP)
         self._due = self._pairs + gap * (1 + (self._layout.longest_side > _COSTLY_SIDE))
-        if progress:
-            self._damping_level = (
-                DampingLevel.RAISED
-                if self._damping_level is DampingLevel.INFINITE
-                else DampingLevel.NORMAL
-            )
+        self._is_dropped &= not progress
         return True
 
     def refit(self, gradient: Tensor, tuning: Tuning) -> Refit | None:
@@ -168,12 +151,10 @@ class PreconditionerLearner(Stateful):
         return Refit(change, before / plain if measured else 1.0) if change else None
 
     def _fit(self, tuning: Tuning) -> Kronecker | None:
-        if self._damping_level is DampingLevel.INFINITE or self.acceptance.paused:
+        if self._is_dropped or self.acceptance.paused:
             return None
         inverse = math.exp(-float(self._log_condition))
         damping = max(tuning.damping * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
-        if self._damping_level is DampingLevel.RAISED:
-            damping = max(damping, math.sqrt(damping))
         shape, level, shaped = tuning.shape_share, _LEVEL_SHARE, self.acceptance.has_factors()
         left = self._changes.power(damping, (shape - 1) / 2, (level - 1) / 2, shaped)
         right = left and self._steps.power(damping, shape / 2, level / 2, shaped)

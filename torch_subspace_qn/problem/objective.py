@@ -14,6 +14,7 @@ from .closure import ClosureCalls
 from .gradients import Gradients
 from .parameters import Parameters
 from .points import Point, Points, host_dot, host_max_norm, max_norm, projected
+from .weight_decay import WeightDecay
 
 # Up to this length, a vector is read whole in place of its sums and maxima.
 _SHORT = 16
@@ -29,7 +30,7 @@ class BadStart(ValueError):
 
 
 class Objective:
-    """Lives for one run. Whatever happens, `write_parameters` puts the parameters back."""
+    """Lives for one run. Whatever happens, `finish` puts the parameters back."""
 
     def __init__(
         self,
@@ -40,7 +41,9 @@ class Objective:
         ranks: Ranks,
         points: Points,
         clamping: Clamping,
+        weight_decay: WeightDecay | None,
     ) -> None:
+        self.weight_decay = weight_decay
         self.calls, self.ranks, self.limits = calls, ranks, parameters.limits
         self._parameters, self._gradients, self._bounds = parameters, gradients, bounds
         self._points, self._clamping = points, clamping
@@ -50,22 +53,27 @@ class Objective:
         """Whether vectors are so short that Python's arithmetic beats torch's calls."""
         self.first_loss: Any = None
         """What the closure returned at the start, once it has been evaluated there."""
-        self._loaded: Point | None = points.current
+        self._loaded: Point | None = self.lowest
         """The point that the parameters and their `.grad` are at, if any."""
 
     @property
     def current(self) -> Point:
         return self._points.current
 
-    def evaluate_start(self) -> tuple[Point, bool]:
-        """Evaluate at the parameters as the user left them. True if that is not `current`."""
-        points, current, start = self._points, self.current, self._points.next_position
-        known = current.has_gradient is not None
-        self._parameters.read(start, current.position if known else None)
-        moved = not known or self._differ(start.vector, current.x)
-        if moved:
+    @property
+    def lowest(self) -> Point:
+        """The accepted point at which a run ends. Only noise makes it another than the current."""
+        return self._points.lowest or self._points.current
+
+    def evaluate_start(self) -> tuple[Point, Point | None]:
+        """Evaluate at the parameters as the user left them.
+
+        It also returns the accepted point that they are at, or None if they have been moved.
+        """
+        start, known = self._points.next_position, self._find_parameters()
+        if known is None:
             # From here on we return to the user's values, even if they are infeasible.
-            points.forget(start.vector)
+            self._points.forget(start.vector)
             self.forget_clamping()
         if self.box:
             self.box.clamp(start.vector, out=start.vector)
@@ -74,7 +82,19 @@ class Objective:
             raise BadStart(self._describe_bad_start(point)) from self.calls.error
         if self.first_loss is None:
             self.first_loss = self.calls.returned
-        return point, moved or self._differ(point.x, current.x)
+        return point, None if known is None or self._differ(point.x, known.x) else known
+
+    def _find_parameters(self) -> Point | None:
+        """Read the parameters into the next position, and return the accepted point there."""
+        points, position = self._points, self._points.next_position
+        if self.current.has_gradient is None:
+            self._parameters.read(position, None)
+            return None
+        for point in filter(None, (points.lowest, points.current)):
+            self._parameters.read(position, point.position)
+            if not self._differ(position.vector, point.x):
+                return point
+        return None
 
     def evaluate_again(self, latest: Point) -> Point:
         self.keep(latest)
@@ -85,22 +105,28 @@ class Objective:
         (gap,) = self.ranks.measure([], [max_norm(a.g - b.g)])
         return max(gap, abs(a.grad_norm - b.grad_norm))
 
-    def begin(self, start: Point, changed: bool) -> None:
-        """Unless anything has `changed`, go on with the gradient that H knows."""
-        if changed:
-            self._points.take_lowest()
-        else:
-            start.g.copy_(self.current.g)
-            active = self.box.active(start.x, start.g) if self.box else None
-            start = replace(start, grad_norm=self.current.grad_norm, active=active)
-            self._loaded = start
+    def begin(self, start: Point) -> None:
+        """Accept an evaluation of an objective that is new, or has changed."""
+        self.forget_lowest()
         self._points.accept(start)
 
+    def resume(self, start: Point, known: Point) -> None:
+        """Go on as if the last run had not ended, with the gradient that H knows."""
+        current = self.current
+        if known is current:
+            start.g.copy_(current.g)
+            current = replace(start, grad_norm=current.grad_norm)
+            self._points.accept(current)
+        self.return_to(current)
+        is_loaded = self._loaded is start and known is not self._points.lowest
+        self._loaded = self.current if is_loaded else None
+
     def finish(self, best: Point | None) -> None:
-        """Leave the parameters at the current point, or at a copy of an earlier one."""
+        """Leave the parameters at the lowest accepted point, or at a copy of the `best` one."""
         if best:
+            self.forget_lowest()
             self.return_to(best)
-        self.write_parameters()
+        self._write(self.lowest)
         if best:
             self._points.forget()  # H has moved on, so the next run must hand it the gradient
 
@@ -163,16 +189,16 @@ class Objective:
     def accept(self, trial: Point) -> None:
         self._points.accept(trial)
 
-    def remember_lowest(self) -> None:
-        self._points.remember_lowest()
+    def remember_lowest(self, new: Point, lowest_loss: float) -> None:
+        """Keep a copy of the lowest point while the next one, `new`, is clearly higher."""
+        current, lowest = self.current, self._points.lowest
+        if lowest is None and new.loss > min(current.loss, lowest_loss) + current.loss_error:
+            self._points.lowest = lowest = self.copy_of_current()
+        if lowest and new.loss <= lowest.loss:
+            self.forget_lowest()
 
-    def return_to_lowest(self) -> bool:
-        """Accept the remembered point again, if it is lower than the latest."""
-        lowest = self._points.take_lowest()
-        if lowest is None or lowest.loss >= self.current.loss:
-            return False
-        self.return_to(lowest)
-        return True
+    def forget_lowest(self) -> None:
+        self._points.lowest = None
 
     def copy_of_current(self) -> Point:
         return self._points.copy_of_current()
@@ -199,15 +225,18 @@ class Objective:
         return self._loaded
 
     def write_parameters(self) -> None:
-        current = self.current
-        if self._loaded is not current:
-            self._parameters.write(current.position)
-            if current.has_gradient is not None:
+        """Put the current point into the parameters and their `.grad`."""
+        self._write(self.current)
+
+    def _write(self, point: Point) -> None:
+        if self._loaded is not point:
+            self._parameters.write(point.position)
+            if point.has_gradient is not None:
                 self._parameters.write_gradients(
-                    current.gradient, current.has_gradient, self.calls.sign, self._gradients
+                    point.gradient, point.has_gradient, self.calls.sign, self._gradients
                 )
             torch.clear_autocast_cache()
-            self._loaded = current
+            self._loaded = point
 
     def _evaluate(self, direction: Tensor | None, write: bool = True) -> Point:
         self._loaded = None
@@ -216,7 +245,7 @@ class Objective:
         point = self._call(direction)
         if point.edited and not self.calls.exhausted:
             point = self._clamping.settle(point, lambda: self._call(direction))
-        self._loaded = point
+        self._loaded = None if self.weight_decay else point  # `.grad` lacks its term
         return point
 
     def _call(self, direction: Tensor | None) -> Point:
@@ -228,6 +257,9 @@ class Objective:
         present = parameters.read_gradients(self._gradients, gradient)
         if sign < 0:
             g.neg_()
+        eps = max(torch.finfo(loss.dtype).eps, torch.finfo(parameters.dtype).eps)
+        if self.weight_decay:
+            loss = loss + sign * self.weight_decay.add_to(gradient, present)
 
         def measurement() -> list[Tensor]:
             nonlocal active
@@ -254,7 +286,6 @@ class Objective:
                     "loss that depends on the parameters that the optimizer was given."
                 )
             reading = reading._replace(loss=sign * math.inf)  # a constant, outside the domain
-        eps = max(torch.finfo(loss.dtype).eps, torch.finfo(parameters.dtype).eps)
         return Point(
             position,
             gradient,

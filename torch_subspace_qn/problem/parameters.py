@@ -9,6 +9,7 @@ from torch import Tensor
 from ..compat.distributed import is_sharded, sharded_like
 from ..compat.internals import copy_each
 from .gradients import Gradients
+from .ties import find_ties
 
 
 def local(tensor: Any) -> Tensor:
@@ -40,34 +41,29 @@ class Parameters:
     """
 
     def __init__(self, parameters: Iterable[Tensor], by_hand: Collection[int] = ()) -> None:
-        self.tensors: list[Tensor] = []
-        self.positions: list[int] = []
-        """Each tensor's index among all the parameters of all groups."""
-        self._aliases: list[tuple[int, Tensor]] = []
-        seen: dict[Any, int] = {}
-        for position, p in enumerate(parameters):
-            if not (p.requires_grad or position in by_hand):
-                continue
+        trainable = {i: p for i, p in enumerate(parameters) if p.requires_grad or i in by_hand}
+        for position, p in trainable.items():
             if p.layout != torch.strided:
                 raise ValueError(
                     f"Parameter {position} is sparse ({p.layout}), and SubspaceBFGS needs dense "
                     "ones. Optimize its values as a dense tensor. Sparse gradients are fine."
                 )
-            address = 0 if is_sharded(p) else p.data_ptr()
-            key = (address, p.shape, p.stride(), p.dtype, p.device) if address else id(p)
-            if key not in seen:
-                seen[key] = len(self.tensors)
-                self.tensors.append(p)
-                self.positions.append(position)
-            elif p is not self.tensors[seen[key]]:
-                self._aliases.append((seen[key], p))
+        ties = find_ties(trainable)
+        self.positions = [position for position in trainable if position not in ties]
+        """Each tensor's index among all the parameters of all groups."""
+        self.tensors = [trainable[position] for position in self.positions]
+        # torch lets a group list one tensor twice, and its gradient counts once.
+        aliases = {
+            trainable[i]: tie for i, tie in ties.items() if trainable[i] is not trainable[tie.owner]
+        }
+        self._aliases = [(self.positions.index(tie.owner), p, tie) for p, tie in aliases.items()]
         if not self.tensors:
             raise ValueError(
                 "No parameter has requires_grad=True or gets a .grad from the closure, so there is "
                 "nothing to optimize"
             )
 
-        self.with_aliases = [*self.tensors, *(alias for _, alias in self._aliases)]
+        self.with_aliases = [*self.tensors, *aliases]
         data = self.data()
         devices = {tensor.device for tensor in data}
         if len(devices) > 1:
@@ -105,10 +101,9 @@ class Parameters:
     def read_gradients(self, source: Gradients, out: Flat) -> list[bool]:
         """Copy the gradients out, and say which parameters had one."""
         gradients = [source.of(p) for p in self.tensors]
-        for index, alias in self._aliases:
+        for index, alias, tie in self._aliases:
             if (other := source.of(alias)) is not None:
-                own = gradients[index]
-                gradients[index] = other if own is None else own + other
+                gradients[index] = tie.add_gradient(gradients[index], other, self.tensors[index])
         present = [gradient is not None for gradient in gradients]
         if not all(present):
             out.vector.zero_()

@@ -83,7 +83,8 @@ class Points(Stateful):
         self.current = Point(allocate(), allocate())
         self.next_position, self.next_gradient = allocate(), allocate()
         self._kept_gradient: Flat | None = None
-        self._lowest: Point | None = None
+        self.lowest: Point | None = None
+        """A copy of an accepted point, while noise has let the current one rise above it."""
 
     def keep(self, trial: Point) -> None:
         """Set the latest trial's gradient aside, in case no later trial is better."""
@@ -102,21 +103,12 @@ class Points(Stateful):
 
     def forget(self, x: Tensor | None = None) -> None:
         """Count the accepted point as not evaluated, and perhaps move it to x."""
-        self.current = replace(self.current, has_gradient=None)
+        self.current, self.lowest = replace(self.current, has_gradient=None), None
         if x is not None:
             self.current.x.copy_(x)
 
-    def remember_lowest(self) -> None:
-        """Copy the accepted point, unless a lower one is remembered."""
-        if self._lowest is None or self.current.loss < self._lowest.loss:
-            self._lowest = self.copy_of_current()
-
     def copy_of_current(self) -> Point:
         return self._point_from(_values(self.current))
-
-    def take_lowest(self) -> Point | None:
-        lowest, self._lowest = self._lowest, None
-        return lowest
 
     def _point_from(self, values: Snapshot) -> Point:
         point = Point(
@@ -127,12 +119,12 @@ class Points(Stateful):
         return point
 
     def snapshot(self) -> Snapshot:
-        lowest = _values(self._lowest) if self._lowest else None
+        lowest = _values(self.lowest) if self.lowest else None
         return copied({"current": _values(self.current), "lowest": lowest})
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
         self.current = self._point_from(snapshot["current"])
-        self._lowest = snapshot["lowest"] and self._point_from(snapshot["lowest"])
+        self.lowest = snapshot["lowest"] and self._point_from(snapshot["lowest"])
 
 
 def _values(point: Point) -> Snapshot:

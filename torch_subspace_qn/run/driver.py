@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from ..problem.objective import Objective
+from ..problem.points import Point
 from ..result import Progress, Result, Status
 from .budget import Budget
+from .log import logger
 from .options import Options
 from .stepper import Context, Stepper
 from .termination import Cause, Stop
@@ -34,21 +36,28 @@ class Driver:
         self._observer, self._validation, self._on_attempt = observer, validation, on_attempt
         self._budget = Budget(objective, options)
         self._n_restarts, self._step_length = 0, 0.0
+        self.result: Result | None = None
+        """How the run ended. It stays None if the start could not be evaluated."""
 
-    def run(self) -> Result:
-        """Iterate to the end. Whatever is raised, the parameters are left at a good point."""
-        objective, validation, last_is_best = self._objective, self._validation, False
+    def run(self) -> None:
+        """Iterate to the end. Whatever is raised, the parameters and `result` are left in order."""
+        objective, validation = self._objective, self._validation
+        stop, last_is_best = Stop(Cause.INTERRUPTED), False
         try:
-            stop = self._iterate()
-            if validation and validation.finish(self._budget.n_iter):
-                stop = validation.explain_return(stop)
-            else:
-                last_is_best = True
+            ended = self._iterate()
+            last_is_best = not (validation and validation.finish(self._budget.n_iter))
+            stop = ended
         finally:
-            objective.finish(validation.best if validation and not last_is_best else None)
+            best = validation.best if validation and not last_is_best else None
+            objective.finish(best)
+            if validation and best:
+                stop = validation.explain_return(stop)
+            if objective.first_loss is not None:
+                self.result = self._result(stop, objective.lowest.loss)
+        self.result = self._result(stop, self._stepper.final_loss())
+        logger.debug("End: %s", self.result.message)
         if stop.is_final or stop.cause is Cause.VALIDATION:
             objective.forget_inferred_bounds()
-        return self._result(stop, self._stepper.final_loss())
 
     def _iterate(self) -> Stop:
         stepper, budget, validation = self._stepper, self._budget, self._validation
@@ -71,10 +80,12 @@ class Driver:
         """Count an iteration, and show it to the validation and the callback."""
         budget, validation, asked = self._budget, self._validation, False
         budget.n_iter, self._step_length = budget.n_iter + 1, step_length
+        current = self._objective.current
+        logger.debug("Iteration %d: loss %g.", budget.n_iter, self._users(current.loss))
         overfitting = validation.after_iteration(budget.n_iter) if validation else None
         if self._observer:
             self._objective.write_parameters()
-            asked = bool(self._observer(self._progress()))
+            asked = bool(self._observer(self._progress(current)))
         # Every rank votes, for some may have a callback where others have none.
         return Stop(Cause.CALLBACK) if self._objective.ranks.anyone(asked) else overfitting
 
@@ -82,11 +93,10 @@ class Driver:
         """Give a loss the sign that the closure gave it."""
         return self._objective.calls.sign * loss
 
-    def _progress(self) -> Progress:
-        current = self._objective.current
+    def _progress(self, point: Point) -> Progress:
         return Progress(
-            loss=self._users(current.loss),
-            grad_norm=current.grad_norm,
+            loss=self._users(point.loss),
+            grad_norm=point.grad_norm,
             n_iter=self._budget.n_iter,
             n_evals=self._objective.calls.count,
             n_restarts=self._n_restarts,
@@ -96,7 +106,7 @@ class Driver:
         )
 
     def _result(self, stop: Stop, loss: float) -> Result:
-        progress = replace(self._progress(), loss=self._users(loss))
+        progress = replace(self._progress(self._objective.lowest), loss=self._users(loss))
         if self._validation:
             progress = replace(progress, validation_loss=self._validation.lowest)
         return Result(

@@ -39,11 +39,6 @@ class Options:
             raise ValueError(f"c1 must be less than c2, got c1={self.c1} and c2={self.c2}")
         if self.psi and not self.policy.takes_psi:
             raise ValueError("psi needs a numbered algorithm: algorithm='auto' chooses its own")
-        if self.preconditioner == "kronecker" and not self.policy.preconditions_by_default:
-            raise ValueError(
-                "preconditioner='kronecker' needs algorithm='auto': the numbered algorithms are "
-                "the paper's"
-            )
 
     @property
     def policy(self) -> Policy:

@@ -37,6 +37,11 @@ class Cause(Enum):
         "The loss or its gradient is not finite just beyond this point. If its domain ends here, "
         "pass bounds= or change variables.",
     )
+    BADLY_SCALED = (
+        Status.SEARCH_FAILED,
+        "No step lowers the loss, but the gradient is not small, as happens where the variables' "
+        "scales differ widely. Pass initial_hessian=, or use algorithm='auto'.",
+    )
     ROUGH = Status.SEARCH_FAILED, "The loss is rough."
     NOISY = Status.SEARCH_FAILED, "The closure is noisy."
     WRONG_GRADIENT = (

@@ -68,10 +68,12 @@ class Validation:
 
     def finish(self, n_iter: int) -> bool:
         """Check the last point too. True if an earlier one is better."""
-        current, ranks = self._objective.current, self._objective.ranks
-        if self._checked is not current:
+        objective, last = self._objective, self._objective.lowest
+        if self._checked is not objective.current:
             self._check(n_iter)
-        return self.best is not None and ranks.anywhere(not torch.equal(self.best.x, current.x))
+        return self.best is not None and objective.ranks.anywhere(
+            not torch.equal(self.best.x, last.x)
+        )
 
     def explain_return(self, stop: Stop) -> Stop:
         """Return what to report in place of `stop`, now that the run goes back to `best`."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..problem.weight_decay import WeightDecay
 from ..ranks.interface import Ranks
 from ..ranks.partition import Partition
 from .estimator import Estimator, UserCall
@@ -55,7 +56,7 @@ class SampledClosure:
             return self._make_estimator(samplers, alone).backward(few)
         return self._estimator.backward(self.samples)
 
-    def prepare(self, ranks: Ranks, afresh: bool) -> None:
+    def prepare(self, ranks: Ranks, weight_decay: WeightDecay | None, afresh: bool) -> None:
         """Go on with the latest sizes, and unless `afresh`, with the samples if they still fit."""
         memory, terms = self.memory, self._terms
         same = len(memory.samplers) == len(terms) and all(
@@ -66,6 +67,7 @@ class SampledClosure:
             memory.samplers = self._call(self._new_samplers, ranks)
             memory.segment = memory.batches = None
         self._estimator = estimator = self._make_estimator(memory.samplers, ranks)
+        estimator.weight_decay = weight_decay
         resumed = len(memory.schedule.sizes) == len(terms)
         schedule = memory.schedule = memory.schedule if resumed else Schedule()
         sizes = zip(memory.samplers, schedule.sizes or [_FIRST_SIZE] * len(terms), strict=True)

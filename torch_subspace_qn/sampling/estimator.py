@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..compat.distributed import is_sharded
 from ..compat.internals import add_note
+from ..problem.weight_decay import WeightDecay
 from ..ranks.interface import Ranks
 from ..subspace.space import widest_dtype
 from .mean import Term
@@ -28,7 +29,7 @@ class Estimate(NamedTuple):
     evenness: list[float]
     """mean(√|loss|)² / mean(|loss|): for squares, the variance that importance sampling leaves."""
     whole: float
-    """The sum of the terms that are plain functions."""
+    """The sum of the terms that are plain functions, and of any weight decay."""
 
     @property
     def loss(self) -> float:
@@ -47,6 +48,8 @@ class Estimator:
     ) -> None:
         self.samplers, self._functions = samplers, functions
         self._parameters, self._ranks, self._sign, self._call = parameters, ranks, sign, call
+        self.weight_decay: WeightDecay | None = None
+        """The objective adds it to each evaluation, so estimates must have it too."""
         self._wide = widest_dtype(ranks.device)
 
     def as_user(self, function: Callable[[], Any]) -> Any:
@@ -98,7 +101,8 @@ class Estimator:
             means.append(self._sign * sampler.term.weight * mean)
             variances.append(sampler.term.weight**2 * max(square - mean * mean, 0.0))
             evenness.append(root * root / size if size else 1.0)
-        return Estimate(means, variances, evenness, self._sign * whole)
+        decay = self.weight_decay.value() if self.weight_decay else 0.0
+        return Estimate(means, variances, evenness, self._sign * whole + decay)
 
     def _moments(self, samples: list[Sample]) -> Tensor:
         sums = torch.zeros(len(samples) + 1, 4, dtype=self._wide, device=self._ranks.device)

@@ -11,13 +11,15 @@ from torch import Tensor
 
 from ..preconditioner.learner import Regime, tuning_for
 from ..problem.objective import Objective
+from ..run.log import logger
 from ..run.options import Options
 from ..run.stepper import Context, Outcome, Summary
 from ..run.termination import Stop
 from ..sampling.closure import SampledClosure
 from ..sampling.schedule import BatchHistory
 from .quasi_newton.inverse_hessian import Phase
-from .quasi_newton.search import Line, Move, measured_move
+from .quasi_newton.line import Line, Move
+from .quasi_newton.search import measured_move
 from .quasi_newton.state import Change, IterationState
 
 # Steps from 0.9 to 1.4 do alike. Windows of 2.5 and 7 end on an error a quarter higher.
@@ -66,37 +68,40 @@ class Minibatch:
         if move is None:
             # Only the full iteration can tell why.
             schedule.streaming = history.failures < _MOST_FAILURES
+            if not schedule.streaming:
+                logger.info("Fallback: no batch gives a step, so one sample is fitted at a time.")
             return Outcome()
-        self._hessian.invalidate()  # until it has caught up
-        objective.accept(move.new)
-        self._hessian.update(move, True, tuning_for(Regime.MINIBATCH, context.validation_lags))
-        self._radius.record(move.length)
-        return Outcome(move.length)
+        tuning = tuning_for(Regime.MINIBATCH, context.validation_lags)
+        return Outcome(move.length, self._state.commit(objective, move, tuning))
 
     def _find_move(self, history: BatchHistory, budget_left: float) -> Move | None:
         """Mix the batch's gradient into the running mean ḡ, and step along −Hḡ."""
         objective, hessian, options = self._objective, self._hessian, self._options
-        start, moved = objective.evaluate_start()
+        start, known = objective.evaluate_start()
         self._schedule.steps += 1
         history.losses.append(start.loss)
         correction = (objective.current.g - start.g).mul_(1 - budget_left / _WINDOW)
-        if moved:
+        if known is None:
             correction.zero_()
-        objective.begin(objective.with_correction(start, correction), changed=True)
+        objective.begin(objective.with_correction(start, correction))
         current = objective.current
         hessian.rebase(current)
+        self._radius.begin()
         if current.grad_norm == 0:
             return None
         if hessian.phase is Phase.STALE:
             hessian.restart(current, hessian.first_scale(current, False, objective.limits.eps))
         line = Line.along(hessian.direction(current, objective.box), objective)
         if not line.descends:
+            logger.info("Restart: the direction does not lead downhill.")
             hessian.invalidate()
             return None
         step = options.lr * _STEP * budget_left / self._schedule.step_decay
-        longest = min(options.max_step or math.inf, self._radius.around(current))
+        longest = min(
+            self._radius.longest_step(line, objective), (options.max_step or math.inf) / line.length
+        )
         noise = (history.spread or 0) / math.sqrt(max(self._schedule.sizes))
-        move = self._backtrack(min(step, longest / line.length), line, correction, noise)
+        move = self._backtrack(min(step, longest), line, correction, noise)
         if move or objective.calls.exhausted:
             history.failures = 0
         return move

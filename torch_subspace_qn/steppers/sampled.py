@@ -6,6 +6,7 @@ from collections.abc import Callable
 from ..preconditioner.learner import Regime
 from ..problem.objective import BadStart, Objective
 from ..result import Status
+from ..run.log import logger
 from ..run.options import Options
 from ..run.stepper import Context, Outcome, Summary
 from ..run.termination import Cause, Stop
@@ -78,6 +79,7 @@ class Sampled:
     def step(self, context: Context) -> Outcome:
         if segment := self._memory.segment:
             return self._fit(segment, context)
+        self._objective.forget_lowest()  # it was lowest on a sample that is spent
         self._objective.write_parameters()
         self._renew_draws()
         try:
@@ -125,6 +127,7 @@ class Sampled:
 
     def _draw_segment(self) -> None:
         segment = Segment(self._estimator, self._schedule.sizes, not self._schedule.refining)
+        logger.info("Sample: a new one, of sizes %s.", self._schedule.sizes)
         segment.start(self._estimator)
         self._memory.segment, self._closure.samples = segment, segment.fitted
         self._state.evaluate_start(self._objective, self._options, Change.SLIGHT)
@@ -160,7 +163,7 @@ class Sampled:
         if any(sampler.finite for sampler, _ in self._partial()):
             return None
         current, eps = self._objective.current, self._objective.limits.eps
-        rounding = self._state.stopping.roughness.rounding(current, eps)
+        rounding = self._state.noise.rounding(current, eps)
         if stop and segment.gain <= max(rounding, self._options.tolerance_change or 0):
             return stop
         if all(size < sampler.most for sampler, size in self._partial()):
@@ -183,6 +186,7 @@ class Sampled:
         if even and not covered and self._suits_minibatches(sampler, max(size, _BATCH)):
             schedule.streaming, self._memory.batches = True, None
             self._resize([max(n, _BATCH) if s is sampler else n for s, n in self._terms()])
+            logger.info("Sample: each iteration now draws a batch, of sizes %s.", schedule.sizes)
 
     def _suits_minibatches(self, sampler: Sampler, size: int) -> bool:
         small = size * SMALL_PART <= sampler.most and not self._is_ample(size)
@@ -196,4 +200,6 @@ class Sampled:
             schedule.step_decay *= factor
             self._resize([size * factor for size in schedule.sizes])
             schedule.streaming = any(self._suits_minibatches(*term) for term in self._partial())
+            if factor > 1:
+                logger.info("Sample: the batches grow to sizes %s.", schedule.sizes)
         return schedule.streaming

@@ -118,6 +118,10 @@ class DefaultModel(SubspaceModel):
         t = self._admit(gradient)[0]
         self.work[GRADIENT] = t
 
+    @property
+    def has_room_for_all(self) -> bool:
+        return self.capacity == self.space.n
+
     def assume(self, inverse: Tensor) -> None:
         """Take H as given, with the axes for a basis. A `rebase` must follow."""
         space = self.space
@@ -129,11 +133,7 @@ class DefaultModel(SubspaceModel):
         self.pairs = 1
 
     def carry(self, transform: Callable[[Tensor], object], scale_factor: float) -> bool:
-        """Go over to new variables, with the same steps and the same Hessian on them.
-
-        `transform` maps steps, one in each row, in place, and τ is multiplied. A `rebase` must
-        follow, or a `restart` if this returns False.
-        """
+        """Go over to new variables, with the same steps and the same Hessian on them."""
         size = self.size
         self.scale *= scale_factor
         transform(self.basis.store.rows[:size])

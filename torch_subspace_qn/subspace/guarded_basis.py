@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..compat.internals import repeatable_svd
 from .space import Space, decompose
 from .stateful import Stateful
 from .store import VectorStore
@@ -135,10 +134,24 @@ def reflect_symmetric(matrix: Tensor, normals: Tensor) -> None:
     matrix.addmm_(torch.cat([normals, half.T], 1), torch.cat([half, normals.T]), alpha=-1)
 
 
+def _svd_of_cosines(matrices: Tensor) -> tuple[Tensor, ...]:
+    """Return the SVD of matrices whose singular values are at most 1, by way of `eigh` and QR.
+
+    Ranks must get the same bits, which the SVD in torch 2.16's MKL does not give them. NumPy's
+    does, but the threads that it wakes then halve the speed of torch's.
+    """
+    wide = matrices.double()
+    right = torch.linalg.eigh(wide.mT @ wide).eigenvectors.flip(-1)
+    left, triangle = torch.linalg.qr(wide @ right)
+    values = triangle.diagonal(dim1=-2, dim2=-1)
+    parts = torch.where(values[..., None, :] < 0, -left, left), values.abs(), right.mT
+    return tuple(part.to(matrices.dtype) for part in parts)
+
+
 def _reflectors(columns: Tensor) -> Tensor:
     """For each set of orthonormal columns, N such that I − NNᵀ takes it to the last coordinates."""
     count = columns.shape[-1]
-    left, cosines, right = decompose(repeatable_svd, columns[:, -count:])
+    left, cosines, right = decompose(_svd_of_cosines, columns[:, -count:])
     normals = columns @ right.mT
     normals[:, -count:] += left
     return normals / (1 + cosines[:, None]).sqrt()

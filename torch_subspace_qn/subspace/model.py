@@ -1,6 +1,7 @@
 """What the iteration asks of an approximation H to the inverse Hessian."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -72,6 +73,25 @@ class SubspaceModel(Stateful, ABC):
     @abstractmethod
     def rebase(self, gradient: Tensor) -> None:
         """Take a gradient that no step led to. H stays as it is."""
+
+    def carry(self, transform: Callable[[Tensor], object], scale_factor: float) -> bool:
+        """Go over to new variables, and return whether what was learned has come along.
+
+        `transform` maps steps, one in each row, in place, and τ is multiplied. A `rebase` must
+        follow, or a `restart` if this returns False. The paper's algorithms always restart, since
+        their Ĥ does not hold apart what it has never learned, which would keep the old τ.
+        """
+        self.scale *= scale_factor
+        return False
+
+    def assume(self, inverse: Tensor) -> None:
+        """Take H as given, for which `has_room_for_all` must hold. A `rebase` must follow."""
+        raise NotImplementedError
+
+    @property
+    def has_room_for_all(self) -> bool:
+        """Whether it can `assume` a whole n × n matrix."""
+        return False
 
     @abstractmethod
     def apply(self, v: Tensor) -> Tensor:

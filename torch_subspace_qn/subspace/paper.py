@@ -51,12 +51,17 @@ class PaperModel(SubspaceModel):
         self.parts = parts
         capacity = settings.memory if parts.limited else space.n
         self.basis = parts.basis(space, min(capacity, space.n))
-        self._direction = space.small(0)
+        self._direction, self._drift = space.small(0), 0.0
         self._clear(1.0)
 
     @property
     def size(self) -> int:
         return self.basis.store.size
+
+    @property
+    def drift(self) -> float:
+        """How much the curvature has changed along the latest step."""
+        return self._drift
 
     def configure(self, settings: Settings) -> None:
         super().configure(settings)
@@ -81,7 +86,7 @@ class PaperModel(SubspaceModel):
         self._direction = self.basis.expand(self._step, out)
 
     def update(self, step: float, gradient: Tensor, end_curvature: float) -> bool:
-        self.iterations += 1
+        self.iterations, self._drift = self.iterations + 1, abs(end_curvature - 1)
         square = self.space.total(torch.dot(self._direction, self._direction))
         length, expected = torch.stack([square.sqrt(), self._step.norm()]).tolist()
         drifted = not abs(expected - length) <= _LENGTH_ERROR * length

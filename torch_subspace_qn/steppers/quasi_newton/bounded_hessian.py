@@ -8,7 +8,7 @@ from ...problem.points import Point, max_norm
 from ...ranks.interface import Ranks
 from ...subspace.bounded import BoundedModel
 from .inverse_hessian import InverseHessian, Phase
-from .search import Move
+from .line import Move
 
 
 class BoundedInverseHessian(InverseHessian):

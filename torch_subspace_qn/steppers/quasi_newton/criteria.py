@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...run.termination import Cause
+
 # Enough to grow a step by 1e30 and still zoom in.
 MAX_TRIALS = 40
 LEAST_GROWTH, MOST_GROWTH = 1.1, 10.0
@@ -21,6 +23,19 @@ DIVERGENCE_FACTOR = 1e18
 LARGE_GRADIENT = 0.05
 # A fallback must gain this many times the loss's noise to discredit H. Less can be luck.
 MIN_GAIN_OVER_NOISE = 10
+# A change counts as evidence from this many rounding errors on.
+SIGNIFICANT = 100
+# A first trial is at most this many times the longest recent step. On a CNN with BatchNorm and
+# small batches, 2 to 10 do alike, and no limit ruins the running statistics. At 2, a far start
+# with badly scaled variables takes half as many evaluations again.
+RADIUS_GROWTH = 4.0
+# Steps are remembered for about ten iterations.
+RADIUS_DECAY = 0.9
+# Up to this n, every trial minds the edges of the domain, and beyond it only a run's first. Each
+# crossing costs two trials, which up to n = 32 would add a fifth to the small CUTEst problems.
+FEW_VARIABLES = 3
+# A trial goes this share of the way to an edge, which the third may cross.
+TO_EDGE, EDGE_REACHED = 0.9, 0.98
 
 
 def decreases_enough(origin: Any, trial: Any, c1: float, loss_error: Any) -> Any:
@@ -37,7 +52,26 @@ def is_bracket_below_noise(origin: Any, low: Any, high: Any, c2: float, loss_err
     return beyond & (-origin.slope * abs(high.step - low.step) <= loss_error)
 
 
-def has_settled(move: Any, extent: Any, fall: Any, eps: float) -> Any:
+def edge_rates(x: Tensor, direction: Tensor, floor: Any) -> Tensor:
+    """Return the inverse of the step at which each variable gets to 0 from above, or out to ±1.
+
+    Scales, rates, chances and correlations have their domains end there, and `torch.distributions`
+    raises beyond. One that has come within 1e-4 `floor` of its edge has the rate 0, and may cross.
+    """
+    way = torch.where(direction < 0, (x > 0).to(x.dtype) - 1, 1) - x
+    rates = direction / way
+    return torch.where((rates > 0) & (way.abs() > floor / 1e4), rates, 0)
+
+
+def leading(direction: Tensor, inf_norm: Any) -> Tensor:
+    """Return the entries that move at least half as far as any, and 0 for the others.
+
+    Of many variables, some are always about to cross 0, so only these are minded.
+    """
+    return direction.masked_fill(direction.abs() < inf_norm / 2, 0)
+
+
+def has_converged(move: Any, extent: Any, fall: Any, eps: float) -> Any:
     """The default test of convergence, for a gradient that is `fall` times the first.
 
     A small gradient alone proves nothing after a start far up a steep wall.
@@ -73,7 +107,39 @@ def patience(useful_iterations: Any) -> Any:
     return 10 + useful_iterations // 5
 
 
-def is_steep(grad_norm: Any, start_gradient: Any, mean_slope: Any, limits: torch.finfo) -> Any:
-    """Large beside the first gradient and, as that may have been at a saddle, the descent."""
+def is_step_negligible(history: Any, size: Any, grad_norm: Any, limits: torch.finfo) -> Any:
+    """Return whether the steps have run out of digits, for variables of this size.
+
+    Such steps only go to and fro (test_a_warm_solve_in_float32_has_no_long_tail), or at a kink at
+    0 shrink for ever (test_a_kink_at_zero_is_not_chased_into_underflow).
+    """
+    to_and_fro = (history.stall_count > 2) & (history.last_move <= 4 * limits.eps * size)
+    shrunk = history.last_move <= limits.eps**2 * history.travelled
+    return to_and_fro | shrunk | (grad_norm < limits.tiny)
+
+
+def stall_causes(
+    history: Any,
+    point: Any,
+    start_size: Any,
+    mean_slope: Any,
+    by_rounding: Any,
+    at_edge: Any,
+    limits: torch.finfo,
+) -> list[tuple[Cause, Any]]:
+    """Return the causes of a stall, each with whether it holds. The first that does is the one.
+
+    If none does, rounding is the cause. `by_rounding` is the second of the `sensitivities`.
+    """
+    # The first gradient may have been at a saddle, so the descent is a second measure.
     flat = (1e-5 if limits.bits == 64 else 1e-3) * mean_slope
-    return (grad_norm > LARGE_GRADIENT * start_gradient) & (grad_norm > flat)
+    steep = (point.grad_norm > LARGE_GRADIENT * history.start_gradient) & (point.grad_norm > flat)
+    fall = (history.start_loss - point.loss) / 1e4
+    free_fall = (fall > abs(history.start_loss)) & (fall > history.start_gradient * start_size)
+    # A run that has hardly moved began at the minimum, with a gradient that is all rounding.
+    far = history.travelled > 10 * math.sqrt(limits.eps) * point.size
+    return [
+        (Cause.UNBOUNDED, steep & free_fall),
+        (Cause.DOMAIN_EDGE, at_edge),
+        (Cause.KINK, steep & far & (abs(point.loss) > by_rounding)),
+    ]

@@ -3,23 +3,20 @@
 import warnings
 from itertools import pairwise
 
-import torch
-
 from ...problem.objective import Objective
 from ...problem.points import Point
 from ...run.termination import Cause, Stop
 from ...subspace.stateful import Stateful
-from .criteria import MAX_TRIALS
+from .criteria import SIGNIFICANT
+from .line import Move
 from .line_search import FixedStep, Trial, WolfeSearch
-from .search import Move
+from .noise import changed_evaluation
 
 _NOISE = (
     "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Either its "
     "forward pass changes a buffer, as spectral_norm's does outside eval mode, or it draws random "
     "numbers. Draw those between steps, or from torch's default generators with repeat_draws=True."
 )
-# Changes of the loss count as evidence from this many rounding errors on.
-SIGNIFICANT = 100
 _SUSPICIOUS_STEPS = 5
 
 
@@ -54,13 +51,6 @@ class Diagnosis(Stateful):
             self._warned = True
             message = f"SubspaceBFGS's line search is failing. {fault.message}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-def changed_evaluation(objective: Objective) -> Point | None:
-    """Evaluate the accepted point once more. None if the loss is the same."""
-    current = objective.current
-    again = objective.probe(0.0, torch.full_like(current.g, -0.0))  # which changes no bit
-    return None if abs(again.loss - current.loss) <= SIGNIFICANT * current.loss_error else again
 
 
 def find_fault(search: WolfeSearch, again: Point | None, sign: float) -> Stop | None:
@@ -108,18 +98,9 @@ def mismatch(search: WolfeSearch) -> Stop | None:
     return _describe_mismatch(origin.slope, rate)
 
 
-def obstacle(search: WolfeSearch) -> Stop | None:
-    """The edge of the domain, or a kink, right next to the origin."""
-    if MAX_TRIALS > search.max_trials == len(search.trials):
-        return Stop(Cause.SEARCH_FAILED, f"It has used up its {search.max_trials} evaluations.")
-    if not any(trial.finite for trial in search.trials) or (search.high and not search.high.finite):
-        return Stop(Cause.DOMAIN_EDGE)
-    rises = [
-        (trial.step, trial.slope)
-        for trial in sorted(search.trials)
-        if trial.finite and trial.slope > 0 and trial.loss > search.origin.loss + search.loss_error
-    ]
-    return Stop(Cause.KINK) if _steady(rises[:4], spread=30) is not None else None
+def is_at_edge(search: WolfeSearch) -> bool:
+    """Return whether a failed search has ended next to a trial that was not finite."""
+    return search.high is not None and not search.high.finite
 
 
 def _near(a: float, b: float) -> bool:

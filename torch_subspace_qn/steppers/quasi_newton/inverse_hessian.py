@@ -13,10 +13,10 @@ from ...preconditioner.plan import Plan
 from ...problem.box import Box
 from ...problem.points import Point, max_norm
 from ...ranks.interface import Ranks
-from ...subspace.default import DefaultModel
+from ...run.log import logger
 from ...subspace.model import Settings, SubspaceModel
 from ...subspace.stateful import Snapshot, Stateful
-from .search import Move
+from .line import Move
 from .variables import Variables
 
 # Gradients reach the model divided by a power of two if they start beyond 2^±first, and it
@@ -121,7 +121,7 @@ class InverseHessian(Stateful):
 
     def assume(self, point: Point, inverse: Tensor, start: Start) -> bool:
         """Take a measured H for the scaled variables. False if the model has no room for it."""
-        if not (isinstance(self.model, DefaultModel) and self.model.capacity == len(inverse)):
+        if not self.model.has_room_for_all:
             return False
         self.restart(point, start)
         self.invalidate()
@@ -172,10 +172,12 @@ class InverseHessian(Stateful):
         """
         self.invalidate()
         if not self._in_range(move.new):
+            logger.info("Restart: the gradient has left the range that H's unit allows.")
             return False
-        restarted = self._learn(move)
+        if restarted := self._learn(move):
+            logger.info("Restart: the gradient lies in the subspace, or Q is not orthogonal.")
         if self.variables.observe(move, self._step, self.model.drift, progress):
-            self._refit(move.new, tuning)
+            restarted |= self._refit(move.new, tuning)
             self.configure(self._settings)
         self.phase = Phase.LEARNED
         return restarted
@@ -183,26 +185,37 @@ class InverseHessian(Stateful):
     def _learn(self, move: Move) -> bool:
         return self.model.update(move.step, self._gradient(move.new), move.end_curvature)
 
-    def increase_damping(self, point: Point, fully: bool, tuning: Tuning) -> bool:
-        """Damp W more, or go `fully` to I. Return False if it is I already."""
-        preconditioner = self.variables.preconditioner
-        if self.phase is Phase.STALE or preconditioner is None or preconditioner.matrix is None:
+    def drop_preconditioner(self, point: Point) -> bool:
+        """Go on with W = I for a while. Return False if it is I already."""
+        learner = self.variables.preconditioner
+        if self.phase is Phase.STALE or learner is None or learner.matrix is None:
             return False
+        logger.info("Fallback: the search has failed, so the preconditioner is dropped.")
         self.invalidate()
-        preconditioner.increase_damping(fully)
-        self._refit(point, tuning)
+        learner.drop()
+        self._refit(point, Tuning())
         self.phase = Phase.LEARNED
         return True
 
-    def _refit(self, point: Point, tuning: Tuning) -> None:
-        if refit := self.variables.refit(point, tuning):
-            if self._carry(refit):
-                self._rebase(point)
-            else:
-                self._clear_model(point, self.model.scale)
+    def _refit(self, point: Point, tuning: Tuning) -> bool:
+        """Fit W anew, and return True if the model has had to restart in the new variables."""
+        refit = self.variables.refit(point, tuning)
+        if refit is None:
+            return False
+        restarts = not self._carry(refit)
+        logger.debug(
+            "Refit: the preconditioner is %s, with a damping constant of %g, and H %s.",
+            "fitted anew" if self.variables.matrix else "set aside",
+            tuning.damping,
+            "restarts" if restarts else "is carried over",
+        )
+        if restarts:
+            self._clear_model(point, self.model.scale)
+        else:
+            self._rebase(point)
+        return restarts
 
     def _carry(self, refit: Refit) -> bool:
-        assert isinstance(self.model, DefaultModel)
         return self.model.carry(refit.change.transform_rows, refit.scale_factor)
 
     def apply(self, v: Tensor) -> Tensor:

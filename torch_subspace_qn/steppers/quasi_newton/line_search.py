@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from . import criteria
-from .criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
+from .criteria import EDGE_REACHED, LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH, TO_EDGE
 
 # A smooth slope varies in proportion to the bracket's width, so it cannot last through this zoom.
 _KINK_ZOOM = 100.0
@@ -67,8 +67,9 @@ class WolfeSearch:
         loss_error: float,
         max_trials: int = MAX_TRIALS,
         near: float = math.inf,
+        edges: tuple[float, ...] = (),
     ) -> None:
-        """`first` is the step that is wanted. The search starts no further than `near`."""
+        """`first` is the step that is wanted, and `near` and `edges` are a `Reach`."""
         self.wanted = min(first, longest)
         self.origin, self.longest, self.c1, self.c2, self.loss_error = (
             origin,
@@ -80,7 +81,8 @@ class WolfeSearch:
         self.low, self.max_trials = origin, max_trials
         self.high: Trial | None = None
         self.trials: list[Trial] = []
-        self.step: float | None = min(self.wanted, near)
+        self._edges = edges
+        self.step: float | None = self._short_of_edge(min(self.wanted, near))
         """Where to evaluate next; None once the search is over."""
         self.succeeded = False
         """Whether the last trial is to be accepted."""
@@ -138,10 +140,16 @@ class WolfeSearch:
         ):
             self.step = None
         elif self.high is None:
-            self.step = min(_extrapolate(previous, trial, self.loss_error), self.longest)
+            step = min(_extrapolate(previous, trial, self.loss_error), self.longest)
+            self.step = self._short_of_edge(step)
         else:
             step = self.low.step + self._zoom(self.high) * (self.high.step - self.low.step)
             self.step = None if step in (self.low.step, self.high.step) else step
+
+    def _short_of_edge(self, step: float) -> float:
+        low = self.low.step
+        edge = min((edge for edge in self._edges if low <= EDGE_REACHED * edge), default=math.inf)
+        return min(step, low + TO_EDGE * (edge - low))
 
     def settle_for(self, trial: Trial) -> None:
         """End with this trial, whatever the conditions say."""

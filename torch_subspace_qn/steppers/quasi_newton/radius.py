@@ -1,29 +1,91 @@
-"""How far a first trial may go. A rejected one is not free: it can raise, or spoil buffers."""
+"""How far trials may go. A rejected one is not free: it can raise, or spoil buffers."""
 
 import math
+from typing import NamedTuple
 
-from ...problem.points import Point
+import torch
+from torch import Tensor
+
+from ...problem.objective import Objective
+from ...problem.points import max_norm
+from ...ranks.interface import Ranks
+from ...run.options import Options
 from ...subspace.stateful import Stateful
+from . import criteria
+from .line import Line, Move
+from .variables import Variables
 
-# On a CNN with BatchNorm and small batches, 2 to 10 do alike, and no limit ruins the running
-# statistics. At 2, a far start with badly scaled variables takes half as many evaluations again.
-_GROWTH = 4.0
-# Steps are remembered for about ten iterations. No other value has been tried.
-_DECAY = 0.9
+
+class Reach(NamedTuple):
+    """The steps along a line that a search passes only by way of trials that lower the loss."""
+
+    first: float = math.inf
+    """The first trial is no longer, and each later one grows at most tenfold."""
+    edges: tuple[float, ...] = ()
+    """The steps at which variables get to where their domains may end."""
 
 
 class TrustRadius(Stateful):
-    """A search passes it only by way of trials that lower the loss, tenfold each time."""
+    """Remembers how far steps have safely gone, in the variables without their scales."""
 
-    state_fields = ("_safe",)
+    state_fields = ("_longest", "_latest")
 
-    def __init__(self) -> None:
-        self._safe = 0.0
+    def __init__(self, variables: Variables, ranks: Ranks) -> None:
+        self._variables, self._ranks = variables, ranks
+        self._longest = 0.0
         """The length of the longest recent step, or 0 before the first."""
+        self._latest = 0.0
+        """The length of the latest step on this objective, or 0 before the first."""
 
-    def record(self, length: float) -> None:
-        self._safe = max(length, _DECAY * self._safe)
+    def begin(self) -> None:
+        """Start on an objective whose minimum may be further off than the recent steps."""
+        self._latest = 0.0
 
-    def around(self, point: Point) -> float:
-        """It is never less than the largest variable, so that short steps cannot trap a run."""
-        return max(_GROWTH * self._safe, point.size) if self._safe else math.inf
+    def forget(self) -> None:
+        """Start in variables with other scales."""
+        self._longest = self._latest = 0.0
+
+    def record(self, move: Move) -> None:
+        self._latest = move.length
+        if self._variables.scaling is not None:
+            self._latest = self._length(move.new.x - move.old.x)
+        self._longest = max(self._latest, criteria.RADIUS_DECAY * self._longest)
+
+    def _length(self, step: Tensor) -> float:
+        step = self._variables.unscaled(step)
+        return math.sqrt(self._ranks.measure([torch.dot(step, step)], [])[0])
+
+    def longest_step(self, line: Line, objective: Objective, is_retry: bool = False) -> float:
+        """Return the step that leads to the radius.
+
+        A retry is most likely at a minimum, with a direction of any length, so its radius is just
+        the latest step. On a new objective, short steps on the last one cannot shrink it.
+        """
+        length, size = line.length, objective.current.size
+        if self._variables.scaling is not None:
+            length = self._length(line.direction)
+            x = self._variables.unscaled(objective.current.x)
+            (size,) = self._ranks.measure([], [max_norm(x)])
+        if not (self._longest and 0 < length < math.inf):
+            return math.inf
+        if not self._latest:
+            return max(criteria.RADIUS_GROWTH * self._longest, size) / length
+        radius = self._latest if is_retry else criteria.RADIUS_GROWTH * self._longest
+        return max(radius, objective.limits.eps * size) / length
+
+    def along(
+        self, line: Line, objective: Objective, options: Options, is_retry: bool, floor: float
+    ) -> Reach:
+        """Return the limits of a search. `floor` is the least size of a variable at the start."""
+        keeps_near, ranks, x = options.policy.keeps_trials_near, self._ranks, objective.current.x
+        first = self.longest_step(line, objective, is_retry) if keeps_near or is_retry else math.inf
+        if not keeps_near or objective.box or options.fixed_steps:
+            return Reach(first)
+        if ranks.partition.n <= criteria.FEW_VARIABLES:
+            rates = ranks.whole(criteria.edge_rates(x, line.direction, floor)).tolist()
+            return Reach(first, tuple(1 / rate for rate in rates if rate))
+        if self._longest:
+            return Reach(first)
+        leading = criteria.leading(line.direction, line.inf_norm)
+        (rate,) = ranks.measure([], [max_norm(criteria.edge_rates(x, leading, floor))])
+        return Reach(criteria.TO_EDGE / rate) if rate else Reach()

@@ -12,35 +12,25 @@ class Stage(Enum):
     NORMAL = "normal"
     INITIAL_SCALING = "sizing up"
     """The start mixes scales, so they are measured before the first step."""
-    RETRYING = "retrying"
+    STEEPEST_DESCENT = "retrying"
     """The search along −Hg has failed here, so steepest descent is next."""
     PROBING = "probing"
     """The run would end, but the gradient says otherwise, so probes of the Hessian are next."""
-    RESCALING = "rescaling"
+    NEWTON = "rescaling"
     """Newton's step on what they have shown is next."""
     TERMINATED = "dead end"
     """Only a change of the problem or of the search's options can undo this."""
 
 
 class Recovery(Stateful):
-    state_fields = ("stage", "search_key", "end", "diagonal", "small", "gap", "probed_loss")
+    state_fields = ("stage", "search_key", "end", "diagonal", "small", "probed_loss")
 
     def __init__(self) -> None:
         self.stage, self.diagonal, self.small = Stage.NORMAL, DiagonalProbe(), HessianProbe()
         self.end, self.search_key = Stop(Cause.SEARCH_FAILED), ""
         """The latest dead end, and the search's options at that time."""
-        self.gap = math.inf
-        """By how much the loss at this point has last changed by itself."""
         self.probed_loss = math.inf
         """The loss at which the whole Hessian was last measured."""
-
-    @property
-    def probing(self) -> bool:
-        return self.stage in (Stage.INITIAL_SCALING, Stage.PROBING)
-
-    @property
-    def falling_back(self) -> bool:
-        return self.stage in (Stage.RETRYING, Stage.RESCALING)
 
     def reset(self) -> None:
         self.enter(Stage.NORMAL)

@@ -12,8 +12,7 @@ from ...problem.points import Point, max_norm
 from ...ranks.interface import Ranks
 from ...subspace.algorithms import LONGEST_HISTORY
 from ...subspace.stateful import Stateful
-from . import scales
-from .criteria import is_stationary, sensitivities
+from . import criteria, scales
 from .zero_gradients import ZeroGradientMask
 
 
@@ -23,16 +22,11 @@ def smallest_scale(point: Point, ranks: Ranks) -> float:
     return 1 / max(inverse, 1.0)
 
 
-def looks_stationary(point: Point, floor: float, eps: float, ranks: Ranks) -> bool:
-    sums = sensitivities(point.projected_gradient, point.x.abs(), floor, eps)
+def sensitivities(point: Point, floor: float, eps: float, ranks: Ranks) -> tuple[float, float]:
+    """Return the sums of `criteria.sensitivities` over all ranks."""
+    sums = criteria.sensitivities(point.projected_gradient, point.x.abs(), floor, eps)
     by_size, by_rounding = ranks.measure(sums, [])
-    return is_stationary(by_size, by_rounding, point.loss, eps)
-
-
-def is_all_rounding(point: Point, eps: float, ranks: Ranks) -> bool:
-    """Whether rounding x would explain the whole loss."""
-    _, by_rounding = sensitivities(point.projected_gradient, point.x.abs(), 0, eps)
-    return abs(point.loss) <= ranks.measure([by_rounding], [])[0]
+    return by_size, by_rounding
 
 
 def _row(held: Tensor, ranks: Ranks) -> Tensor:
@@ -196,7 +190,7 @@ class DiagonalProbe(Stateful):
         sizes = torch.maximum(current.x.abs(), hinted).clamp_(max=largest)
         chosen = ranks.held_positions() % scales.GROUPS == self._done
         direction = limits.zero_gradients.held(
-            torch.where(current.g > 0, -sizes, sizes) * chosen, current.g
+            scales.towards_zero(current.x, current.g, sizes) * chosen, current.g
         )
         if objective.box:
             direction = torch.where(

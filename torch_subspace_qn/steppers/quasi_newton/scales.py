@@ -15,7 +15,7 @@ from torch import Tensor
 from ...problem.box import Box
 from ...subspace.algorithms import LONGEST_HISTORY
 from ...subspace.space import decompose
-from .criteria import MIN_GAIN_OVER_NOISE
+from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 
 # Up to this n, each variable has a probe of its own. Beyond it they share `GROUPS` probes.
 MOST_ALONE, GROUPS = 32, 16
@@ -135,7 +135,7 @@ def measure_diagonal(base: BasePoint, alone: bool = False) -> Measurement[Diagon
     # The response to each group's probe, side by side.
     found = Response(*(g.new_zeros(len(x), count, *rest) for rest in ([n], [], [n])))
     for repeats in range(_MOST_REPEATS * (count == n), -1, -1):
-        steps = _inwards(x, torch.where(g > 0, -share, share) * sizes * pending, base.box)
+        steps = _inwards(x, towards_zero(x, g, share * sizes) * pending, base.box)
         for group in groups[pending.any(0)].unique().tolist():
             rows = (pending & (groups == group)).any(1).nonzero()[:, 0]
             response = yield Probe(rows, steps[rows] * (groups == group))
@@ -151,6 +151,15 @@ def measure_diagonal(base: BasePoint, alone: bool = False) -> Measurement[Diagon
                 break
             sizes = better
     return Diagonal(roots, sizes, found)
+
+
+def towards_zero(x: Tensor, g: Tensor, lengths: Tensor) -> Tensor:
+    """Return steps towards 0 that stop short of it, or else away from it, or from 0 downhill.
+
+    Domains end at 0 and ±1 far more often than elsewhere, and such steps cross neither.
+    """
+    upwards = torch.where(x == 0, g <= 0, (x > 0) == (lengths >= x.abs()))
+    return torch.where(upwards, lengths, -lengths)
 
 
 def _inwards(x: Tensor, steps: Tensor, box: Box | None) -> Tensor:
@@ -239,6 +248,20 @@ def promises_gain(base: BasePoint, diagonal: Diagonal, step: Tensor) -> Tensor:
     moving = step.abs() > 2 * base.eps * base.x.abs()
     gain = -(base.g * step * moving).sum(1) / 2
     return gain > MIN_GAIN_OVER_NOISE * diagonal.rounding(base._replace(x=base.x * moving))
+
+
+def contradicts_gradient(base: BasePoint, diagonal: Diagonal) -> Tensor:
+    """Return whether a probe has changed the loss by far more, or less, than its slopes allow.
+
+    It is the test of `line_search.unexplained`, with the slopes at both ends of each probe.
+    """
+    steps, rises, changes = diagonal.found
+    first = (base.g[:, None] * steps).sum(2)
+    low, high = torch.stack([first, first + (changes * steps).sum(2)]).aminmax(dim=0)
+    excess = torch.maximum(low - rises, rises - high)
+    rounding = diagonal.rounding(base)  # which a sum of squares has as the square of an error
+    rounding = (SIGNIFICANT * rounding + 3 * (rounding * base.loss.abs()).sqrt())[:, None]
+    return (excess > (torch.maximum(-low, high) / 2).maximum(rounding)).any(1)
 
 
 def should_reprobe(probed_loss: Any, loss: Any) -> Any:

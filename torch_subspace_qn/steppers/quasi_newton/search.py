@@ -2,66 +2,17 @@
 
 import math
 from enum import Enum, auto
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from ...problem.box import Box
 from ...problem.objective import Objective
-from ...problem.points import Point, host_dot, host_max_norm, max_norm
+from ...problem.points import Point, max_norm
 from ...run.options import Options
 from ...subspace.stateful import Stateful
 from .criteria import MAX_TRIALS
+from .line import Line, Move
 from .line_search import FixedStep, GuardedStep, Trial, WolfeSearch, end_curvature
-from .radius import TrustRadius
-
-
-class Line(NamedTuple):
-    """A direction d from the accepted point."""
-
-    direction: Tensor
-    slope: float
-    length: float
-    """‖d‖₂"""
-    inf_norm: float
-    """‖d‖∞"""
-
-    @classmethod
-    def along(cls, direction: Tensor, objective: Objective) -> "Line":
-        if objective.on_host:
-            g, d = objective.current.g.tolist(), direction.tolist()
-            slope, square, inf_norm = host_dot(g, d), host_dot(d, d), host_max_norm(d)
-        else:
-            sums = [torch.dot(objective.current.g, direction), torch.dot(direction, direction)]
-            slope, square, inf_norm = objective.ranks.measure(sums, [max_norm(direction)])
-        return cls(
-            direction, slope, math.sqrt(square) if 0 < square < math.inf else inf_norm, inf_norm
-        )
-
-    @property
-    def descends(self) -> bool:
-        return -math.inf < self.slope < 0 and self.inf_norm < math.inf
-
-
-class Move(NamedTuple):
-    """A step to be accepted."""
-
-    old: Point
-    new: Point
-    box: Box | None
-    step: float
-    """α"""
-    end_curvature: float
-    """The curvature at the end of the move, over its mean along it."""
-    length: float
-    """‖s‖₂"""
-    inf_norm: float
-    """‖s‖∞"""
-
-    @property
-    def drop(self) -> float:
-        return self.old.loss - self.new.loss
+from .radius import Reach, TrustRadius
 
 
 class NoMove(Enum):
@@ -76,8 +27,8 @@ class StepSearch(Stateful):
 
     state_fields = ("radius", "_unfinished", "_next_step")
 
-    def __init__(self) -> None:
-        self.radius = TrustRadius()
+    def __init__(self, radius: TrustRadius) -> None:
+        self.radius = radius
         self._unfinished: list[list[float]] = []
         self._next_step = 1.0
         """What such a search would have tried next, as a multiple of lr."""
@@ -93,6 +44,7 @@ class StepSearch(Stateful):
         current: Point,
         line: Line,
         guess: float,
+        reach: Reach,
         divergence_bound: float,
         loss_error: float,
         options: Options,
@@ -107,18 +59,13 @@ class StepSearch(Stateful):
         kind = WolfeSearch
         if options.fixed_steps:
             kind = GuardedStep if options.policy.guards_fixed_steps else FixedStep
-        near = (
-            self.radius.around(current) / line.length
-            if options.policy.keeps_trials_near
-            else math.inf
-        )
         settings = (
             longest,
             options.decrease,
             options.c2,
             loss_error,
             options.max_trials or MAX_TRIALS,
-            near,
+            *reach,
         )
         search = kind(origin, first, *settings)
         if all(trial[0] <= longest for trial in self._unfinished):

@@ -6,6 +6,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
+from ...preconditioner.learner import Tuning
 from ...preconditioner.plan import Plan
 from ...problem.clamping import Clamping
 from ...problem.objective import Objective
@@ -19,7 +20,9 @@ from ...subspace.stateful import Stateful
 from .bounded_hessian import BoundedInverseHessian
 from .diagnosis import Diagnosis
 from .inverse_hessian import InverseHessian, Phase
-from .jitter import Jitter
+from .line import Move
+from .noise import NoiseModel
+from .radius import TrustRadius
 from .recovery import Recovery, Stage
 from .rescaling import has_mixed_scales
 from .search import StepSearch
@@ -37,7 +40,16 @@ class Change(Enum):
 
 
 class IterationState(Stateful):
-    state_fields = ("points", "clamping", "hessian", "search", "stopping", "diagnosis", "recovery")
+    state_fields = (
+        "points",
+        "clamping",
+        "hessian",
+        "search",
+        "noise",
+        "stopping",
+        "diagnosis",
+        "recovery",
+    )
 
     def __init__(
         self, parameters: Parameters, ranks: Ranks, model: SubspaceModel, plan: Plan | None
@@ -49,44 +61,54 @@ class IterationState(Stateful):
             if isinstance(model, BoundedModel)
             else InverseHessian(model, ranks, plan)
         )
-        self.search, self.diagnosis, self.jitter = StepSearch(), Diagnosis(), Jitter()
-        self.stopping = StoppingTest(parameters.limits, ranks)
+        self.search = StepSearch(TrustRadius(self.hessian.variables, ranks))
+        self.diagnosis, self.noise = Diagnosis(), NoiseModel()
+        self.stopping = StoppingTest(parameters.limits, ranks, self.noise)
         self.recovery = Recovery()
 
     def configure(
         self, limits: torch.finfo, settings: Settings, scaling: Tensor | None, plan: Plan | None
     ) -> None:
         """Take in what the user may have changed between runs."""
-        self.stopping.use_limits(limits)
+        self.stopping.limits = limits
         if self.hessian.use_scaling(scaling):
             self.recovery.reset()
+            self.search.radius.forget()
         if self.hessian.use_plan(plan):
             self.points.forget()  # so that the next run hands its gradient to the model
         self.hessian.configure(settings)
 
     def evaluate_start(self, objective: Objective, options: Options, change: Change) -> bool:
-        """Step 0: evaluate x. True if it or the loss has changed, so that H is all that is kept."""
-        stopping = self.stopping
-        start, new = objective.evaluate_start()
-        if not new and change is Change.UNKNOWN:
-            rounding = stopping.roughness.rounding(start, objective.limits.eps)
-            new = not self.jitter.explains(start, objective, rounding)
-        changed = new or change is Change.SLIGHT
-        objective.begin(start, changed)
-        if changed:
-            (stopping.begin if new else stopping.go_on)(objective.current)
-            self.jitter.forget()
-            if new:
-                self.hessian.variables.find_zero_gradients(start)
-            self.hessian.rebase(objective.current)
-            self.search.abandon()
-            self._begin_anew(objective, options)
-        return changed
+        """Evaluate x, and return True if it or the loss has changed, so that only H is kept."""
+        start, known = objective.evaluate_start()
+        is_new = known is None
+        if known and change is Change.UNKNOWN:
+            is_new = not self.noise.explains(start, known, objective)
+        if known and not (is_new or change is Change.SLIGHT):
+            objective.resume(start, known)
+            return False
+        objective.begin(start)
+        self.stopping.begin(start, is_new)
+        self.noise.begin(start, is_new)
+        if is_new:
+            self.hessian.variables.find_zero_gradients(start)
+        self.hessian.rebase(start)
+        self.search.abandon()
+        self.search.radius.begin()
+        self._begin_anew(objective, options)
+        return True
+
+    def commit(self, objective: Objective, move: Move, tuning: Tuning) -> bool:
+        """Accept a move along H's latest direction, and update H. Return True if it restarted."""
+        self.hessian.invalidate()  # in case an exception comes before it has caught up
+        objective.accept(move.new)
+        self.search.radius.record(move)
+        return self.hessian.update(move, not self.stopping.stall_count, tuning)
 
     def _begin_anew(self, objective: Objective, options: Options) -> None:
         """Start on a problem that is new, or has changed."""
         recovery = self.recovery
-        recovery.gap = recovery.probed_loss = math.inf
+        recovery.probed_loss = math.inf
         if recovery.stage is Stage.INITIAL_SCALING:  # or a loss that keeps changing never moves
             return
         recovery.reset()

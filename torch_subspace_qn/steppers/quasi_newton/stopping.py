@@ -1,4 +1,7 @@
-"""When to stop, and what to say."""
+"""When the quasi-Newton iteration stops, and what it then says.
+
+Each test names the test of the suite, or the benchmark, that fails without it.
+"""
 
 import math
 
@@ -10,10 +13,8 @@ from ...run.options import Options
 from ...run.termination import Cause, Stop
 from ...subspace.stateful import Stateful
 from . import criteria
-from .diagnosis import mismatch
-from .line_search import WolfeSearch
-from .rescaling import is_all_rounding, looks_stationary, smallest_scale
-from .roughness import Roughness
+from .noise import NoiseModel
+from .rescaling import has_mixed_scales, sensitivities, smallest_scale
 
 
 class StoppingTest(Stateful):
@@ -30,121 +31,54 @@ class StoppingTest(Stateful):
         "last_move",
         "travelled",
         "smallest_scale",
-        "roughness",
     )
 
-    def __init__(self, limits: torch.finfo, ranks: Ranks) -> None:
-        self.limits, self._ranks = limits, ranks
-        self.roughness, self.smallest_scale = Roughness(), 1.0
+    def __init__(self, limits: torch.finfo, ranks: Ranks, noise: NoiseModel) -> None:
+        self.limits, self._ranks, self._noise = limits, ranks, noise
         self.start_loss = self.start_gradient = self.start_size = 0.0
         self.lowest_loss = self.lowest_gradient = self.last_move = self.travelled = 0.0
         self.iterations = self.stall_count = 0
+        self.smallest_scale = 1.0
 
-    def use_limits(self, limits: torch.finfo) -> None:
-        self.limits = limits
-
-    def begin(self, point: Point) -> None:
-        self.start_gradient = 0.0
-        self.roughness.begin(point)
-        self.go_on(point)
-
-    def go_on(self, point: Point) -> None:
-        """On another estimate of the same loss, whose first scales still hold."""
+    def begin(self, point: Point, is_new: bool) -> None:
+        """Start on a new objective, or on another estimate of the same, whose scale still holds."""
         self.start_loss = self.lowest_loss = point.loss
-        self.start_gradient = max(self.start_gradient, point.grad_norm)
-        self.lowest_gradient = point.grad_norm
-        self.start_size = point.size
+        self.start_gradient = max(0.0 if is_new else self.start_gradient, point.grad_norm)
+        self.lowest_gradient, self.start_size = point.grad_norm, point.size
         self.iterations, self.stall_count, self.last_move, self.travelled = 0, 0, math.inf, 0.0
         self.smallest_scale = smallest_scale(point, self._ranks)
-        self.roughness.forget_noise()
 
     def record(self, point: Point, move: float, drop: float) -> None:
+        """Take in a step whose largest entry is `move`, and which lowered the loss by `drop`."""
         self.iterations += 1
         self.last_move, self.travelled = move, self.travelled + move
-        loss_error = self.roughness.allowance(point)
-        self.stall_count += abs(drop) <= loss_error
-        if point.loss < self.lowest_loss - loss_error:
+        tolerance = self._noise.tolerance(point)
+        self.stall_count += abs(drop) <= tolerance
+        if point.loss < self.lowest_loss - tolerance:
             self.lowest_loss, self.stall_count = point.loss, 0
-        if point.grad_norm < (0.5 if self._is_noisy(point) else 0.9) * self.lowest_gradient:
+        if point.grad_norm < (0.5 if self._noise.dominates(point) else 0.9) * self.lowest_gradient:
             self.lowest_gradient, self.stall_count = point.grad_norm, 0
-
-    def _is_noisy(self, point: Point) -> bool:
-        """Whether noise is much of the loss, so that new lows can come by luck for ever."""
-        return self.roughness.allowance(point) > max(0.01 * abs(point.loss), point.loss_error)
-
-    def has_settled(self, point: Point) -> bool:
-        return point.grad_norm <= 100 * self.limits.eps * self.start_gradient
 
     @property
     def divergence_bound(self) -> float:
         """No parameter is taken beyond this."""
         return min(criteria.DIVERGENCE_FACTOR * max(1.0, self.start_size), self.limits.max / 2)
 
-    def verdict(self, point: Point, options: Options) -> Stop | None:
-        """Whether there is any use in another iteration."""
+    def convergence(self, point: Point, options: Options) -> Stop | None:
+        """Apply the user's tolerance for the gradient, or else the relative test."""
         tolerance, eps = options.tolerance_grad, torch.finfo(point.g.dtype).eps
-        if point.size >= self.divergence_bound / 2 and point.size > self.start_size:
-            return self._unbounded(point)
         if point.grad_norm <= (tolerance or 0.0):
             reason = f"is within tolerance_grad={tolerance:g}" if tolerance else "is zero"
             return Stop(Cause.CONVERGED, f"The gradient {reason}.")
         extent, fall = max(point.size, self.travelled), point.grad_norm / self.start_gradient
-        settled = tolerance is None and criteria.has_settled(self.last_move, extent, fall, eps)
-        if settled and self.stationary(point):
+        converged = tolerance is None and criteria.has_converged(self.last_move, extent, fall, eps)
+        if converged and self.is_stationary(point):
             reason = f"The gradient has fallen to {fall:.1e} of the first."
-            return self.rough_end(point) or Stop(Cause.CONVERGED, reason)
+            return self.roughness(point) or Stop(Cause.CONVERGED, reason)
         return None
 
-    def stalled(self, point: Point, options: Options) -> bool:
-        patience = criteria.patience(self.iterations - self.stall_count)
-        if self._is_noisy(point):
-            patience += 10
-        elif options.tolerance_grad is not None or options.tolerance_change is not None:
-            patience *= 3
-        # At a kink at 0, steps could shrink for ever without reaching rounding level.
-        limits = torch.finfo(point.g.dtype)
-        cornered = self.last_move <= limits.eps**2 * self.travelled and self._is_steep(point)
-        # Steps of a unit in the last place of the smallest variable only go to and fro.
-        frozen = self.stall_count > 2 and self.last_move <= limits.eps * min(
-            self.smallest_scale, point.size
-        )
-        stuck = frozen or cornered or point.grad_norm < limits.tiny
-        return self.stall_count >= patience or stuck or self.has_no_digits(point)
-
-    def has_no_digits(self, point: Point) -> bool:
-        """As a cross-entropy near 0, whose slopes then only wander.
-
-        Its gradient has fallen along with it. That of a sum of squares falls as the root, and can
-        still lead through the noise.
-        """
-        eps = self.limits.eps
-        drowned = self._is_noisy(point) and self.roughness.cancels(eps)
-        in_step = math.sqrt(eps) * point.size * point.grad_norm <= self.roughness.measured * 10
-        return drowned and in_step and self.has_settled(point)
-
-    def gradient_end(self, search: WolfeSearch, point: Point) -> Stop | None:
-        """For a search that gave up: whether the gradient has run out of digits before the loss.
-
-        A binary cross-entropy's, σ(z) − y, loses one class as the parameters grow.
-        """
-        vanished = criteria.has_vanished(point.loss, self.start_loss, self.limits.eps)
-        grown = point.size > self.start_size
-        if not (vanished and grown and self.has_settled(point) and mismatch(search)):
-            return None
-        return Stop(
-            Cause.PRECISION,
-            "The gradient no longer matches the loss, but both are down to the rounding errors of "
-            f"their first values in {self.limits.dtype}.",
-        )
-
-    def lose_patience(self) -> None:
-        """A failed search and a fallback in vain have cost as much as several iterations."""
-        self.stall_count += 3
-
-    def extend_patience(self) -> None:
-        self.stall_count = max(1, self.stall_count - 10)
-
     def small_change(self, drop: float, options: Options) -> Stop | None:
+        """Apply the user's tolerance for one step."""
         tolerance = options.tolerance_change
         if not tolerance or (self.last_move > tolerance and abs(drop) >= tolerance):
             return None
@@ -154,51 +88,92 @@ class StoppingTest(Stateful):
             f"{self.last_move:.1e}, one of which is within tolerance_change={tolerance:g}.",
         )
 
-    def _is_steep(self, point: Point) -> bool:
-        mean_slope = (self.start_loss - point.loss) / self.travelled if self.travelled else 0.0
-        return criteria.is_steep(point.grad_norm, self.start_gradient, mean_slope, self.limits)
+    def has_run_away(self, point: Point) -> bool:
+        return point.size >= self.divergence_bound / 2 and point.size > self.start_size
 
-    def runaway(self, point: Point) -> Stop | None:
-        """For a search that could go no further: whether the loss was in free fall."""
-        expected = max(abs(self.start_loss), self.start_gradient * max(1.0, self.start_size))
-        if point.loss < self.start_loss - 1e4 * expected and self._is_steep(point):
-            return self._unbounded(point)
-        return None
+    def has_stalled(self, point: Point, options: Options) -> bool:
+        """Return whether new lows have stopped coming, or the steps have run out of digits."""
+        patience = criteria.patience(self.iterations - self.stall_count)
+        if self._noise.dominates(point):
+            patience += 10
+        elif options.tolerance_grad is not None or options.tolerance_change is not None:
+            patience *= 3
+        size = point.size
+        if self.stall_count and not self.is_stationary(point):  # a small variable may need them
+            size = min(size, self.smallest_scale) / 4
+        return (
+            self.stall_count >= patience
+            or criteria.is_step_negligible(self, size, point.grad_norm, torch.finfo(point.g.dtype))
+            or (self._noise.dominates(point) and self.is_at_rounding_floor(point))
+        )
 
-    def stationary(self, point: Point) -> bool:
+    def is_at_rounding_floor(self, point: Point) -> bool:
+        """Return whether loss and gradient are down to the rounding errors of their first values.
+
+        A cross-entropy on separable data gets there as its parameters grow, and then one of the
+        two has no digits left. Its gradient has fallen along with it, where that of a sum of
+        squares falls as the root, and can still lead through the noise
+        (test_a_cross_entropy_without_digits_ends_the_run).
+        """
+        vanished = criteria.has_vanished(point.loss, self.start_loss, self.limits.eps)
+        level = max(abs(point.loss), self._noise.measured)
+        in_step = point.size * point.grad_norm <= 1e3 * level
+        return (
+            vanished and in_step and self.gradient_is_small(point) and point.size > self.start_size
+        )
+
+    def gradient_is_small(self, point: Point) -> bool:
+        return point.grad_norm <= criteria.SIGNIFICANT * self.limits.eps * self.start_gradient
+
+    def is_stationary(self, point: Point) -> bool:
+        """Return whether the gradient is small at the scale of each variable."""
         if abs(point.loss) < torch.finfo(point.g.dtype).tiny:  # it has underflowed
             return True
-        return looks_stationary(point, self.smallest_scale, self.limits.eps, self._ranks)
+        sums = sensitivities(point, self.smallest_scale, self.limits.eps, self._ranks)
+        return criteria.is_stationary(*sums, point.loss, self.limits.eps)
 
-    def noise_in(self, search: WolfeSearch, point: Point) -> float:
-        return self.roughness.estimate(search, point, self.start_loss - point.loss)
+    def looks_badly_scaled(self, point: Point) -> bool:
+        """Return whether scales are mixed, or slopes promise a tenth of a loss that has digits.
 
-    def allow_for(self, noise: float, search: WolfeSearch, point: Point) -> None:
-        self.roughness.adopt(noise, search, point, self.limits.eps)
+        It stands in for probes of the Hessian, which the paper's algorithms do not make.
+        """
+        by_size, by_rounding = sensitivities(point, 0.0, self.limits.eps, self._ranks)
+        promising = criteria.SIGNIFICANT**2 * by_rounding < abs(point.loss) < 10 * by_size
+        return promising or has_mixed_scales(point, self._ranks)
 
-    def rough_end(self, point: Point) -> Stop | None:
-        eps, noise = self.limits.eps, self.roughness.measured
-        if not self.roughness.beyond_rounding(point, eps, self.has_settled(point)):
+    def is_rounding(self, jump: float, point: Point) -> bool:
+        """Return whether rounding x, or rounding in the closure, explains a jump of the loss."""
+        eps, gradient_is_small = self.limits.eps, self.gradient_is_small(point)
+        if self._noise.is_rounding(jump, point, eps, gradient_is_small):
+            return True
+        return jump <= 2 * sensitivities(point, 0.0, eps, self._ranks)[1]
+
+    def roughness(self, point: Point) -> Stop | None:
+        """Return the end of a run whose noise is more than rounding explains."""
+        if self.is_rounding(self._noise.measured, point):
             return None
         return Stop(
             Cause.ROUGH,
-            f"The loss is rough: it jumps by about {noise:.1e} between nearby points, far more "
-            f"than rounding in {self.limits.dtype} explains, and its slopes lead no further. "
-            "Tighten the tolerances of any solver in the closure, and turn off autocast.",
+            f"The loss is rough: it jumps by about {self._noise.measured:.1e} between nearby "
+            f"points, far more than rounding in {self.limits.dtype} explains, and its slopes lead "
+            "no further. Tighten the tolerances of any solver in the closure, and turn off "
+            "autocast.",
         )
 
-    def dead_end(self, point: Point) -> Stop:
-        """Name a lack of progress that the trials do not explain."""
-        if stop := self.runaway(point) or self.rough_end(point):
-            return stop
-        far = self.travelled > 10 * math.sqrt(self.limits.eps) * point.size
-        if (
-            far
-            and self._is_steep(point)
-            and not is_all_rounding(point, self.limits.eps, self._ranks)
-        ):
-            return Stop(Cause.KINK)
-        return self.at_precision()
+    def explain_stall(self, point: Point, at_edge: bool = False) -> Stop:
+        """Name a lack of progress for which the closure's gradient is not to blame."""
+        _, by_rounding = sensitivities(point, 0.0, self.limits.eps, self._ranks)
+        descent = self.start_loss - point.loss
+        mean_slope = descent / self.travelled if self.travelled else 0.0
+        start_size = max(1.0, self.start_size)
+        causes = criteria.stall_causes(
+            self, point, start_size, mean_slope, by_rounding, at_edge, self.limits
+        )
+        cause = next((cause for cause, holds in causes if holds), Cause.PRECISION)
+        if cause is Cause.UNBOUNDED:
+            return self.explain_runaway(point)
+        usual = self.at_precision() if cause is Cause.PRECISION else Stop(cause)
+        return self.roughness(point) or usual
 
     def at_precision(self) -> Stop:
         advice = " For more digits, use float64 without autocast." if self.limits.bits < 64 else ""
@@ -207,9 +182,7 @@ class StoppingTest(Stateful):
             f"Neither loss nor gradient can be lowered further in {self.limits.dtype}.{advice}",
         )
 
-    def _unbounded(self, point: Point) -> Stop:
-        if point.loss > self.start_loss:
-            return Stop(Cause.DIVERGED)
+    def explain_runaway(self, point: Point) -> Stop:
         return Stop(
             Cause.UNBOUNDED,
             f"The loss seems unbounded below: it fell from {self.start_loss:.3g} and was still "

@@ -11,7 +11,7 @@ from ...problem.points import Point
 from ...ranks.interface import Ranks
 from ...subspace.space import Space
 from ...subspace.stateful import Stateful
-from .search import Move
+from .line import Move
 from .zero_gradients import ZeroGradientMask
 
 

@@ -1,0 +1,34 @@
+"""The term ½ λ‖p‖² that `weight_decay=λ` adds to the loss that is minimised."""
+
+import torch
+from torch import Tensor
+
+from ..ranks.interface import Ranks
+from .parameters import Flat, Parameters
+
+
+class WeightDecay:
+    """As in torch's optimizers, it spares a parameter to which the closure gave no gradient."""
+
+    def __init__(self, rates: list[float], parameters: Parameters, ranks: Ranks) -> None:
+        self._rates, self._parameters, self._ranks = rates, parameters, ranks
+        self._decayed: list[int] = []
+
+    def add_to(self, gradient: Flat, has_gradient: list[bool]) -> Tensor:
+        """Add λp to the gradient, and return this rank's term, whose mean over ranks counts."""
+        self._decayed = [i for i, rate in enumerate(self._rates) if rate and has_gradient[i]]
+        data, ranks = self._parameters.data(), self._ranks
+        for i in self._decayed:
+            gradient.views[i].add_(data[i], alpha=self._rates[i])
+        return self._held_term() * (ranks.size if ranks.partition.shard_axes else 1)
+
+    def value(self) -> float:
+        """Return the whole term, at the parameters as they are."""
+        return self._ranks.measure([self._held_term()], [])[0]
+
+    def _held_term(self) -> Tensor:
+        parameters, data = self._parameters, self._parameters.data()
+        total = torch.zeros((), dtype=parameters.dtype, device=parameters.device)
+        for i in self._decayed:
+            total.add_(data[i].to(total.dtype).square().sum(), alpha=self._rates[i] / 2)
+        return total

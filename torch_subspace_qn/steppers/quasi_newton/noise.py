@@ -1,0 +1,132 @@
+"""How far the closure's values can be trusted.
+
+Rounding alone gives each loss an error of `Point.loss_error`. Any further error is measured: by
+the trials of a search where the loss is repeatable but rough, as behind an adaptive solver, and by
+a second evaluation where it is not repeatable, as in a sum on a GPU or with a changing buffer.
+"""
+
+import math
+from itertools import pairwise
+
+import torch
+
+from ...problem.objective import Objective
+from ...problem.points import Point
+from ...subspace.stateful import Stateful
+from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
+from .line_search import Trial, WolfeSearch, unexplained
+
+
+class NoiseModel(Stateful):
+    """Line searches compare losses only up to `tolerance`. Within it, the slopes lead."""
+
+    state_fields = ("measured", "_level", "_loss_scale", "_drift")
+
+    def __init__(self) -> None:
+        self.measured = 0.0
+        """The size of the loss's jumps at the latest search that gave up."""
+        self._level = 0.0
+        """The same, but following the noise down as the loss falls."""
+        self._loss_scale = 0.0
+        """The loss that this objective started from, or the largest seen near a warm start."""
+        self._drift = math.inf
+        """How much the loss at the current point has last changed by itself."""
+        self._gradient_noise = 0.0
+        """How far two gradients at one point differ. It is the hardware's, so it is not saved."""
+        self._changes = 0
+        """How many runs in a row began with the same loss, but with another gradient."""
+
+    def begin(self, point: Point, is_new: bool) -> None:
+        """Start on a new objective, or on another estimate of the same one."""
+        self.forget()
+        self._drift, self._gradient_noise = math.inf, 0.0
+        if is_new:
+            self._loss_scale = abs(point.loss)
+
+    def forget(self) -> None:
+        self.measured = self._level = 0.0
+
+    def tolerance(self, point: Point) -> float:
+        """Return the change of the loss that says nothing."""
+        return max(point.loss_error, 2 * self._level)
+
+    def dominates(self, point: Point) -> bool:
+        """Return whether noise is much of the loss, so that new lows can come by luck for ever."""
+        return self.tolerance(point) > max(0.01 * abs(point.loss), point.loss_error)
+
+    def jump_in(self, search: WolfeSearch, point: Point, descent: float) -> float:
+        """Return the noise that a search's trials show, or 0 if it is no more than is known."""
+        trials = sorted(trial for trial in (search.origin, *search.trials) if trial.finite)
+        gaps = sorted(pairwise(trials), key=lambda ends: ends[1].step - ends[0].step)
+        # Noise, unlike curvature or a wrong gradient, does not shrink with the gap.
+        jumps = [unexplained(*ends) for ends in gaps[: max(2, len(gaps) // 2)]]
+        largest = max(descent, abs(point.loss), 10 * self._level)  # more is a wall, not noise
+        noise = max((jump for jump in jumps if jump <= largest), default=0.0)
+        return noise if noise > 2 * max(point.loss_error, self._level) else 0.0
+
+    def adopt(self, jump: float, search: WolfeSearch, point: Point) -> None:
+        """Have later searches allow for jumps of this size."""
+        self.measured = self._level = jump
+        if self._loss_scale < 10 * abs(point.loss):  # a warm start tells nothing of the scale
+            rises = (abs(trial.loss) for trial in search.trials if trial.finite)
+            self._loss_scale = max(self._loss_scale, max(rises))
+
+    def follow(self, origin: Trial, last: Trial) -> None:
+        """Take in how well the slopes have predicted an accepted step."""
+        self._drift = math.inf
+        if self._level:
+            error = abs(last.loss - origin.loss - last.step * (origin.slope + last.slope) / 2)
+            self._level += 0.1 * (min(3 * error, self.measured) - self._level)
+
+    def is_settling(self, old: Point, again: Point) -> bool:
+        """Take in a change of the loss at one point, and return whether it is less than the last.
+
+        A forward pass may update a buffer, which counts as noise only if the loss does not settle.
+        """
+        before, self._drift = self._drift, abs(again.loss - old.loss)
+        return self._drift < before
+
+    def rounding(self, point: Point, eps: float) -> float:
+        """Return a generous bound. Residuals r with errors εr₀ give Σr² an error of ε√(ff₀)."""
+        size, scale = abs(point.loss), self._loss_scale
+        return SIGNIFICANT * eps * (size + math.sqrt(size) * math.sqrt(scale) + eps * scale)
+
+    def is_rounding(self, jump: float, point: Point, eps: float, gradient_is_small: bool) -> bool:
+        """Return whether rounding in the parameters' dtype explains a jump of the loss.
+
+        A loss that cancels has an error of εf₀, but then the gradient is sound and can fall. A
+        factorisation may cost any loss half its digits, and a negative one is a difference of
+        terms that may be some times larger.
+        """
+        size, scale = abs(point.loss), self._loss_scale
+        from_cancellation = 4 * eps * scale * gradient_is_small
+        half_digits = 3 * math.sqrt(eps) * (size + min(scale, 10 * size) * (point.loss < 0))
+        return jump <= max(self.rounding(point, eps), from_cancellation, half_digits)
+
+    def explains(self, new: Point, old: Point, objective: Objective) -> bool:
+        """Return whether `new` is the evaluation `old` over again. It may take one more."""
+        eps = objective.limits.eps
+        if abs(new.loss - old.loss) > self.rounding(new, eps):
+            return False
+        # Half the digits cover another processor, or other ranks. Near a minimum the gradient's
+        # terms cancel, and only a second evaluation can tell how many digits are left.
+        gap = objective.gradient_gap(new, old)
+        same = gap <= max(
+            math.sqrt(eps) * old.grad_norm, MIN_GAIN_OVER_NOISE * self._gradient_noise
+        )
+        if not same:
+            self._changes += 1
+            # Ever more rarely, so that an objective which keeps changing does not keep paying.
+            if self._changes.bit_count() == 1 and not objective.calls.exhausted:
+                again = objective.gradient_gap(objective.evaluate_again(new), new)
+                self._gradient_noise = again if math.isfinite(again) else 0.0
+                same = gap <= MIN_GAIN_OVER_NOISE * self._gradient_noise
+        self._changes *= not same
+        return same
+
+
+def changed_evaluation(objective: Objective) -> Point | None:
+    """Evaluate the current point once more, and return that unless the loss is the same."""
+    current = objective.current
+    again = objective.probe(0.0, torch.full_like(current.g, -0.0))  # which changes no bit
+    return None if abs(again.loss - current.loss) <= SIGNIFICANT * current.loss_error else again
