@@ -42,6 +42,9 @@ set_grad_enabled: Callable[[bool], object] = (
 def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
     """A fused copy per pair of dtypes: CUDA has got mixed lists wrong (PyTorch PR 173531)."""
     fused = getattr(torch, "_foreach_copy_", None)
+    if fused and len({tensor.dtype for tensor in (*targets, *sources)}) == 1:  # the usual case
+        fused(targets, sources)
+        return
     groups: dict[tuple[torch.dtype, torch.dtype], tuple[list[Tensor], list[Tensor]]] = {}
     for target, source in zip(targets, sources, strict=True):
         if fused is None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..subspace.space import widest_dtype
-from .kronecker import Kronecker, along_axes
+from .kronecker import Kronecker
 
 # Of one stack's dense systems. Beyond this they would take longer than the iterations they save.
 _MOST_ENTRIES = 1 << 22
@@ -31,12 +31,19 @@ class _System(NamedTuple):
     places: Tensor
     inverse: Tensor
 
+    def _times(self, tiles: Tensor) -> Tensor:
+        """Multiply each tile by the Kronecker product of its factors."""
+        product = tiles
+        for factor in self.factors:
+            product = torch.bmm(product.view(*factor.shape[:2], -1).mT, factor.mT)
+        return product.view_as(tiles)
+
     def completed(self, entries: Tensor) -> Tensor:
         g = entries.view(self.held.shape).to(self.inverse.dtype)
-        right = along_axes(g, self.factors).view_as(g) if self.on_held else g
+        right = self._times(g) if self.on_held else g
         solution = torch.bmm(right.gather(1, self.places)[:, None], self.inverse)[:, 0]
         spread = torch.zeros_like(g).scatter_(1, self.places, solution)
-        filled = g - spread if self.on_held else along_axes(spread, self.factors).view_as(g)
+        filled = g - spread if self.on_held else self._times(spread)
         return torch.where(self.held, filled, g).to(entries.dtype).flatten()
 
 

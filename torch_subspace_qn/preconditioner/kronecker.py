@@ -24,6 +24,12 @@ class Kronecker:
     def inverse(self) -> "Kronecker":
         return self.solve(None)
 
+    @cached_property
+    def _right_operands(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The factors as a product with W takes them, and as one with Wᵀ does."""
+        factors = [factor for stack in self.factors for factor in stack]
+        return [factor.mT for factor in factors], factors
+
     def times(self, v: Tensor) -> Tensor:
         return self._product(v, False, torch.empty_like(v))
 
@@ -36,10 +42,9 @@ class Kronecker:
         return self._product(v, True, torch.empty_like(v))
 
     def _product(self, vectors: Tensor, transposed: bool, out: Tensor) -> Tensor:
-        layout, rows = self.layout, vectors.shape[:-1]
-        pairs = zip(layout.gather(vectors), self.factors, strict=True)
-        stacks = [along_axes(entries, factors, rows, transposed) for entries, factors in pairs]
-        layout.scatter(stacks, out)
+        layout, workspace = self.layout, self.layout.load(vectors)
+        workspace.multiply(self._right_operands[transposed])
+        layout.route.deliver(workspace.target, out)
         for segment, scale in zip(layout.segments, self.scales, strict=True):
             torch.mul(vectors[..., segment], scale, out=out[..., segment])
         return out
@@ -66,18 +71,6 @@ class Kronecker:
         ]
         scales = [(other.scales[i] if other else 1) / own for i, own in enumerate(self.scales)]
         return Kronecker(self.layout, factors, scales)
-
-
-def along_axes(
-    entries: Tensor, factors: list[Tensor], rows: tuple[int, ...] = (), transposed: bool = False
-) -> Tensor:
-    """A stack's entries, times the Kronecker product of each tile's factors."""
-    multiply = torch.matmul if rows else torch.bmm
-    # Each product takes the first axis and leaves it last, so no entry is ever permuted.
-    for factor in factors:
-        unfolded = entries.view(*rows, *factor.shape[:2], -1).mT
-        entries = multiply(unfolded, factor if transposed else factor.mT)
-    return entries.view(*rows, -1)
 
 
 def _solve(matrices: Tensor, others: Tensor | None) -> Tensor:

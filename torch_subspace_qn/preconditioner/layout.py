@@ -15,6 +15,10 @@ from torch import Tensor
 from ..ranks.interface import Ranks
 from ..ranks.partition import runs_within
 from .plan import Block, Plan, Shape, tile_count
+from .workspace import Workspace
+
+# Up to this n, a workspace is kept. Beyond it, its memory matters more than making its views.
+_KEPT_ENTRIES = 1 << 15
 
 Tile = tuple[Block, tuple[slice, ...]]
 
@@ -71,14 +75,26 @@ class Layout:
         for _, tiles in dealt_stacks(plan, ranks.size):
             for owner, (block, cuts) in tiles:
                 wanted[owner].append(positions[block][cuts].flatten())
-        self._route = ranks.route([torch.cat(tiles) for tiles in wanted])
+        self.route = ranks.route([torch.cat(tiles) for tiles in wanted])
+        self._workspace: Workspace | None = None
+
+    def load(self, vectors: Tensor) -> Workspace:
+        """Return a workspace with the tiles of a vector, or of each row, valid until the next."""
+        rows = vectors.shape[:-1]
+        workspace = None if rows else self._workspace
+        if workspace is None or workspace.source.dtype != vectors.dtype:
+            workspace = Workspace(self.stacks, rows, vectors)
+            if not rows and self.n <= _KEPT_ENTRIES:
+                self._workspace = workspace
+        self.route.fetch(vectors, out=workspace.source)
+        return workspace
 
     def gather(self, vectors: Tensor) -> Sequence[Tensor]:
         """Each stack's entries of one vector, or of each row."""
-        return self._route.fetch(vectors).split_with_sizes(self._lengths, -1)
+        return self.route.fetch(vectors).split_with_sizes(self._lengths, -1)
 
     def scatter(self, stacks: list[Tensor], out: Tensor) -> None:
-        self._route.deliver(torch.cat(stacks, -1) if stacks else out[..., :0], out)
+        self.route.deliver(torch.cat(stacks, -1) if stacks else out[..., :0], out)
 
 
 def _positions(block: Block, spans: Sequence[Tensor]) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import torch
@@ -30,12 +31,10 @@ class Moments(Stateful):
         ]
 
     def add(self, v: Tensor, weight: Tensor, decay: float) -> None:
-        layout = self._layout
-        for entries, shape, sums in zip(layout.gather(v), layout.stacks, self.sums, strict=True):
-            tiles = entries.view(shape)
-            weighted = tiles * weight
-            for axis, total in enumerate(sums, 1):
-                total.baddbmm_(_unfolded(weighted, axis), _unfolded(tiles, axis).mT, beta=decay)
+        layout, workspace = self._layout, self._layout.load(v)
+        torch.mul(workspace.source, weight, out=workspace.target)
+        for total, (weighted, tiles) in zip(chain(*self.sums), workspace.unfoldings(), strict=True):
+            total.baddbmm_(weighted, tiles, beta=decay)
         if layout.segments:
             latest = torch.stack([torch.dot(v[part], v[part]) for part in layout.segments])
             self.squares.mul_(decay).add_(latest.mul_(weight))
@@ -69,11 +68,6 @@ class Moments(Stateful):
         segments = zip(totals[1:], layout.segment_sizes, strict=True)
         scales = [(square / (mean * size) + damping) ** level_power for square, size in segments]
         return Kronecker(layout, factors, scales)
-
-
-def _unfolded(tiles: Tensor, axis: int) -> Tensor:
-    tiles = tiles if axis == 1 else tiles.transpose(1, axis)
-    return tiles if tiles.ndim == 3 else tiles.reshape(*tiles.shape[:2], -1)
 
 
 def _spectra(sums: list[list[Tensor]], traces: list[Tensor]) -> dict[int, Iterator[Any]]:

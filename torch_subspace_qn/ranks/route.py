@@ -15,8 +15,8 @@ class Route:
     def __init__(self, index: Tensor) -> None:
         self._index = index
 
-    def fetch(self, shares: Tensor) -> Tensor:
-        return shares.index_select(-1, self._index)
+    def fetch(self, shares: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.index_select(shares, -1, self._index, out=out)
 
     def deliver(self, entries: Tensor, shares: Tensor) -> None:
         shares.index_copy_(-1, self._index, entries)
@@ -42,9 +42,10 @@ class GroupRoute(Route):
         dist.all_to_all_single(incoming, outgoing, received, sent, group=self._group)
         return incoming.movedim(0, -1)
 
-    def fetch(self, shares: Tensor) -> Tensor:
+    def fetch(self, shares: Tensor, out: Tensor | None = None) -> Tensor:
         arrived = self._exchange(super().fetch(shares), self._sent, self._received)
-        return arrived.new_empty(arrived.shape).index_copy_(-1, self._arrival, arrived)
+        out = arrived.new_empty(arrived.shape) if out is None else out
+        return out.index_copy_(-1, self._arrival, arrived)
 
     def deliver(self, entries: Tensor, shares: Tensor) -> None:
         leaving = entries.index_select(-1, self._arrival)
