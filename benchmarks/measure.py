@@ -17,7 +17,7 @@ from .workers import in_parallel, warm_up
 
 F32, F64 = torch.float32, torch.float64
 OURS, TORCH, SCIPY = "SubspaceBFGS", "torch (100)", "SciPy"
-PLAIN, SOAP, LM = "SubspaceBFGS, no metric", "SOAP", "Levenberg-Marquardt"
+PLAIN, SOAP, LM = "SubspaceBFGS, no preconditioner", "SOAP", "Levenberg-Marquardt"
 METHODS = {
     OURS: Subspace,
     PLAIN: partial(Subspace, preconditioner=None),
@@ -27,6 +27,11 @@ METHODS = {
     "pytorch-minimize": PytorchMinimize,
 }
 PEERS = [method for method in METHODS if method != PLAIN]
+PAPER = {
+    f"Algorithm {number}{suffix}": partial(Subspace, algorithm=number, preconditioner=choice)
+    for suffix, choice in (("", None), (", preconditioned", "kronecker"))
+    for number in (8, 9)
+}
 CUTEST_BUDGET, SOLVED = 3000, 1e-6
 NETWORK_BUDGET, SOAP_RATES = 1000, (1e-3, 3e-3, 1e-2)
 SMALL_NETWORKS = {"poisson": 2000, "burgers": 2000, "allen_cahn": 2000, "function_fit": 2000}
@@ -87,6 +92,7 @@ def _race_network(job: tuple) -> list[dict[str, Trace]]:
     for seed in range(seeds):
         traces = {m: _run_alone(METHODS[m](), build(seed), budget) for m in (OURS, TORCH)}
         if dtype == F32:
+            traces |= {m: _run_alone(make(), build(seed), budget) for m, make in PAPER.items()}
             seconds = traces[OURS].seconds[-1]
             tried = {lr: _run_alone(Soap(lr, seconds), build(seed), math.inf) for lr in rates}
             rates = [min(tried, key=lambda lr, tried=tried: tried[lr].lowest)]
@@ -154,7 +160,7 @@ def long_run(quick: bool) -> dict:
 
 
 def network_cost(quick: bool) -> list[dict]:
-    widths = [50, 100] if quick else [50, 100, 220, 512]
+    widths = [50, 100] if quick else [22, 38, 50, 100, 220, 512]
     return [
         network_overhead.measure(width, 150 if quick else 400) for width in tqdm(widths, "cost")
     ]
@@ -185,7 +191,7 @@ def own_cost(quick: bool) -> dict:
         "default": {
             dtype: [
                 timed(n, dtype, {}, {})
-                for n in tqdm(sorted([3000, *sizes[: None if dtype == F32 else 5]]), "time")
+                for n in tqdm(sorted([3000, 5000, *sizes[: None if dtype == F32 else 5]]), "time")
             ]
             for dtype in (F32, F64)
         },

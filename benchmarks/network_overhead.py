@@ -1,4 +1,4 @@
-"""The optimizers' own time and memory on networks, where the learned metric adds to both."""
+"""The optimizers' own time and memory on networks, where the preconditioner adds to both."""
 
 import time
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .networks import glorot_network
 from .runners import run
 from .task import Task
 
-# Enough for torch's history to fill, and for several renewals of the metric.
+# Enough for torch's history to fill, and for several refits of the preconditioner.
 _MEMORY_EVALUATIONS = 125
 
 
@@ -28,7 +28,7 @@ def _task(width: int, count: int = 64) -> Task:
 
 
 def _own_seconds(method: Method, task: Task, evaluations: int) -> float:
-    """Per evaluation, from the start of a run, when renewals are most frequent."""
+    """Per evaluation, from the start of a run, when refits are most frequent."""
     inside, evaluate = 0.0, task.evaluate
 
     def timed() -> torch.Tensor:

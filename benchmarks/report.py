@@ -5,7 +5,7 @@ import statistics
 from collections import defaultdict
 
 from .fits import error_bars_table, units_table
-from .measure import LM, OURS, PLAIN, SCIPY, SOAP, SOLVED, TORCH
+from .measure import LM, OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
 from .runners import Trace
 from .unseen import report as unseen
@@ -79,7 +79,7 @@ def _networks(results: dict, *others: str) -> str:
         for field in ("lowest", "error")
     )
     rows.append(["**median run**", *[""] * (3 + len(others)), lower, "", "", closer])
-    losses = ["Our loss", *(["Without the metric"] * len(others)), "torch's"]
+    losses = ["Our loss", *(["Without the preconditioner"] * len(others)), "torch's"]
     return table(
         ["", "n", *losses, "Times lower", "Times sooner", "Our error", "Times lower"], rows
     )
@@ -96,6 +96,27 @@ def _peers(results: dict) -> str:
         rows.append([name.removesuffix(", float32"), *map(_times_lower, ratios)])
     header = ["SOAP's loss", "SOAP's error", "torch's loss, both at 10", "Both at 100"]
     return table(["Times lower than", *header], rows)
+
+
+def _paper(results: dict) -> str:
+    """The ratio of losses, and of the times to torch's loss, for each of the paper's methods."""
+
+    def cell(runs: list[Traces], method: str) -> str:
+        lower, sooner = _lower(runs, method, TORCH), [_sooner(t, method, TORCH) for t in runs]
+        loss = _times_lower(lower) if lower >= 1 else f"1/{_times_lower(1 / lower)}"
+        if all(sooner):
+            return f"{loss}; {geometric_mean(sooner):.1f}"
+        return f"{loss}; never" + f" in {sooner.count(0)} of {len(runs)}" * any(sooner)
+
+    single, methods = {job: t for job, t in results.items() if SOAP in t}, [*PAPER, OURS]
+    groups = by_workload(single) | {"**all**": list(single.values())}
+    rows = [
+        [name.removesuffix(", float32"), *(cell(runs, method) for method in methods)]
+        for name, runs in groups.items()
+    ]
+    errors = (_lower(groups["**all**"], method, TORCH, "error") for method in methods)
+    rows.append(["**error, times lower**", *(f"{float(f'{r:.2g}'):,g}" for r in errors)])
+    return table(["Times lower; times sooner", *PAPER, "The default"], rows)
 
 
 def _least_squares(results: dict) -> str:
@@ -128,7 +149,13 @@ def _regularised(results: dict) -> str:
         ]
         for name, runs in by_workload(results).items()
     ]
-    header = ["Times sooner", "Without the metric", "Loss / torch's", "Held-out error", "torch's"]
+    header = [
+        "Times sooner",
+        "Without the preconditioner",
+        "Loss / torch's",
+        "Held-out error",
+        "torch's",
+    ]
     return table(["", "n", *header], rows)
 
 
@@ -274,7 +301,11 @@ def _long_run(traces: Traces) -> str:
 def tables(measured: dict) -> dict[str, str]:
     """Those whose sections have been measured."""
     makers = {
-        ("real_networks",): lambda r: {"networks": _networks(r), "peers": _peers(r)},
+        ("real_networks",): lambda r: {
+            "networks": _networks(r),
+            "paper": _paper(r),
+            "peers": _peers(r),
+        },
         ("least_squares",): lambda r: {"least squares": _least_squares(r)},
         ("regularised",): lambda r: {"regularised": _regularised(r)},
         ("small_networks",): lambda r: {"small networks": _networks(r, PLAIN)},

@@ -53,6 +53,16 @@ def test_a_sampled_run_goes_on_with_its_sizes(version):
     assert fit.schedule.streaming
 
 
+def test_a_point_that_format_4_had_left_behind_is_not_taken_for_the_lowest():
+    saved = torch.load(SAVED / "format_4.pt")["auto"]
+    points = saved["state_dict"]["state"][0]["ranks"]["0"][0]["points"]
+    points["lowest"] = points["here"] | {"x": saved["x"] + 1, "loss": points["here"]["loss"] + 1}
+    run = Run(rosenbrock, saved["x"])
+    run.optimizer.load_state_dict(saved["state_dict"])
+    run.minimize(max_iter=0)
+    assert torch.equal(run.point, saved["x"])
+
+
 def test_a_lightning_checkpoint_of_format_1_goes_on_with_its_curvature():
     import lightning.pytorch as package
 

@@ -101,7 +101,8 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
 
 def _edge_rates(current: Points, record: Record, direction: Tensor) -> Tensor:
-    return criteria.edge_rates(current.x, direction, record.smallest_scale[:, None])
+    scale = torch.maximum(record.smallest_scale, record.travelled)
+    return criteria.edge_rates(current.x, direction, scale[:, None])
 
 
 def _pair(s: Tensor, y: Tensor) -> Pair:

@@ -8,7 +8,7 @@ from ..subspace.model import Settings
 
 @dataclass(frozen=True)
 class Options:
-    """What all groups must agree on, since they form one problem."""
+    """The options that all parameter groups must agree on, since they form one problem."""
 
     lr: float
     max_iter: int
@@ -46,6 +46,7 @@ class Options:
 
     @property
     def decrease(self) -> float:
+        """The constant c₁ of sufficient decrease."""
         return min(1e-4, self.c2 / 2) if self.c1 is None else self.c1
 
     @property
@@ -58,6 +59,7 @@ class Options:
         return repr((self.lr, self.line_search_fn, self.c1, self.c2, self.max_step))
 
     def settings(self, n: int, bounded: bool, preconditioned: bool) -> Settings:
+        """Return the model's settings for a problem of n variables."""
         threshold = self.span_threshold
         memory, plain_memory = (
             max(2, self.history_size or default_memory(self.algorithm, n, bounded, learned))

@@ -57,7 +57,7 @@ class Validation:
         return Stop(Cause.VALIDATION)
 
     def is_lagging(self) -> bool:
-        """Whether the later half of the run has done less for it than for the training loss.
+        """Return whether the later half of the run did less for it than for the training loss.
 
         Each gain is taken as a share of that loss's whole fall, so that neither's unit matters.
         """
@@ -67,7 +67,7 @@ class Validation:
         return held < _LAG * fitted
 
     def finish(self, n_iter: int) -> bool:
-        """Check the last point too. True if an earlier one is better."""
+        """Check the last point too, and return True if an earlier one is better."""
         objective, last = self._objective, self._objective.lowest
         if self._checked is not objective.current:
             self._check(n_iter)

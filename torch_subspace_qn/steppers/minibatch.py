@@ -107,7 +107,10 @@ class Minibatch:
         return move
 
     def _backtrack(self, step: float, line: Line, correction: Tensor, noise: float) -> Move | None:
-        """The corrected loss may be unbounded below, so the batch's own must not rise much."""
+        """Shorten the step until it neither overshoots nor raises the batch's own loss much.
+
+        The slopes alone would not do, since the corrected loss may be unbounded below.
+        """
         objective = self._objective
         highest = objective.current.loss + objective.current.loss_error + _RISE * noise
         for _ in range(_MOST_TRIALS):

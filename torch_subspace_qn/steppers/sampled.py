@@ -56,6 +56,7 @@ class Sampled:
         """The latest outcome on the segment's sample, until `check` has looked at it."""
 
     def start(self) -> None:
+        """Evaluate the first sample, and for a segment the held-out one too."""
         try:
             if self._schedule.streaming:
                 return self._minibatch.start()
@@ -77,6 +78,7 @@ class Sampled:
         return None
 
     def step(self, context: Context) -> Outcome:
+        """Take an iteration, or draw the sample for the next ones."""
         if segment := self._memory.segment:
             return self._fit(segment, context)
         self._objective.forget_lowest()  # it was lowest on a sample that is spent
@@ -96,6 +98,7 @@ class Sampled:
         return self._quasi_newton.summary()._replace(sample_sizes=tuple(self._schedule.sizes))
 
     def final_loss(self) -> float:
+        """Estimate the loss on a fresh sample, unless the fitted one is all of the data."""
         # After a return to the best point, what is known of it may be from a smaller sample.
         if not (self._partial() or self._objective.current.has_gradient is None):
             return self._quasi_newton.final_loss()

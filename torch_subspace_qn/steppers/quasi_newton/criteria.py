@@ -39,28 +39,31 @@ TO_EDGE, EDGE_REACHED = 0.9, 0.98
 
 
 def decreases_enough(origin: Any, trial: Any, c1: float, loss_error: Any) -> Any:
+    """Test the first Wolfe condition, up to the error of the loss."""
     return trial.loss <= origin.loss + c1 * trial.step * origin.slope + loss_error
 
 
 def is_flat_enough(origin: Any, trial: Any, c2: float) -> Any:
+    """Test the second strong Wolfe condition."""
     return abs(trial.slope) <= -c2 * origin.slope
 
 
 def is_bracket_below_noise(origin: Any, low: Any, high: Any, c2: float, loss_error: Any) -> Any:
-    """Whether the slopes say to go on past `high`, but no step before it can show a gain."""
+    """Return whether the slopes lead past `high`, but no step before it can show a gain."""
     beyond = (high.step >= low.step) & (high.slope < c2 * origin.slope)
     return beyond & (-origin.slope * abs(high.step - low.step) <= loss_error)
 
 
-def edge_rates(x: Tensor, direction: Tensor, floor: Any) -> Tensor:
+def edge_rates(x: Tensor, direction: Tensor, scale: Any) -> Tensor:
     """Return the inverse of the step at which each variable gets to 0 from above, or out to ±1.
 
     Scales, rates, chances and correlations have their domains end there, and `torch.distributions`
-    raises beyond. One that has come within 1e-4 `floor` of its edge has the rate 0, and may cross.
+    raises beyond. One within 1e-4 `scale` of its edge has the rate 0, so that a minimum on the edge
+    is reached. `scale` is the distance travelled, or at first the least size of a variable.
     """
     way = torch.where(direction < 0, (x > 0).to(x.dtype) - 1, 1) - x
     rates = direction / way
-    return torch.where((rates > 0) & (way.abs() > floor / 1e4), rates, 0)
+    return torch.where((rates > 0) & (way.abs() > scale / 1e4), rates, 0)
 
 
 def leading(direction: Tensor, inf_norm: Any) -> Tensor:
@@ -72,7 +75,7 @@ def leading(direction: Tensor, inf_norm: Any) -> Tensor:
 
 
 def has_converged(move: Any, extent: Any, fall: Any, eps: float) -> Any:
-    """The default test of convergence, for a gradient that is `fall` times the first.
+    """Apply the default test of convergence to a gradient that is `fall` times the first.
 
     A small gradient alone proves nothing after a start far up a steep wall.
     """
@@ -80,12 +83,12 @@ def has_converged(move: Any, extent: Any, fall: Any, eps: float) -> Any:
 
 
 def has_vanished(loss: Any, start_loss: Any, eps: float) -> Any:
-    """Whether the loss is no more than the rounding error of the first, which was positive."""
+    """Return whether the loss is within the rounding error of the first, which was positive."""
     return abs(loss) <= 4 * eps * start_loss
 
 
 def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tuple[Tensor, Tensor]:
-    """How much the loss changes if each variable moves by its size, and by its rounding error.
+    """Return how much the loss changes if each variable moves by its size, and by its rounding.
 
     `floor` stands in for a size near 0. A variable that is all but 0 may be all error.
     """
@@ -95,7 +98,7 @@ def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tu
 
 
 def is_stationary(by_size: Any, by_rounding: Any, loss: Any, eps: float) -> Any:
-    """Either relative changes of x hardly change the loss, or rounding x explains all of it.
+    """Return whether relative changes of x hardly change the loss, or rounding x explains it all.
 
     It takes the `sensitivities`, in which each variable counts at its own scale.
     """
@@ -103,7 +106,10 @@ def is_stationary(by_size: Any, by_rounding: Any, loss: Any, eps: float) -> Any:
 
 
 def patience(useful_iterations: Any) -> Any:
-    """Gradients fall unevenly, and the more so the longer a problem has taken."""
+    """Return how many iterations to wait for a new low.
+
+    Gradients fall unevenly, and the more so the longer a problem has taken.
+    """
     return 10 + useful_iterations // 5
 
 

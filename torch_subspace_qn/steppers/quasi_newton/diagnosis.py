@@ -31,7 +31,7 @@ class Diagnosis(Stateful):
         self._warned = False
 
     def after_move(self, search: WolfeSearch, move: Move, objective: Objective) -> None:
-        """An accepted step can still show that the gradient is wrong."""
+        """Warn if several accepted steps in a row show that the gradient is wrong."""
         last = Trial(move.step, move.new.loss, move.new.slope)
         # A move of a few rounding units is not the move that the slopes describe.
         resolved = move.inf_norm > 1e3 * objective.limits.eps * move.new.size
@@ -47,6 +47,7 @@ class Diagnosis(Stateful):
             )
 
     def warn(self, fault: Stop) -> None:
+        """Give a warning, unless this optimizer has given one before."""
         if not self._warned:
             self._warned = True
             message = f"SubspaceBFGS's line search is failing. {fault.message}"
@@ -54,7 +55,7 @@ class Diagnosis(Stateful):
 
 
 def find_fault(search: WolfeSearch, again: Point | None, sign: float) -> Stop | None:
-    """Why a search failed, if the closure is to blame. `again` is `changed_evaluation`'s."""
+    """Return why a search failed, if the closure is to blame. `again` is a changed evaluation."""
     return _describe_noise(search.origin.loss, again.loss, sign) if again else mismatch(search)
 
 
@@ -63,7 +64,7 @@ def _describe_noise(first: float, second: float, sign: float) -> Stop:
 
 
 def _outruns_slopes(search: WolfeSearch, last: Trial) -> bool:
-    """Whether a step gained far more than the slope at either end allows, as under clipping."""
+    """Return whether a step gained far more than its slopes allow, as under clipping."""
     drop = search.origin.loss - last.loss
     steepest = max(-search.origin.slope, abs(last.slope))
     return drop > max(3 * last.step * steepest, SIGNIFICANT**2 * search.loss_error)
@@ -79,7 +80,7 @@ def _describe_mismatch(slope: float, rate: float) -> Stop:
 
 
 def mismatch(search: WolfeSearch) -> Stop | None:
-    """Over short steps the loss follows one straight line, and the gradient another."""
+    """Return a fault if over short steps the loss follows one line, and the gradient another."""
     origin = search.origin
     rates = [
         (trial.step, (trial.loss - origin.loss) / trial.step)
@@ -108,7 +109,7 @@ def _near(a: float, b: float) -> bool:
 
 
 def _steady(samples: list[tuple[float, float]], spread: float) -> float | None:
-    """A value that holds over steps which differ by the factor `spread`, if there is one."""
+    """Return a value that holds over steps which differ by the factor `spread`, if there is one."""
     start = 0
     for index, ((_, last), (step, value)) in enumerate(pairwise(samples), 1):
         if not (_near(value, last) and _near(value, samples[start][1])):

@@ -25,6 +25,8 @@ _EXPONENTS = {torch.float32: (24, 50), torch.float64: (100, 300)}
 
 
 class Phase(Enum):
+    """How far H can be used."""
+
     STALE = "stale"
     """Needs a restart: before the first, or after an interrupted or discredited update."""
     FRESH = "fresh"
@@ -43,6 +45,8 @@ class Start(NamedTuple):
 
 
 class InverseHessian(Stateful):
+    """The approximation H, which is the model's in the variables that `Variables` gives it."""
+
     state_fields: ClassVar[tuple[str, ...]] = ("variables", "phase", "_level")
 
     def __init__(self, model: SubspaceModel, ranks: Ranks, plan: Plan | None) -> None:
@@ -55,26 +59,32 @@ class InverseHessian(Stateful):
 
     @property
     def size(self) -> int:
+        """The number of stored vectors."""
         return 0 if self.phase is Phase.STALE else self.model.size
 
     def configure(self, settings: Settings) -> None:
+        """Take settings that need no restart."""
         self._settings = settings
         if self.variables.preconditioner_is_paused:
             settings = replace(settings, memory=max(settings.memory, settings.plain_memory))
         self.model.configure(settings)
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
-        """True if it is a new one, so that H starts afresh."""
+        """Take the user's scaling, and return True if it is new, so that H starts afresh."""
         if changed := self.variables.use_scaling(scaling):
             self.invalidate()
         return changed
 
     def rescale(self, scaling: Tensor) -> None:
+        """Take a measured scaling. H must then restart."""
         self.invalidate()
         self.variables.rescale(scaling)
 
     def use_plan(self, plan: Plan | None) -> bool:
-        """True if it is a new one, whose preconditioner starts from I. A `rebase` must follow."""
+        """Take a plan of blocks, and return True if it is new, so that W starts from I.
+
+        A `rebase` must then follow.
+        """
         if plan == self.variables.plan:
             return False
         phase, self.phase = self.phase, Phase.STALE
@@ -84,6 +94,7 @@ class InverseHessian(Stateful):
         return True
 
     def invalidate(self) -> None:
+        """Mark H as in need of a restart."""
         self.phase = Phase.STALE
 
     def _gradient(self, point: Point) -> Tensor:
@@ -94,7 +105,7 @@ class InverseHessian(Stateful):
         return abs(exponent) <= _EXPONENTS[point.g.dtype][1]
 
     def first_scale(self, point: Point, fixed_steps: bool, eps: float) -> Start:
-        """A multiple of the identity, with nothing to go by but x and g."""
+        """Choose the multiple of the identity to start from, by x and g alone."""
         ranks, gradient = self._ranks, self.variables.scaled(point.projected_gradient)
         x = self.variables.unscaled(point.x)
         steepest, size = ranks.measure([], [max_norm(gradient), max_norm(x)])
@@ -113,6 +124,7 @@ class InverseHessian(Stateful):
         return Start(unit, steepest / point.grad_norm, scale)
 
     def restart(self, point: Point, start: Start) -> None:
+        """Forget all curvature, and take the gradient at `point`."""
         self.invalidate()
         self.variables.restart(start.unit)
         self._level = start.level
@@ -120,7 +132,7 @@ class InverseHessian(Stateful):
         self.phase = Phase.FRESH
 
     def assume(self, point: Point, inverse: Tensor, start: Start) -> bool:
-        """Take a measured H for the scaled variables. False if the model has no room for it."""
+        """Take a measured H for the scaled variables. Return False if the model has no room."""
         if not self.model.has_room_for_all:
             return False
         self.restart(point, start)
@@ -145,7 +157,7 @@ class InverseHessian(Stateful):
         self.model.rebase(self._gradient(point))
 
     def direction(self, point: Point, box: Box | None) -> Tensor:
-        """d = −Hg, less the entries that would leave the box at once."""
+        """Return d = −Hg, less the entries that would leave the box at once."""
         self._find_step(point)
         direction = self._direction_at(point)
         return box.feasible(point.x, direction) if box else direction
@@ -157,16 +169,17 @@ class InverseHessian(Stateful):
         self.model.direction(self._step)
 
     def steepest_descent(self, point: Point, start: Start) -> Tensor:
-        """The direction after a restart. H itself stays as it is."""
+        """Return the direction that a restart would give. H itself stays as it is."""
         gradient = self.variables.covector_in(point.projected_gradient)
         torch.div(gradient, start.unit, out=self._step).mul_(-start.scale)
         return self._direction_at(point)
 
     def first_trial(self, slope: float) -> float:
+        """Return the multiple of the latest direction that a search should try first."""
         return self.model.first_trial(-slope / self.variables.unit)
 
     def update(self, move: Move, progress: bool, tuning: Tuning) -> bool:
-        """Learn from a move along the latest direction. True if the model chose to restart.
+        """Learn from a move along the latest direction, and return True if the model restarted.
 
         `progress` says whether the run is still reaching new lows.
         """
@@ -219,7 +232,7 @@ class InverseHessian(Stateful):
         return self.model.carry(refit.change.transform_rows, refit.scale_factor)
 
     def apply(self, v: Tensor) -> Tensor:
-        """Hv. Before the first step, H is the starting one."""
+        """Return Hv. Before the first step, H is the starting one."""
         variables, mask = self.variables, self.variables.zero_gradients.mask
         if self.phase is Phase.STALE:
             return variables.scaled(variables.scaled(v.clone()))

@@ -12,7 +12,7 @@ from ...problem.points import Point, host_dot, host_max_norm, max_norm
 
 
 class Line(NamedTuple):
-    """A direction d from the accepted point."""
+    """A direction d from the current point, with the slope gᵀd."""
 
     direction: Tensor
     slope: float
@@ -23,6 +23,7 @@ class Line(NamedTuple):
 
     @classmethod
     def along(cls, direction: Tensor, objective: Objective) -> "Line":
+        """Measure a direction at the objective's current point."""
         if objective.on_host:
             g, d = objective.current.g.tolist(), direction.tolist()
             slope, square, inf_norm = host_dot(g, d), host_dot(d, d), host_max_norm(d)

@@ -29,6 +29,8 @@ _MOST_RISE = 0.5
 
 
 class Trial(NamedTuple):
+    """The loss and its slope at one step along the line."""
+
     step: float
     loss: float
     slope: float
@@ -47,7 +49,7 @@ class _Bracket(NamedTuple):
 
 
 def unexplained(a: Trial, b: Trial) -> float:
-    """How far the change of the loss lies outside what the slopes allow, if it clearly does."""
+    """Return how far the change of the loss lies outside what the slopes allow, if clearly."""
     low, high = sorted((b.step - a.step) * slope for slope in (a.slope, b.slope))
     change = b.loss - a.loss
     excess = max(low - change, change - high)
@@ -55,7 +57,7 @@ def unexplained(a: Trial, b: Trial) -> float:
 
 
 class WolfeSearch:
-    """Invariant: `low` is the best trial with sufficient decrease, and slopes down to `high`."""
+    """One search, whose `low` is the best trial with sufficient decrease, and slopes to `high`."""
 
     def __init__(
         self,
@@ -94,6 +96,7 @@ class WolfeSearch:
         return self.low.loss < self.origin.loss - self.loss_error
 
     def tell(self, trial: Trial) -> None:
+        """Take the values at `step`, and choose the next step or end the search."""
         self.trials.append(trial)
         previous, origin = self.low, self.origin
         decreased = trial.finite and criteria.decreases_enough(
@@ -157,13 +160,13 @@ class WolfeSearch:
         self.succeeded, self.step = True, None
 
     def _lasts(self, jump: Callable[[_Bracket], float], zoom: float) -> bool:
-        """Whether the bracket has closed in on a jump that does not shrink with it."""
+        """Return whether the bracket has closed in on a jump that does not shrink with it."""
         last = self._brackets[-1]
         wider = (bracket for bracket in self._brackets if bracket.width > zoom * last.width)
         return any(0 < jump(bracket) < 2 * jump(last) for bracket in wider)
 
     def _zoom(self, high: Trial) -> float:
-        """How far to go from `low` towards `high`, as a share of the way."""
+        """Return how far to go from `low` towards `high`, as a share of the way."""
         if not high.finite:
             if self.low.step > 0:
                 return 0.5
@@ -179,7 +182,7 @@ class WolfeSearch:
 
 
 def end_curvature(origin: Trial, last: Trial, loss_error: float) -> float:
-    """The curvature at `last` of the cubic through both trials, over its mean between them."""
+    """Return the curvature at `last` of the cubic through both trials, over its mean between."""
     slope_change = last.step * (last.slope - origin.slope)
     if not slope_change > 1e3 * loss_error:  # the losses have too few digits to tell
         return 1.0
@@ -199,7 +202,7 @@ def _extrapolate(previous: Trial, last: Trial, loss_error: float) -> float:
 
 
 def _minimizer(a: Trial, b: Trial, loss_error: float) -> float:
-    """Where a curve through both trials is lowest, with a at 0 and b at 1; NaN if nowhere.
+    """Return where a curve through both trials is lowest, with a at 0 and b at 1, or else NaN.
 
     In units in which the slope at a is −1, so that no scale of the loss can overflow.
     """
@@ -223,7 +226,7 @@ def _minimizer(a: Trial, b: Trial, loss_error: float) -> float:
 
 
 class FixedStep(WolfeSearch):
-    """No search: take the first trial that is finite, halving the step until one is."""
+    """Takes the first trial that is finite, and halves the step until one is."""
 
     def tell(self, trial: Trial) -> None:
         self.trials.append(trial)
@@ -242,7 +245,7 @@ class FixedStep(WolfeSearch):
 
 
 class GuardedStep(FixedStep):
-    """The same, but a step that blows the loss up is shortened too."""
+    """A fixed step that is also shortened if it blows the loss up."""
 
     def _acceptable(self, trial: Trial) -> bool:
         start = self.origin.loss

@@ -44,6 +44,7 @@ class NoiseModel(Stateful):
             self._loss_scale = abs(point.loss)
 
     def forget(self) -> None:
+        """Trust the loss to its rounding error again."""
         self.measured = self._level = 0.0
 
     def tolerance(self, point: Point) -> float:

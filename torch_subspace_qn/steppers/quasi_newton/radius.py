@@ -46,6 +46,7 @@ class TrustRadius(Stateful):
         self._longest = self._latest = 0.0
 
     def record(self, move: Move) -> None:
+        """Take in an accepted step."""
         self._latest = move.length
         if self._variables.scaling is not None:
             self._latest = self._length(move.new.x - move.old.x)
@@ -74,18 +75,18 @@ class TrustRadius(Stateful):
         return max(radius, objective.limits.eps * size) / length
 
     def along(
-        self, line: Line, objective: Objective, options: Options, is_retry: bool, floor: float
+        self, line: Line, objective: Objective, options: Options, is_retry: bool, scale: float
     ) -> Reach:
-        """Return the limits of a search. `floor` is the least size of a variable at the start."""
+        """Return the limits of a search. `scale` is that of `criteria.edge_rates`."""
         keeps_near, ranks, x = options.policy.keeps_trials_near, self._ranks, objective.current.x
         first = self.longest_step(line, objective, is_retry) if keeps_near or is_retry else math.inf
         if not keeps_near or objective.box or options.fixed_steps:
             return Reach(first)
         if ranks.partition.n <= criteria.FEW_VARIABLES:
-            rates = ranks.whole(criteria.edge_rates(x, line.direction, floor)).tolist()
+            rates = ranks.whole(criteria.edge_rates(x, line.direction, scale)).tolist()
             return Reach(first, tuple(1 / rate for rate in rates if rate))
         if self._longest:
             return Reach(first)
         leading = criteria.leading(line.direction, line.inf_norm)
-        (rate,) = ranks.measure([], [max_norm(criteria.edge_rates(x, leading, floor))])
+        (rate,) = ranks.measure([], [max_norm(criteria.edge_rates(x, leading, scale))])
         return Reach(criteria.TO_EDGE / rate) if rate else Reach()

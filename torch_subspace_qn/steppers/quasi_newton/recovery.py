@@ -9,6 +9,8 @@ from .rescaling import DiagonalProbe, HessianProbe
 
 
 class Stage(Enum):
+    """What the next call of the stepper does."""
+
     NORMAL = "normal"
     INITIAL_SCALING = "sizing up"
     """The start mixes scales, so they are measured before the first step."""
@@ -23,6 +25,8 @@ class Stage(Enum):
 
 
 class Recovery(Stateful):
+    """The stage, and the probes that belong to it. Only the stepper decides on them."""
+
     state_fields = ("stage", "search_key", "end", "diagonal", "small", "probed_loss")
 
     def __init__(self) -> None:
@@ -33,9 +37,11 @@ class Recovery(Stateful):
         """The loss at which the whole Hessian was last measured."""
 
     def reset(self) -> None:
+        """Go back to ordinary iterations."""
         self.enter(Stage.NORMAL)
 
     def enter(self, stage: Stage) -> None:
+        """Go to a stage, and forget any probes."""
         self.stage = stage
         self.diagonal.clear()
         self.small.clear()

@@ -17,7 +17,7 @@ from .zero_gradients import ZeroGradientMask
 
 
 def smallest_scale(point: Point, ranks: Ranks) -> float:
-    """The least |xᵢ| that is not 0, and at most 1. It stands in for the scale of those that are."""
+    """Return the least |xᵢ| that is not 0, or 1 if that is less. It stands in for those at 0."""
     (inverse,) = ranks.measure([], [max_norm(point.x.reciprocal().nan_to_num_(posinf=0, neginf=0))])
     return 1 / max(inverse, 1.0)
 
@@ -30,11 +30,12 @@ def sensitivities(point: Point, floor: float, eps: float, ranks: Ranks) -> tuple
 
 
 def _row(held: Tensor, ranks: Ranks) -> Tensor:
-    """The whole vector, as the one problem of a batch."""
+    """Return the whole vector, as the one problem of a batch."""
     return ranks.whole(held.to(ranks.space(held.dtype).small_dtype))[None]
 
 
 def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
+    """Apply `scales.are_mixed` to one problem."""
     if ranks.partition.n > LONGEST_HISTORY:
         return False
     x, g = _row(point.x, ranks), _row(point.g, ranks)
@@ -42,6 +43,8 @@ def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
 
 
 class HessianEstimate(NamedTuple):
+    """What probes have shown of the Hessian."""
+
     scaling: Tensor
     """D^(−1/2) for the Hessian's diagonal D."""
     direction: Tensor | None
@@ -51,7 +54,7 @@ class HessianEstimate(NamedTuple):
 
 
 def first_scaling(estimate: HessianEstimate, objective: Objective) -> Tensor:
-    """The multiple of the scaling at which a first step of unit length is Newton's over n."""
+    """Return the multiple of the scaling at which a step of unit length is Newton's over n."""
     ranks, slopes = objective.ranks, objective.current.projected_gradient * estimate.scaling
     length = math.sqrt(ranks.measure([torch.dot(slopes, slopes)], [])[0])
     return estimate.scaling * (length / ranks.partition.n if 0 < length < math.inf else 1)
@@ -85,7 +88,7 @@ class HessianProbe(Stateful):
     def advance(
         self, objective: Objective, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
-        """Make the next probe, of the diagonal or the `whole` Hessian. None until all are made."""
+        """Probe the diagonal or the `whole` Hessian once more. Return None until the last."""
         paused, self._paused = self._paused, None
         if paused is None:
             measurement = _measure(objective, limits, whole)
@@ -115,7 +118,7 @@ def _resume(
 def base_point(
     objective: Objective, movable: Tensor, longest: float, floor: float
 ) -> scales.BasePoint:
-    """The accepted point. `movable` is 0 on the held variables that no probe may move."""
+    """Describe the current point. `movable` is 0 on the held variables that no probe may move."""
     current, ranks, box = objective.current, objective.ranks, objective.box
     x, g = _row(current.x, ranks), _row(current.g, ranks)
     box = box and Box(*(side if side is None else _row(side, ranks) for side in box))
@@ -126,7 +129,7 @@ def base_point(
 
 
 def respond(objective: Objective, probe: scales.Probe) -> tuple[scales.Response, bool]:
-    """Evaluate it. Also says whether the closure has moved the parameters."""
+    """Evaluate a probe, and also return whether the closure has moved the parameters."""
     current, ranks, box = objective.current, objective.ranks, objective.box
     step = probe.steps[0, ranks.held_positions()].to(current.x.dtype)
     there = objective.probe(1.0, step.masked_fill(step == 0, -0.0))  # which changes no bit
@@ -157,7 +160,7 @@ def _measure(
 
 
 class DiagonalProbe(Stateful):
-    """The same for any n and the diagonal alone, in the memory of one vector."""
+    """Measures just the Hessian's diagonal, for any n, in the memory of one vector."""
 
     state_fields = ("_roots", "_done")
 
@@ -171,6 +174,7 @@ class DiagonalProbe(Stateful):
     def advance(
         self, objective: Objective, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
+        """Make the next probe, and return None until the last."""
         current, ranks = objective.current, objective.ranks
         if self._done < scales.GROUPS:
             self._probe(objective, limits)

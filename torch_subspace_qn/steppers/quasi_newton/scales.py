@@ -47,11 +47,15 @@ class BasePoint(NamedTuple):
 
 
 class Probe(NamedTuple):
+    """A step from the base point for each of some problems."""
+
     rows: Tensor
     steps: Tensor
 
 
 class Response(NamedTuple):
+    """What a probe has changed."""
+
     steps: Tensor
     """As they were taken."""
     rise: Tensor
@@ -64,6 +68,8 @@ Measurement = Generator[Probe, Response, Outcome]
 
 
 class Diagonal(NamedTuple):
+    """The Hessian's diagonal, with the probes that have shown it."""
+
     roots: Tensor
     """√D for the Hessian's diagonal D, and 0 where nothing was learned."""
     sizes: Tensor
@@ -77,13 +83,14 @@ class Diagonal(NamedTuple):
         return torch.where(self.roots > 0, self.roots, stiffest + (stiffest == 0)).reciprocal()
 
     def rounding(self, base: BasePoint) -> Tensor:
-        """How much of the loss the rounding of x and of the loss itself can account for."""
+        """Return how much of the loss the rounding of x and of the loss itself can account for."""
         softest = torch.where(self.roots > 0, self.roots, math.inf).amin(1).nan_to_num(posinf=0.0)
         errors = (base.eps * base.x * self.roots).square().sum(1)
         return errors + (base.eps * base.floor * softest).square() + base.eps * base.loss.abs()
 
 
 def complete(measurement: Measurement[Outcome], answer: Callable[[Probe], Response]) -> Outcome:
+    """Run a measurement to its end."""
     try:
         probe = next(measurement)
         while True:
@@ -94,16 +101,17 @@ def complete(measurement: Measurement[Outcome], answer: Callable[[Probe], Respon
 
 
 def probe_count(n: int) -> int:
+    """Return the number of probes that one pass over n variables takes."""
     return n if n <= MOST_ALONE else GROUPS
 
 
 def _length_scale(loss: Tensor, g: Tensor) -> Tensor:
-    """How far each variable alone would have to go for its slope to use up the loss, or 0."""
+    """Return how far each variable alone must go for its slope to use up the loss, or 0."""
     return (loss.abs()[:, None] / g.abs()).nan_to_num(0.0, 0.0)
 
 
 def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
-    """Whether a step of unit length would scatter some variables, or leave some where they are.
+    """Return whether a step of unit length would scatter some variables, or leave some behind.
 
     |x| or the slope may be small by chance, so a size differs from 1 only as far as both say so.
     """
@@ -120,7 +128,7 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
 
 
 def measure_diagonal(base: BasePoint, alone: bool = False) -> Measurement[Diagonal]:
-    """Each variable moves by ε^⅓ of its size, which is |x| unless its response says otherwise.
+    """Move each variable by ε^⅓ of its size, which is |x| unless its response says otherwise.
 
     With `alone`, each has a probe of its own, however many there are.
     """
@@ -163,7 +171,7 @@ def towards_zero(x: Tensor, g: Tensor, lengths: Tensor) -> Tensor:
 
 
 def _inwards(x: Tensor, steps: Tensor, box: Box | None) -> Tensor:
-    """The steps, reversed where the box has much more room for that."""
+    """Return the steps, reversed where the box has much more room for that."""
     if box is None:
         return steps
     forth, back = ((box.clamp(x + sign * steps) - x).abs() for sign in (1, -1))
@@ -171,7 +179,7 @@ def _inwards(x: Tensor, steps: Tensor, box: Box | None) -> Tensor:
 
 
 def _misjudged(base: BasePoint, found: Response, roots: Tensor) -> tuple[Tensor, Tensor]:
-    """Which probes have left the quadratic's range, and which have shown little but rounding."""
+    """Return which probes have left the quadratic's range, and which show little but rounding."""
     (steps, rises, changes), size = found, base.loss.abs()[:, None]
     remainders, curvatures = rises - (base.g[:, None] * steps).sum(2), (changes * steps).sum(2)
     near = ((remainders - curvatures / 2).abs() <= remainders.abs() / 4) | (
@@ -183,7 +191,7 @@ def _misjudged(base: BasePoint, found: Response, roots: Tensor) -> tuple[Tensor,
 
 
 def _roots(base: BasePoint, found: Response, sizes: Tensor) -> Tensor:
-    """D is at least so large that Newton's step keeps a variable within its size.
+    """Return √D, with D at least so large that Newton's step keeps a variable within its size.
 
     Otherwise one that the loss hardly feels would be thrown onto a plateau.
     """
@@ -199,7 +207,7 @@ def _roots(base: BasePoint, found: Response, sizes: Tensor) -> Tensor:
 
 
 def measure_inverse(base: BasePoint, diagonal: Diagonal) -> Measurement[Tensor]:
-    """Directions T, in rows, with TᵀT = |Hessian|⁻¹ on the variables that are free to move.
+    """Find directions T, in rows, with TᵀT = |Hessian|⁻¹ on the variables that are free to move.
 
     In a narrow valley, probes along the axes show only its walls. So they are repeated along T.
     """
@@ -222,7 +230,7 @@ def measure_inverse(base: BasePoint, diagonal: Diagonal) -> Measurement[Tensor]:
 
 
 def _whitened(steps: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
-    """T from probes in rows, and whether they resolve it. Where they do not, T is too short."""
+    """Return T from probes in rows, and whether they resolve it. If not, T is too short."""
     products = (steps @ changes.mT).nan_to_num(0.0, 0.0, 0.0)
     lengths = products.diagonal(dim1=1, dim2=2).abs().sqrt()
     inverse = torch.where(lengths > 0, lengths.reciprocal(), 0)[..., None]
@@ -237,11 +245,12 @@ def _whitened(steps: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def newton_step(base: BasePoint, directions: Tensor) -> Tensor:
+    """Return −TᵀTg for the directions T of `measure_inverse`."""
     return -(base.g[:, None] @ directions.mT @ directions)[:, 0]
 
 
 def promises_gain(base: BasePoint, diagonal: Diagonal, step: Tensor) -> Tensor:
-    """Whether Newton's step would gain clearly more than rounding hides.
+    """Return whether Newton's step would gain clearly more than rounding hides.
 
     Variables that it moves by a rounding error count on neither side, or one could hide the rest.
     """
@@ -265,11 +274,11 @@ def contradicts_gradient(base: BasePoint, diagonal: Diagonal) -> Tensor:
 
 
 def should_reprobe(probed_loss: Any, loss: Any) -> Any:
-    """Whether a descent from a measured Hessian has gained too much for it to be luck."""
+    """Return whether a descent from a measured Hessian has gained too much for it to be luck."""
     return probed_loss - loss > 0.01 * abs(loss)
 
 
 def scaled_inverse(directions: Tensor, scaling: Tensor) -> Tensor:
-    """TᵀT for the variables x/`scaling`, with 1 for those that it leaves out."""
+    """Return TᵀT for the variables x/`scaling`, with 1 for those that it leaves out."""
     scaled = directions / scaling[:, None]
     return scaled.mT @ scaled + torch.diag_embed((scaled == 0).all(1))

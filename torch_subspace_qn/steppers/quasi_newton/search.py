@@ -16,6 +16,8 @@ from .radius import Reach, TrustRadius
 
 
 class NoMove(Enum):
+    """Why a search has given no step."""
+
     FAILED = auto()
     OUT_OF_BUDGET = auto()
     NEW_BOUNDS = auto()
@@ -34,9 +36,11 @@ class StepSearch(Stateful):
         """What such a search would have tried next, as a multiple of lr."""
 
     def abandon(self) -> None:
+        """Forget any search that was cut short."""
         self._unfinished = []
 
     def suspend(self, search: WolfeSearch) -> None:
+        """Keep a search's trials, so that the next run need not repeat them."""
         self._unfinished = [list(trial) for trial in search.trials]
 
     def start(
@@ -118,6 +122,7 @@ def _move(search: WolfeSearch, step: float, new: Point, line: Line, objective: O
 
 
 def measured_move(step: float, new: Point, ratio: float, line: Line, objective: Objective) -> Move:
+    """Describe the move to `new`, whose `end_curvature` is `ratio`."""
     old = objective.current
     length, inf_norm = step * line.length, step * line.inf_norm
     if objective.box or new.edited:

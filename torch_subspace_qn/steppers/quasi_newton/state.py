@@ -40,6 +40,8 @@ class Change(Enum):
 
 
 class IterationState(Stateful):
+    """The parts of the quasi-Newton iteration that a checkpoint holds."""
+
     state_fields = (
         "points",
         "clamping",

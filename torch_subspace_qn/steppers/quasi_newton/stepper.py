@@ -47,6 +47,7 @@ class QuasiNewton:
         return self._objective.lowest.loss
 
     def check(self) -> Stop | None:
+        """Apply the stopping tests. A stall may lead to probes, in place of an end."""
         stopping, recovery, options = self._stopping, self._recovery, self._options
         current = self._objective.current
         if stopping.has_run_away(current):
@@ -71,6 +72,7 @@ class QuasiNewton:
         return stop
 
     def step(self, context: Context, regime: Regime = Regime.FIXED) -> Outcome:
+        """Take an iteration, or try a fallback, or make one probe."""
         objective, hessian, options = self._objective, self._hessian, self._options
         stopping, stage, current = self._stopping, self._recovery.stage, objective.current
         if stage in (Stage.INITIAL_SCALING, Stage.PROBING):
@@ -89,8 +91,8 @@ class QuasiNewton:
 
         # Step 2: the step α, and x ← x + αd.
         guess = 1.0 if options.fixed_steps or falls_back else hessian.first_trial(line.slope)
-        floor = stopping.smallest_scale
-        reach = self._search.radius.along(line, objective, options, falls_back, floor)
+        scale = max(stopping.smallest_scale, stopping.travelled)
+        reach = self._search.radius.along(line, objective, options, falls_back, scale)
         limits = reach, stopping.divergence_bound, self._noise.tolerance(current)
         search = self._search.start(current, line, guess, *limits, options)
         move = self._search.run(search, line, objective, options.lr)

@@ -89,6 +89,7 @@ class StoppingTest(Stateful):
         )
 
     def has_run_away(self, point: Point) -> bool:
+        """Return whether the parameters have grown to the `divergence_bound`."""
         return point.size >= self.divergence_bound / 2 and point.size > self.start_size
 
     def has_stalled(self, point: Point, options: Options) -> bool:
@@ -123,6 +124,7 @@ class StoppingTest(Stateful):
         )
 
     def gradient_is_small(self, point: Point) -> bool:
+        """Return whether the gradient is within a hundred rounding errors of the first."""
         return point.grad_norm <= criteria.SIGNIFICANT * self.limits.eps * self.start_gradient
 
     def is_stationary(self, point: Point) -> bool:
@@ -176,6 +178,7 @@ class StoppingTest(Stateful):
         return self.roughness(point) or usual
 
     def at_precision(self) -> Stop:
+        """Return the end of a run that rounding has stopped."""
         advice = " For more digits, use float64 without autocast." if self.limits.bits < 64 else ""
         return Stop(
             Cause.PRECISION,
@@ -183,6 +186,7 @@ class StoppingTest(Stateful):
         )
 
     def explain_runaway(self, point: Point) -> Stop:
+        """Return the end of a run whose loss seems unbounded."""
         return Stop(
             Cause.UNBOUNDED,
             f"The loss seems unbounded below: it fell from {self.start_loss:.3g} and was still "

@@ -38,14 +38,16 @@ class Variables(Stateful):
 
     @property
     def matrix(self) -> Kronecker | None:
+        """The preconditioner W, or None while it is I."""
         return self.preconditioner.matrix if self.preconditioner else None
 
     @property
     def preconditioner_is_paused(self) -> bool:
+        """Whether W has failed its acceptance test, and waits for another."""
         return self.preconditioner is not None and self.preconditioner.acceptance.paused
 
     def use_scaling(self, scaling: Tensor | None) -> bool:
-        """Take the user's. True if it differs from their last."""
+        """Take the user's scaling, and return True if it differs from their last."""
         old = self._given
         if old is None or scaling is None:
             changed = old is not scaling
@@ -57,6 +59,7 @@ class Variables(Stateful):
         return changed
 
     def rescale(self, scaling: Tensor | None) -> None:
+        """Take another scaling, under which W is learned anew."""
         self.scaling, self.preconditioner = scaling, self._new_learner()
         self.zero_gradients.use_matrix(None)
 
@@ -68,6 +71,7 @@ class Variables(Stateful):
         return Refit(old, 1.0) if old else None
 
     def restart(self, unit: float) -> None:
+        """Go on with W = I until the next refit, and with another unit for the loss."""
         if self.preconditioner:
             self.preconditioner.suspend()
             self.zero_gradients.use_matrix(None)
@@ -76,6 +80,7 @@ class Variables(Stateful):
         self.unit = unit
 
     def find_zero_gradients(self, start: Point) -> None:
+        """Note the entries that have no gradient on a new objective."""
         self.zero_gradients.begin(start.g, self.matrix)
 
     def scaled(self, v: Tensor) -> Tensor:
@@ -85,7 +90,7 @@ class Variables(Stateful):
         return v if self.scaling is None else v / self.scaling
 
     def _in_unit(self, gradient: Tensor) -> Tensor:
-        """A share of the scaled gradient, valid until the next call."""
+        """Return this rank's share of the scaled gradient, which is valid until the next call."""
         gradient = self._ranks.share(self.scaled(gradient))
         if self.unit == 1:
             return gradient
@@ -100,22 +105,24 @@ class Variables(Stateful):
         return self.matrix.transposed_times(self._completed(gradient)) if self.matrix else gradient
 
     def covector_in(self, v: Tensor) -> Tensor:
-        """A gradient in the model's variables, but in the user's unit."""
+        """Return a gradient in the model's variables, but in the user's unit."""
         return self._mapped(self._ranks.share(self.scaled(v)))
 
     def gradient_in(self, gradient: Tensor) -> Tensor:
-        """Valid until the next call."""
+        """Return a gradient in the model's variables and unit. It is valid until the next call."""
         return self._mapped(self._in_unit(gradient))
 
     def step_in(self, step: Tensor) -> Tensor:
+        """Take a step from the user's variables to the model's."""
         step = self._ranks.share(self.unscaled(step))
         return self.matrix.inverse.times(step) if self.matrix else step
 
     def step_out(self, step: Tensor) -> Tensor:
+        """Take a step from the model's variables to the user's."""
         return self.scaled(self._ranks.assemble(self.matrix.times(step) if self.matrix else step))
 
     def observe(self, move: Move, direction: Tensor, drift: float, progress: bool) -> bool:
-        """Show the preconditioner a pair, and say whether it is due for refit.
+        """Show the preconditioner a pair, and return whether a refit is due.
 
         `direction` is the move's in z, and `drift` how fast the Hessian changes.
         """
@@ -130,6 +137,7 @@ class Variables(Stateful):
         return due
 
     def refit(self, point: Point, tuning: Tuning) -> Refit | None:
+        """Fit W anew, and return the change of variables, or None if it was and is I."""
         assert self.preconditioner is not None
         refit = self.preconditioner.refit(self._in_unit(point.projected_gradient), tuning)
         self.zero_gradients.use_matrix(self.matrix)

@@ -26,11 +26,13 @@ class ZeroGradientMask(Stateful):
         self._completion: Completion | None = None
 
     def begin(self, gradient: Tensor, matrix: Kronecker | None) -> None:
+        """Mask the entries at which the first gradient of an objective is zero."""
         mask = gradient == 0
         self._mask = mask if self._ranks.anywhere(mask) else None
         self.use_matrix(matrix)
 
     def use_matrix(self, matrix: Kronecker | None) -> None:
+        """Prepare the completion for a new W."""
         self._pinned = self._completion = None
         if matrix and self._mask is not None:
             completion = Completion(matrix, self._ranks.share(self._mask))
@@ -38,7 +40,7 @@ class ZeroGradientMask(Stateful):
                 self._pinned, self._completion = self._mask.clone(), completion
 
     def completed(self, gradient: Tensor, matrix: Kronecker) -> Tensor:
-        """A share of a gradient, filled in so that WWᵀ times it vanishes on them."""
+        """Return a share of a gradient, filled in so that WWᵀ times it is 0 on the mask."""
         if self._pinned is None:
             return gradient
         if self._completion is None:  # after a checkpoint
@@ -47,10 +49,11 @@ class ZeroGradientMask(Stateful):
 
     @property
     def mask(self) -> Tensor | None:
+        """The entries that H leaves out, or None."""
         return self._mask if self._pinned is None else self._pinned
 
     def held(self, direction: Tensor, gradient: Tensor) -> Tensor:
-        """The direction without them. Those that this gradient reaches wake up for good."""
+        """Return the direction without the masked entries, once this gradient has freed its own."""
         if self._mask is None:
             return direction
         self._mask.masked_fill_(gradient.bool(), False)
