@@ -2,30 +2,47 @@
 
 import math
 import re
+import runpy
 import shutil
+import sys
+
+import pytest
 
 from .processes import ROOT, TORCHRUN, python
 
 EXAMPLES = ROOT / "examples"
 
 
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs a script as the main module, without the seconds that importing torch again takes."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return "".join(capsys.readouterr())
+
+    return run
+
+
 def last_number(output, label):
     return float(re.findall(rf"{label} (\d[\d.e+-]*)", output)[-1])
 
 
-def test_full_batch(tmp_path):
-    assert last_number(python(EXAMPLES / "full_batch.py", cwd=tmp_path), "loss") < 1e-5
+def test_full_batch(example):
+    assert last_number(example("full_batch.py"), "loss") < 1e-5
 
 
-def test_burgers(tmp_path):
+def test_burgers(example, tmp_path):
     epochs = ("--adam-epochs=8", "--subspace-epochs=4")
-    output = python(EXAMPLES / "burgers_lightning.py", *epochs, cwd=tmp_path)
+    output = example("burgers_lightning.py", *epochs)
     assert last_number(output, "with loss") < 1
     assert (tmp_path / "burgers.png").stat().st_size > 10_000
 
 
-def test_burgers_on_chosen_points(tmp_path):
-    output = python(EXAMPLES / "burgers_sampled.py", "--seconds=1", cwd=tmp_path)
+def test_burgers_on_chosen_points(example, tmp_path):
+    output = example("burgers_sampled.py", "--seconds=1")
     assert "Samples of (" in output
     assert math.isfinite(last_number(output, "with error"))
     assert (tmp_path / "burgers_sampled.png").stat().st_size > 10_000
@@ -37,22 +54,22 @@ def test_many_processes(tmp_path):
     )
 
 
-def test_deblur(tmp_path):
-    output = python(EXAMPLES / "deblur.py", "--side=128", cwd=tmp_path)
+def test_deblur(example, tmp_path):
+    output = example("deblur.py", "--side=128")
     assert last_number(output, "after") < 0.6 * last_number(output, "before")
     assert (tmp_path / "deblur.png").exists()
 
 
-def test_decay_maps(tmp_path):
-    output = python(EXAMPLES / "decay_maps.py", "--side=24", cwd=tmp_path)
+def test_decay_maps(example, tmp_path):
+    output = example("decay_maps.py", "--side=24")
     assert "576 of 576 problems converged" in output
     assert last_number(output, "median error") < 0.03
     assert 0.6 < last_number(output, "within one standard error") < 0.75
     assert (tmp_path / "decay_maps.png").exists()
 
 
-def test_demo(tmp_path):
-    output = python(EXAMPLES / "demo.py", "--evaluations=30", cwd=tmp_path)
+def test_demo(example, tmp_path):
+    output = example("demo.py", "--evaluations=30")
     rows = re.findall(
         r"(?:SubspaceBFGS|torch.optim.LBFGS) +\S+e\S+ +\S+ +3[01] +\S+ +(\S+)\n", output
     )

@@ -121,7 +121,7 @@ def test_maxls_limits_each_search():
 
 def test_results_come_back_from_a_process_pool(tmp_path):
     (tmp_path / "starts.py").write_text("""
-import copy, multiprocessing, numpy as np
+import copy, multiprocessing, sys, numpy as np
 from scipy.optimize import minimize, rosen
 from torch_subspace_qn.scipy import subspace_bfgs
 
@@ -129,7 +129,7 @@ def solve(start):
     return minimize(lambda x: rosen(x), [start] * 2, method=subspace_bfgs, callback=lambda x: 0)
 
 if __name__ == "__main__":
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    with multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn").Pool(1) as pool:
         results = pool.map(solve, [-1.0, 2.0])
     dense = [r.hess_inv.todense() for r in (copy.deepcopy(results[1]), solve(2.0))]
     print(np.array_equal(*dense), results[0].fun.item() < 1e-8, "hess_inv" in repr(results[0]))
@@ -188,9 +188,12 @@ def test_a_constant_function_succeeds():
 def test_scipys_own_tests_pass_but_for_wording_and_internals(tmp_path):
     folder = Path(scipy.optimize.__file__).parent / "tests"
     files = ("optimize", "lbfgsb_hessinv", "lbfgsb_setulb", "_basinhopping")
+    # These take most of the time, and never ask for L-BFGS-B.
+    others = ("trust", "cobyla", "cobyqa", "powell", "nelder", "fmin", "brute", "multiprocessing")
+    others += ("tnc", "slsqp", "(TestWorkers and not l-bfgs-b)", "TestIterationLimits")
     output = python(
         *("-m", "pytest", "-qs", "--tb=no", "-p", "tests.scipy_swap", "-p", "no:cacheprovider"),
-        *("-m", "not slow and not xslow", "-k", "not trust"),
+        *("-m", "not slow and not xslow", "-k", f"not ({' or '.join(others)})"),
         *(folder / f"test_{name}.py" for name in files),
         cwd=tmp_path,
         check=False,

@@ -171,7 +171,7 @@ def test_long_runs_use_only_what_mps_has(options, monkeypatch):
         monkeypatch.setattr(module, "decompose", on_the_cpu)
     run = Run(rosenbrock, torch.linspace(-1.1, 0.5, 30), history_size=10, **options)
     with Trace():
-        assert run.minimize(max_iter=250).loss < rosenbrock(run.iterates[0]) / 50
+        assert run.minimize(max_iter=150).loss < rosenbrock(run.iterates[0]) / 50
     missing = ops_without_mps_kernels()
     assert len(missing) > 100
     assert not used & missing

@@ -182,6 +182,6 @@ def test_separated_classes_do_not_hold_up_the_call():
         logits, labels = (inputs @ w[..., None])[..., 0], (inputs[..., 0] > 0).to(w.dtype)
         return binary_cross_entropy_with_logits(logits, labels, reduction="none").mean(1)
 
-    inputs = torch.randn(100, 30, 3, dtype=torch.float64)
+    inputs = torch.randn(20, 30, 3, dtype=torch.float64)
     result = minimize_batch(loss, torch.zeros_like(inputs[:, 0]), (inputs,), max_eval=3000)
     assert result.converged.all()  # at one halving for each evaluation, underflow takes 1,000

@@ -26,7 +26,10 @@ SAVED_VARIANTS = [{"preconditioner": "kronecker"}, {"algorithm": "3hh"}, {"bound
 @scenario("ddp", "fsdp")
 def a_distributed_checkpoint_resumes_exactly(how, folder):
     for index, options in enumerate(SAVED_VARIANTS):
-        job, resumed, path = Job(how, **options), Job(how, **options), folder / f"{how}{index}"
+        job, resumed, path = (
+            *(Job(how, max_iter=9, **options) for _ in "ab"),
+            folder / f"{how}{index}",
+        )
         job.step()
         weights, state = get_state_dict(job.net, job.optimizer)
         dcp.save({"model": weights, "optimizer": state}, checkpoint_id=path)
@@ -70,7 +73,7 @@ def a_consolidated_checkpoint_serves_every_rank(how, folder):
 def a_full_state_dict_is_whole(how, folder):
     arrays = {"bounds": ([np.full((7, 3), -0.4), None, None, None], np.array([0.9]))}
     for on_first, extra in product((False, True), ({}, arrays)):
-        job, resumed = (Job(how, preconditioner="kronecker", **extra) for _ in range(2))
+        job, resumed = (Job(how, preconditioner="kronecker", max_iter=5, **extra) for _ in range(2))
         job.optimizer.param_groups[0].update(extra)  # as an edit, they stay NumPy's
         job.step()
         options = StateDictOptions(full_state_dict=True, cpu_offload=on_first)

@@ -13,9 +13,12 @@ from ..problems import ALGORITHMS, closure_for, flat, regression
 from ..releases import FSDP2_ON_CPU, distribute_tensor, fully_shard
 
 SCENARIOS = {}
+ITERATIONS = 11  # enough to fill the history, forget some, and refit the preconditioner twice
 VARIANTS = [
     *({"algorithm": algorithm} for algorithm in ALGORITHMS),
     {"bounds": (-0.4, 0.5)},
+    {"weight_decay": 0.1},
+    {"algorithm": 8, "preconditioner": "kronecker"},
     {"preconditioner": "kronecker"},
     {"preconditioner": "kronecker", "bounds": ([None, None, -0.1, None], None)},
     {"preconditioner": "kronecker", "bounds": ([-0.4, -0.4, None, None], None)},
@@ -47,7 +50,8 @@ class Job:
                 fully_shard(part, mesh=init_device_mesh("cpu", (2,)))
         if how == "bare":
             options["process_group"] = dist.group.WORLD
-        self.optimizer = SubspaceBFGS(self.net.parameters(), history_size=8, **options)
+        options = {"history_size": 8, "max_iter": ITERATIONS} | options
+        self.optimizer = SubspaceBFGS(self.net.parameters(), **options)
         self.model = self.net
         self.closure = closure_for(lambda: self.loss(self.data))
 

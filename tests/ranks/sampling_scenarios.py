@@ -57,7 +57,7 @@ def ranks_that_are_seeded_alike_draw_their_own_shares_and_fail_together(how, fol
 
     before, loss = fit.error(), SampleMean(fit.losses, draw)
     fit.start_streaming(loss)
-    result = fit.optimizer.minimize(loss, 50)
+    result = fit.optimizer.minimize(loss, 30)
     assert fit.error() < before / 30
     assert on_all_ranks(result)[0] == on_all_ranks(result)[1]
     assert len(set(on_all_ranks(drawn[-1]))) == 2

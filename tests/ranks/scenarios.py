@@ -16,7 +16,7 @@ from torch_subspace_qn import Status, SubspaceBFGS, chunked_closure
 
 from ..problems import F64, Fit, Run, closure_for, rosenbrock
 from ..releases import fully_shard
-from .jobs import VARIANTS, Job, assert_same, scenario, whole
+from .jobs import ITERATIONS, VARIANTS, Job, assert_same, scenario, whole
 
 
 @scenario("ddp", "fsdp", "bare")
@@ -34,7 +34,7 @@ def iterates_match_one_process(how, folder):
 
 
 @scenario("ddp", "fsdp")
-def the_metric_gains_as_on_one_process(how, folder):
+def the_preconditioner_gains_as_on_one_process(how, folder):
     losses = []
     for preconditioner in ("auto", None):
         fit = Fit(width=24)
@@ -150,7 +150,7 @@ def chunks_reduce_once_and_survive_an_exception(how, folder):
             raise ArithmeticError
         return job.loss(batch)
 
-    assert job.step(chunked_closure(job.net, batches, failing)).n_iter == 20
+    assert job.step(chunked_closure(job.net, batches, failing)).n_iter == ITERATIONS
 
 
 @scenario("fsdp")
@@ -218,7 +218,7 @@ def a_wrapper_that_the_closure_does_not_run_is_not_a_group(how, folder):
     job = Job(how)
     job.model = job.net.module
     if dist.get_rank() == 1:
-        assert job.step().n_iter == 20
+        assert job.step().n_iter == ITERATIONS
 
 
 @scenario("fsdp")

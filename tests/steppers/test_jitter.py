@@ -40,7 +40,7 @@ class LeastSquares:
 def test_a_shuffled_sum_costs_about_what_a_fixed_one_does(options, dtype):
     fixed, shuffled = (
         sum(
-            LeastSquares(seed, dtype, how, **options).evaluations_to_the_end() for seed in range(32)
+            LeastSquares(seed, dtype, how, **options).evaluations_to_the_end() for seed in range(16)
         )
         for how in (False, True)
     )

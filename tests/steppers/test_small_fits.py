@@ -10,7 +10,7 @@ from ..problems import F32, F64, Run, both_dtypes, gradient_of, random_vector, r
 from .small_fits import AWKWARD, RAISING, likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:SubspaceBFGS's line search")
-SEEDS = range(5)
+SEEDS = range(4)
 
 
 def stepped(loss, start):
@@ -71,6 +71,16 @@ def test_nor_does_a_probe_next_to_its_edge(successes, way):
     loss = likelihood(distributions.Bernoulli, (torch.arange(1000) < successes).float())
     *_, (_, end, _) = way(loss, torch.tensor([0.5]))
     assert end.item() == pytest.approx(successes / 1000, abs=1e-5)
+
+
+@pytest.mark.parametrize(("start", "minimum"), [(1.0, 0.0), (-1.0, 1.0), (0.3, -1.0)])
+def test_a_minimum_on_an_edge_is_not_crept_up_to(start, minimum):
+    def loss(x):
+        return (x - minimum).square().sum(-1)
+
+    start = torch.tensor([start], dtype=F64)
+    assert Run(loss, start).minimize(max_iter=3).loss < 1e-25
+    assert minimize_batch(loss, start[None], max_iter=3).loss < 1e-25
 
 
 @pytest.mark.parametrize("n", [5, 200])

@@ -138,12 +138,13 @@ def test_history_size_can_change_between_steps(algorithm):
         assert run.step().subspace_size <= size == len(run.model.basis.store.rows)
         assert run.orthogonality_error() < 1e-5
     run.optimizer.param_groups[0]["tolerance_grad"] = 1e-6
+    run.function = convex(30, condition=10)
     assert run.minimize().grad_norm <= 1e-6
 
 
 @pytest.mark.parametrize("side", [8, 27, 28])
 def test_the_svd_repeats_its_bits(side):
-    matrices, clutter = torch.linalg.qr(torch.randn(2, 60, side, dtype=F64)).Q[:, :side], []
+    matrices, clutter = torch.linalg.qr(torch.randn(2, 60, side, dtype=F64)).Q[:, :side].clone(), []
     matrices[1, :2] = 0
     left, values, right = first = _svd_of_cosines(matrices)
     assert_close(left * values[:, None] @ right, matrices)

@@ -48,10 +48,11 @@ def begin(
     now = stopping.standing(current, problems)
     direction, search = _new_search(problems, current, now, record, curvature, scaling)
     if not problems.box:  # which would say where the domain ends
-        minded = direction
+        minded, share = direction, criteria.TO_EDGE
         if direction.shape[1] > criteria.FEW_VARIABLES:
-            minded = criteria.leading(direction, max_norm(direction)[:, None])
-        search.stop_short_of_edges(_edge_rates(current, record, minded))
+            minded = criteria.leading(direction, length(direction)[:, None])
+            share = criteria.ONCE_TO_EDGE
+        search.stop_short_of_edges(_edge_rates(current, record, minded), share)
     line = direction, search
     return State(problems, current, torch.stack(record), curvature, scaling, *line, current)
 
@@ -94,7 +95,9 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     direction = torch.where(moved[:, None], direction, state.direction)
     going_on = Search(torch.where(moved, fresh.table, search.table))
     if not box and direction.shape[1] <= criteria.FEW_VARIABLES:
-        going_on.stop_short_of_edges(_edge_rates(current, record, direction))
+        rates = _edge_rates(current, record, direction)
+        has_curvature = (record.iterations > 0)[:, None]
+        going_on.stop_short_of_edges(criteria.without_targets(rates).where(has_curvature, rates))
     line = direction, going_on
     state = State(problems, current, torch.stack(record), curvature, scaling, *line, low)
     return state, stopping.signs(record, now, limits, finfo).any()

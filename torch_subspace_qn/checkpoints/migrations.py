@@ -51,7 +51,7 @@ def _from_format_4(old: Any) -> dict[str, Any]:
     points, is_scaled = new["points"], new["hessian"]["variables"]["scaling"] is not None
     if points["lowest"] and points["lowest"]["loss"] >= points["here"]["loss"]:
         points["lowest"] = None  # it was kept after the run had got lower
-    longest = 0.0 if is_scaled else new["search"]["radius"]["safe"]  # which had the user's units
+    longest = new["search"]["radius"]["safe"] * (not is_scaled)  # it was in the user's units
     new["search"]["radius"] = {"longest": longest, "latest": longest}
     if learner := new["hessian"]["variables"]["metric"]:
         learner["dropped"] = {"bold": False, "mild": False, "plain": True}[learner.pop("stance")]

@@ -36,6 +36,8 @@ RADIUS_DECAY = 0.9
 FEW_VARIABLES = 3
 # A trial goes this share of the way to an edge, which the third may cross.
 TO_EDGE, EDGE_REACHED = 0.9, 0.98
+# Where only one trial minds the edge, it leaves the next some room.
+ONCE_TO_EDGE = 0.5
 
 
 def decreases_enough(origin: Any, trial: Any, c1: float, loss_error: Any) -> Any:
@@ -66,12 +68,21 @@ def edge_rates(x: Tensor, direction: Tensor, scale: Any) -> Tensor:
     return torch.where((rates > 0) & (way.abs() > scale / 1e4), rates, 0)
 
 
-def leading(direction: Tensor, inf_norm: Any) -> Tensor:
-    """Return the entries that move at least half as far as any, and 0 for the others.
+def without_targets(rates: Tensor) -> Tensor:
+    """Return the `edge_rates` of a quasi-Newton step, less those of the edges that it aims at.
 
-    Of many variables, some are always about to cross 0, so only these are minded.
+    A step that ends on an edge has most likely found a minimum there, as that of (x − 1)².
     """
-    return direction.masked_fill(direction.abs() < inf_norm / 2, 0)
+    return rates.masked_fill((rates - 1).abs() < 1e-3, 0)
+
+
+def leading(direction: Tensor, length: Any) -> Tensor:
+    """Return the entries that are at least half as long as the whole, and 0 for the others.
+
+    Of many variables, some are always about to cross 0, so only these are minded. A first step
+    has length 1, and so moves each of the others by less than ½.
+    """
+    return direction.masked_fill(direction.abs() < length / 2, 0)
 
 
 def has_converged(move: Any, extent: Any, fall: Any, eps: float) -> Any:

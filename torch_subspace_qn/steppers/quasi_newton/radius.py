@@ -83,10 +83,12 @@ class TrustRadius(Stateful):
         if not keeps_near or objective.box or options.fixed_steps:
             return Reach(first)
         if ranks.partition.n <= criteria.FEW_VARIABLES:
-            rates = ranks.whole(criteria.edge_rates(x, line.direction, scale)).tolist()
-            return Reach(first, tuple(1 / rate for rate in rates if rate))
+            rates = criteria.edge_rates(x, line.direction, scale)
+            if self._longest:
+                rates = criteria.without_targets(rates)
+            return Reach(first, tuple(1 / rate for rate in ranks.whole(rates).tolist() if rate))
         if self._longest:
             return Reach(first)
-        leading = criteria.leading(line.direction, line.inf_norm)
+        leading = criteria.leading(line.direction, line.length)
         (rate,) = ranks.measure([], [max_norm(criteria.edge_rates(x, leading, scale))])
-        return Reach(criteria.TO_EDGE / rate) if rate else Reach()
+        return Reach(criteria.ONCE_TO_EDGE / rate) if rate else Reach()
