@@ -92,7 +92,6 @@ def _race_network(job: tuple) -> list[dict[str, Trace]]:
     for seed in range(seeds):
         traces = {m: _run_alone(METHODS[m](), build(seed), budget) for m in (OURS, TORCH)}
         if dtype == F32:
-            traces |= {m: _run_alone(make(), build(seed), budget) for m, make in PAPER.items()}
             seconds = traces[OURS].seconds[-1]
             tried = {lr: _run_alone(Soap(lr, seconds), build(seed), math.inf) for lr in rates}
             rates = [min(tried, key=lambda lr, tried=tried: tried[lr].lowest)]
@@ -113,6 +112,18 @@ def real_networks(quick: bool) -> dict:
     jobs = [(name, dtype, *size) for name in networks.NETWORKS for dtype in dtypes]
     results = in_parallel(_race_network, jobs[::-1], "networks")  # the longest first
     return {(*job[:2], seed): traces for job in jobs for seed, traces in enumerate(results[job])}
+
+
+def _race_paper(job: tuple) -> dict[str, Trace]:
+    name, dtype, seed, budget = job
+    methods = PAPER | {m: METHODS[m] for m in (OURS, TORCH)}
+    build = partial(networks.NETWORKS[name], seed, dtype)
+    return {m: _run_alone(make(), build(), budget) for m, make in methods.items()}
+
+
+def paper_networks(quick: bool) -> dict:
+    jobs = [(name, F32, 0, NETWORK_BUDGET // (10 if quick else 1)) for name in networks.NETWORKS]
+    return in_parallel(_race_paper, jobs, "the paper's algorithms")
 
 
 def _race_least_squares(job: tuple) -> dict[str, Trace]:
@@ -219,7 +230,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *races.SECTIONS,
-        *(real_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
+        *(real_networks, paper_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
         *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
         *(fits.any_units, fits.error_bars),
     )

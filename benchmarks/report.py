@@ -108,8 +108,7 @@ def _paper(results: dict) -> str:
             return f"{loss}; {geometric_mean(sooner):.1f}"
         return f"{loss}; never" + f" in {sooner.count(0)} of {len(runs)}" * any(sooner)
 
-    single, methods = {job: t for job, t in results.items() if SOAP in t}, [*PAPER, OURS]
-    groups = by_workload(single) | {"**all**": list(single.values())}
+    methods, groups = [*PAPER, OURS], by_workload(results) | {"**all**": list(results.values())}
     rows = [
         [name.removesuffix(", float32"), *(cell(runs, method) for method in methods)]
         for name, runs in groups.items()
@@ -301,11 +300,8 @@ def _long_run(traces: Traces) -> str:
 def tables(measured: dict) -> dict[str, str]:
     """Those whose sections have been measured."""
     makers = {
-        ("real_networks",): lambda r: {
-            "networks": _networks(r),
-            "paper": _paper(r),
-            "peers": _peers(r),
-        },
+        ("real_networks",): lambda r: {"networks": _networks(r), "peers": _peers(r)},
+        ("paper_networks",): lambda r: {"paper": _paper(r)},
         ("least_squares",): lambda r: {"least squares": _least_squares(r)},
         ("regularised",): lambda r: {"regularised": _regularised(r)},
         ("small_networks",): lambda r: {"small networks": _networks(r, PLAIN)},

@@ -94,3 +94,16 @@ def test_a_jump_in_the_loss_ends_the_search_soon():
     found = search(lambda a: (1e-3 * (a > 0) - 1e-6 * a, -1e-6), 1.0)
     assert not (found.succeeded or found.improved)
     assert len(found.trials) <= 5
+
+
+@pytest.mark.parametrize(
+    ("curve", "slack"),
+    [
+        (lambda a: (1.0, -1.0) if a < 1e-3 else (2.0, 1.0), 0.0),  # x takes two values
+        (lambda a: (1.0, -1.0 + a / 100), 0.0),  # the loss takes one
+        (lambda a: (1.0 + 2e-9 * (a > 0), -1e-9 * (1 - a / 100)), 1e-9),  # no gain can show
+    ],
+)
+def test_a_search_without_digits_gives_up_soon(curve, slack):
+    found = search(curve, 1.0, slack=slack)
+    assert (found.succeeded, len(found.trials) <= (1 if slack else 2)) == (False, True)

@@ -91,6 +91,48 @@ def test_separated_classes_end_the_run_with_no_blame_on_the_gradient(dtype, loss
     assert (result.converged, result.loss < 1e-8, result.n_evals < 600) == (True, True, True)
 
 
+def test_separable_rows_end_the_run_soon():
+    evaluations = 0
+    for seed in range(8):
+        x = random_vector(300, seed, F32).view(60, 5)
+        y = x @ random_vector(5, seed + 50, F32) > 0
+        for n, loss in (
+            (5, lambda w, x=x, y=y: binary_cross_entropy_with_logits(x @ w, y.float())),
+            (10, lambda w, x=x, y=y: cross_entropy(x @ w.view(5, 2), y.long())),
+        ):
+            result = Run(loss, torch.zeros(n)).minimize()
+            assert result.converged
+            evaluations += result.n_evals
+    assert evaluations < 16 * 55
+
+
+def test_a_gaussian_process_in_float32_is_not_called_rough():
+    for seed in range(8):
+        t = random_vector(60, seed, F32)
+        y = (2 * t).sin() + 0.03 * random_vector(60, seed + 9, F32)
+
+        def loss(p, t=t, y=y):
+            size, length, noise = p.exp()
+            kernel = size * (-((t - t[:, None]) ** 2) / length).exp() + noise * torch.eye(60)
+            factor = torch.linalg.cholesky(kernel)
+            whitened = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
+            return whitened.square().sum() / 2 + factor.diagonal().log().sum()
+
+        result = Run(loss, torch.zeros(3), recover_from=torch.linalg.LinAlgError).minimize()
+        assert "rough" not in result.message
+
+
+def test_a_buffer_that_settles_does_not_end_the_run():
+    offset = [0.0]
+
+    def loss(x):
+        offset[0] += (10 - offset[0]) / 2
+        return rosenbrock(x) + offset[0]
+
+    run = Run(loss, torch.tensor([1.1, 1.2], dtype=F64))
+    assert (run.minimize().converged, (run.point - 1).abs().max() < 1e-4) == (True, True)
+
+
 def test_a_wrong_gradient_is_still_named_after_a_far_start():
     weights = torch.logspace(0, 1, 4, dtype=F64)
     run = Run(lambda x: (weights * (x - 1).square()).sum(), 1e16 * random_vector(4))

@@ -123,7 +123,7 @@ def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> 
         small_gradient | small_change,
         settled,
         (record.stall_count >= patience)
-        | criteria.is_step_negligible(record, now.size, now.grad_norm, finfo)
+        | criteria.is_step_negligible(record, now.size, finfo)
         | (record.failure != 0),
         now.size >= record.divergence_bound / 2,
         record.iterations >= limits.max_iter,

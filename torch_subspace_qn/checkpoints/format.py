@@ -160,7 +160,6 @@ def _preconditioner(plan: Plan, partition: Partition, rank: int) -> Record:
         due=(INTEGER, "_due"),
         weight=(FLOAT, "_weight"),
         log_condition=(FLOAT, "_log_condition"),
-        dropped=(FLAG, "_is_dropped"),
         merit=(acceptance, "acceptance"),
     )
 
@@ -234,7 +233,6 @@ _STOPPING = Record(
 )
 _NOISE = Record(
     measured=FLOAT,
-    level=(FLOAT, "_level"),
     loss_scale=(FLOAT, "_loss_scale"),
     drift=(FLOAT, "_drift"),
 )

@@ -53,8 +53,6 @@ def _from_format_4(old: Any) -> dict[str, Any]:
         points["lowest"] = None  # it was kept after the run had got lower
     longest = new["search"]["radius"]["safe"] * (not is_scaled)  # it was in the user's units
     new["search"]["radius"] = {"longest": longest, "latest": longest}
-    if learner := new["hessian"]["variables"]["metric"]:
-        learner["dropped"] = {"bold": False, "mild": False, "plain": True}[learner.pop("stance")]
     return new
 
 

@@ -1,4 +1,4 @@
-"""Learns W from the pairs: when it is renewed, and how boldly.
+"""Learns W from the pairs: when it is refitted, and how boldly.
 
 Evidence for the constants is from networks of 2,000 to 9,000 parameters, on other seeds than the
 benchmark's. "Loss" is after 400 evaluations.
@@ -86,7 +86,6 @@ class PreconditionerLearner(Stateful):
         "_pairs",
         "_due",
         "_weight",
-        "_is_dropped",
         "acceptance",
     )
 
@@ -94,7 +93,7 @@ class PreconditionerLearner(Stateful):
         self._layout, self._space, self._dtype = layout, space, space.dtype
         self.matrix: Kronecker | None = None
         """W, or None for I."""
-        self._is_dropped, self.acceptance = False, AcceptanceTest(layout)
+        self.acceptance = AcceptanceTest(layout)
         self.forget_pairs()
 
     def forget_pairs(self) -> None:
@@ -107,14 +106,10 @@ class PreconditionerLearner(Stateful):
         """Have W = I until a refit, which comes soon."""
         self.matrix, self._due = None, min(self._due, self._pairs + _SHORTEST_GAP)
 
-    def drop(self) -> None:
-        """Have W = I from the next refit on, until one comes while the run makes progress."""
-        self._is_dropped = True
-
     def _products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         return self._layout.total(torch.stack([torch.dot(u, v) for u, v in pairs]))
 
-    def observe(self, s: Tensor, y: Tensor, progress: bool) -> bool:
+    def observe(self, s: Tensor, y: Tensor) -> bool:
         """Take in a pair, and say whether a refit is due.
 
         So that a GPU is not waited for, a useless pair is given no weight.
@@ -135,7 +130,6 @@ class PreconditionerLearner(Stateful):
             return False
         gap = min(max(int(_GAP_SHARE * self._pairs), _SHORTEST_GAP), _LONGEST_GAP)
         self._due = self._pairs + gap * (1 + (self._layout.longest_side > _COSTLY_SIDE))
-        self._is_dropped &= not progress
         return True
 
     def refit(self, gradient: Tensor, tuning: Tuning) -> Refit | None:
@@ -151,7 +145,7 @@ class PreconditionerLearner(Stateful):
         return Refit(change, before / plain if measured else 1.0) if change else None
 
     def _fit(self, tuning: Tuning) -> Kronecker | None:
-        if self._is_dropped or self.acceptance.paused:
+        if self.acceptance.paused:
             return None
         inverse = math.exp(-float(self._log_condition))
         damping = max(tuning.damping * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)

@@ -124,7 +124,7 @@ def patience(useful_iterations: Any) -> Any:
     return 10 + useful_iterations // 5
 
 
-def is_step_negligible(history: Any, size: Any, grad_norm: Any, limits: torch.finfo) -> Any:
+def is_step_negligible(history: Any, size: Any, limits: torch.finfo) -> Any:
     """Return whether the steps have run out of digits, for variables of this size.
 
     Such steps only go to and fro (test_a_warm_solve_in_float32_has_no_long_tail), or at a kink at
@@ -132,7 +132,7 @@ def is_step_negligible(history: Any, size: Any, grad_norm: Any, limits: torch.fi
     """
     to_and_fro = (history.stall_count > 2) & (history.last_move <= 4 * limits.eps * size)
     shrunk = history.last_move <= limits.eps**2 * history.travelled
-    return to_and_fro | shrunk | (grad_norm < limits.tiny)
+    return to_and_fro | shrunk
 
 
 def stall_causes(

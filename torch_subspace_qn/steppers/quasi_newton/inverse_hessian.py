@@ -178,18 +178,15 @@ class InverseHessian(Stateful):
         """Return the multiple of the latest direction that a search should try first."""
         return self.model.first_trial(-slope / self.variables.unit)
 
-    def update(self, move: Move, progress: bool, tuning: Tuning) -> bool:
-        """Learn from a move along the latest direction, and return True if the model restarted.
-
-        `progress` says whether the run is still reaching new lows.
-        """
+    def update(self, move: Move, tuning: Tuning) -> bool:
+        """Learn from a move along the latest direction, and return True if the model restarted."""
         self.invalidate()
         if not self._in_range(move.new):
             logger.info("Restart: the gradient has left the range that H's unit allows.")
             return False
         if restarted := self._learn(move):
             logger.info("Restart: the gradient lies in the subspace, or Q is not orthogonal.")
-        if self.variables.observe(move, self._step, self.model.drift, progress):
+        if self.variables.observe(move, self._step, self.model.drift):
             restarted |= self._refit(move.new, tuning)
             self.configure(self._settings)
         self.phase = Phase.LEARNED
@@ -197,18 +194,6 @@ class InverseHessian(Stateful):
 
     def _learn(self, move: Move) -> bool:
         return self.model.update(move.step, self._gradient(move.new), move.end_curvature)
-
-    def drop_preconditioner(self, point: Point) -> bool:
-        """Go on with W = I for a while. Return False if it is I already."""
-        learner = self.variables.preconditioner
-        if self.phase is Phase.STALE or learner is None or learner.matrix is None:
-            return False
-        logger.info("Fallback: the search has failed, so the preconditioner is dropped.")
-        self.invalidate()
-        learner.drop()
-        self._refit(point, Tuning())
-        self.phase = Phase.LEARNED
-        return True
 
     def _refit(self, point: Point, tuning: Tuning) -> bool:
         """Fit W anew, and return True if the model has had to restart in the new variables."""

@@ -102,7 +102,7 @@ class WolfeSearch:
         decreased = trial.finite and criteria.decreases_enough(
             origin, trial, self.c1, self.loss_error
         )
-        # Either x or the loss has run out of digits.
+        # Either x or the loss has run out of digits (test_a_search_without_digits_gives_up_soon).
         repeated = (
             self.high
             and trial.slope

@@ -14,21 +14,19 @@ from ...problem.objective import Objective
 from ...problem.points import Point
 from ...subspace.stateful import Stateful
 from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
-from .line_search import Trial, WolfeSearch, unexplained
+from .line_search import WolfeSearch, unexplained
 
 
 class NoiseModel(Stateful):
     """Line searches compare losses only up to `tolerance`. Within it, the slopes lead."""
 
-    state_fields = ("measured", "_level", "_loss_scale", "_drift")
+    state_fields = ("measured", "_loss_scale", "_drift")
 
     def __init__(self) -> None:
         self.measured = 0.0
         """The size of the loss's jumps at the latest search that gave up."""
-        self._level = 0.0
-        """The same, but following the noise down as the loss falls."""
         self._loss_scale = 0.0
-        """The loss that this objective started from, or the largest seen near a warm start."""
+        """The loss that this objective started from."""
         self._drift = math.inf
         """How much the loss at the current point has last changed by itself."""
         self._gradient_noise = 0.0
@@ -45,11 +43,11 @@ class NoiseModel(Stateful):
 
     def forget(self) -> None:
         """Trust the loss to its rounding error again."""
-        self.measured = self._level = 0.0
+        self.measured = 0.0
 
     def tolerance(self, point: Point) -> float:
         """Return the change of the loss that says nothing."""
-        return max(point.loss_error, 2 * self._level)
+        return max(point.loss_error, 2 * self.measured)
 
     def dominates(self, point: Point) -> bool:
         """Return whether noise is much of the loss, so that new lows can come by luck for ever."""
@@ -61,23 +59,13 @@ class NoiseModel(Stateful):
         gaps = sorted(pairwise(trials), key=lambda ends: ends[1].step - ends[0].step)
         # Noise, unlike curvature or a wrong gradient, does not shrink with the gap.
         jumps = [unexplained(*ends) for ends in gaps[: max(2, len(gaps) // 2)]]
-        largest = max(descent, abs(point.loss), 10 * self._level)  # more is a wall, not noise
+        largest = max(descent, abs(point.loss), 10 * self.measured)  # more is a wall, not noise
         noise = max((jump for jump in jumps if jump <= largest), default=0.0)
-        return noise if noise > 2 * max(point.loss_error, self._level) else 0.0
+        return noise if noise > 2 * max(point.loss_error, self.measured) else 0.0
 
-    def adopt(self, jump: float, search: WolfeSearch, point: Point) -> None:
-        """Have later searches allow for jumps of this size."""
-        self.measured = self._level = jump
-        if self._loss_scale < 10 * abs(point.loss):  # a warm start tells nothing of the scale
-            rises = (abs(trial.loss) for trial in search.trials if trial.finite)
-            self._loss_scale = max(self._loss_scale, max(rises))
-
-    def follow(self, origin: Trial, last: Trial) -> None:
-        """Take in how well the slopes have predicted an accepted step."""
+    def after_move(self) -> None:
+        """Forget how the loss has drifted at the point that was left."""
         self._drift = math.inf
-        if self._level:
-            error = abs(last.loss - origin.loss - last.step * (origin.slope + last.slope) / 2)
-            self._level += 0.1 * (min(3 * error, self.measured) - self._level)
 
     def is_settling(self, old: Point, again: Point) -> bool:
         """Take in a change of the loss at one point, and return whether it is less than the last.
@@ -97,7 +85,7 @@ class NoiseModel(Stateful):
 
         A loss that cancels has an error of εf₀, but then the gradient is sound and can fall. A
         factorisation may cost any loss half its digits, and a negative one is a difference of
-        terms that may be some times larger.
+        terms that may be some times larger (test_a_gaussian_process_in_float32_is_not_called_rough).
         """
         size, scale = abs(point.loss), self._loss_scale
         from_cancellation = 4 * eps * scale * gradient_is_small

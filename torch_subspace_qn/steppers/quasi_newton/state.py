@@ -105,7 +105,7 @@ class IterationState(Stateful):
         self.hessian.invalidate()  # in case an exception comes before it has caught up
         objective.accept(move.new)
         self.search.radius.record(move)
-        return self.hessian.update(move, not self.stopping.stall_count, tuning)
+        return self.hessian.update(move, tuning)
 
     def _begin_anew(self, objective: Objective, options: Options) -> None:
         """Start on a problem that is new, or has changed."""

@@ -1,8 +1,7 @@
 """The quasi-Newton iteration: Algorithm 1 of Buhmann and Siegel, and what follows a failure.
 
-A failed search is followed in turn by an allowance for noise, by dropping the preconditioner, by
-steepest descent, and by Newton's step on a measured Hessian. Each fallback names the test of the
-suite, or the benchmark, that fails without it.
+A failed search is followed in turn by an allowance for noise, by steepest descent, and by Newton's
+step on a measured Hessian. Each fallback and end names the test, or the benchmark, that needs it.
 """
 
 import math
@@ -21,7 +20,7 @@ from .criteria import MIN_GAIN_OVER_NOISE
 from .diagnosis import find_fault, is_at_edge
 from .inverse_hessian import Phase, Start
 from .line import Line, Move
-from .line_search import Trial, WolfeSearch
+from .line_search import WolfeSearch
 from .noise import changed_evaluation
 from .recovery import Stage
 from .rescaling import HessianEstimate, ProbeLimits, first_scaling
@@ -50,14 +49,14 @@ class QuasiNewton:
         """Apply the stopping tests. A stall may lead to probes, in place of an end."""
         stopping, recovery, options = self._stopping, self._recovery, self._options
         current = self._objective.current
-        if stopping.has_run_away(current):
+        if stopping.has_run_away(current):  # test_an_unbounded_objective_is_called_so
             rose = options.fixed_steps and current.loss > stopping.start_loss
             return Stop(Cause.DIVERGED) if rose else stopping.explain_runaway(current)
         if stop := stopping.convergence(current, options):
             return self._converged(stop)
         if recovery.stage is Stage.TERMINATED and recovery.search_key == options.search_key:
             return recovery.end
-        if recovery.stage in _MEASURING or not stopping.has_stalled(current, options):
+        if recovery.stage in _MEASURING or not stopping.has_stalled(current):
             return None
         return self._end(stopping.explain_stall(current))
 
@@ -99,7 +98,7 @@ class QuasiNewton:
         if move is NoMove.NEW_BOUNDS:
             hessian.rebase(objective.current)
         if move is NoMove.FAILED or (
-            isinstance(move, Move) and falls_back and not self._is_convincing(move, line)
+            isinstance(move, Move) and falls_back and not self._is_convincing(move)
         ):
             return Outcome(stop=self._after_failure(search))
         if isinstance(move, NoMove):
@@ -130,20 +129,19 @@ class QuasiNewton:
         return self._hessian.first_scale(current, self._options.fixed_steps, eps)
 
     def _after_move(self, search: WolfeSearch, move: Move) -> None:
-        """Take note of an accepted step, whose search may still have given up."""
+        """Take note of an accepted step."""
         stopping, objective, new = self._stopping, self._objective, move.new
         self._recovery.reset()
         stopping.record(new, move.inf_norm, move.drop)
-        self._noise.follow(search.origin, Trial(move.step, new.loss, new.slope))
+        self._noise.after_move()
         if self._options.warns and not stopping.gradient_is_small(new):  # or rounding is to blame
             self._state.diagnosis.after_move(search, move, objective)
-        if search.step is None and not search.succeeded:
-            stop = stopping.explain_stall(new)
-            if stop.cause is Cause.UNBOUNDED or stopping.is_at_rounding_floor(new):
-                self._end(stop)
 
     def _after_ascent(self) -> Outcome:
-        """Restart, since rounding has cost H its definiteness. If H is new, g is lost in it."""
+        """Restart, since rounding has cost H its definiteness. If H is new, g is lost in it.
+
+        See test_a_closure_that_clamps_finds_the_constrained_minimum.
+        """
         if self._recovery.stage is Stage.NEWTON:
             return Outcome(stop=self._terminate())
         if self._hessian.phase is Phase.FRESH:
@@ -158,7 +156,7 @@ class QuasiNewton:
         current = objective.current
         if recovery.stage is Stage.NEWTON:
             return self._terminate()
-        if stopping.is_at_rounding_floor(current):
+        if stopping.is_at_rounding_floor(current):  # test_separable_rows_end_the_run_soon
             return self._end(stopping.at_precision())
         if objective.calls.exhausted:  # the checks for noise are left to the next run
             self._search.suspend(search)
@@ -172,19 +170,18 @@ class QuasiNewton:
                 settles = self._noise.is_settling(current, again)
                 objective.begin(again)
                 self._hessian.rebase(again)
-                if settles:
+                if settles:  # test_a_buffer_that_settles_does_not_end_the_run
                     logger.info("Fallback: the loss has changed by itself, to %g.", again.loss)
                     recovery.reset()
                     return None
             fault = find_fault(search, again, objective.calls.sign)
-        if jump and not fault:
+        if jump and not fault:  # test_exact_slopes_find_the_minimum_under_a_rough_loss
             logger.info("Fallback: searches now allow for noise of %.1e in the loss.", jump)
-            self._noise.adopt(jump, search, current)
+            self._noise.measured = jump
             recovery.reset()
         elif not last_resort:
-            if not self._hessian.drop_preconditioner(objective.current):
-                logger.info("Fallback: the search has failed, so steepest descent is next.")
-                recovery.enter(Stage.STEEPEST_DESCENT)
+            logger.info("Fallback: the search has failed, so steepest descent is next.")
+            recovery.enter(Stage.STEEPEST_DESCENT)
         elif fault:
             if self._options.warns:
                 self._state.diagnosis.warn(fault)
@@ -208,7 +205,7 @@ class QuasiNewton:
             and not self._stopping.is_at_rounding_floor(current)
             and not self._stopping.is_stationary(current)
         )
-        if doubtful and options.policy.measures_scales:
+        if doubtful and options.policy.measures_scales:  # tests/steppers/test_units.py
             logger.info("Fallback: the gradient is not small, so probes measure the Hessian.")
             recovery.enter(Stage.PROBING)
             return None
@@ -258,14 +255,9 @@ class QuasiNewton:
         direction = self._hessian.variables.zero_gradients.held(estimate.direction, current.g)
         return box.feasible(current.x, direction) if box else direction
 
-    def _is_convincing(self, move: Move, line: Line) -> bool:
+    def _is_convincing(self, move: Move) -> bool:
         """Return whether a fallback's move has gained too much for it to be luck."""
-        noise = self._noise.tolerance(move.old)
-        if self._recovery.stage is Stage.NEWTON:  # the noise may come from badly scaled steps
-            predicted = -move.step * (line.slope + move.new.slope) / 2
-            noise = min(noise, max(move.old.loss_error, abs(move.drop - predicted)))
-        flatter = MIN_GAIN_OVER_NOISE * move.new.grad_norm < self._stopping.lowest_gradient
-        return move.drop > MIN_GAIN_OVER_NOISE * noise or flatter
+        return move.drop > MIN_GAIN_OVER_NOISE * self._noise.tolerance(move.old)
 
     def _accept_newton_step(self, move: Move) -> bool:
         """Go on from the measured Hessian. Return True if H must restart, for lack of room."""

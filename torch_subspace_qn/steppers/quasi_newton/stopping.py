@@ -1,6 +1,6 @@
 """When the quasi-Newton iteration stops, and what it then says.
 
-Each test names the test of the suite, or the benchmark, that fails without it.
+Each test names the test of the suite, or the benchmark, that needs it.
 """
 
 import math
@@ -92,19 +92,17 @@ class StoppingTest(Stateful):
         """Return whether the parameters have grown to the `divergence_bound`."""
         return point.size >= self.divergence_bound / 2 and point.size > self.start_size
 
-    def has_stalled(self, point: Point, options: Options) -> bool:
-        """Return whether new lows have stopped coming, or the steps have run out of digits."""
-        patience = criteria.patience(self.iterations - self.stall_count)
-        if self._noise.dominates(point):
-            patience += 10
-        elif options.tolerance_grad is not None or options.tolerance_change is not None:
-            patience *= 3
-        size = point.size
+    def has_stalled(self, point: Point) -> bool:
+        """Return whether new lows have stopped coming, or the steps have run out of digits.
+
+        Without the first, the benchmark's float32 fits in any units take 3% more evaluations.
+        """
+        patience, size = criteria.patience(self.iterations - self.stall_count), point.size
         if self.stall_count and not self.is_stationary(point):  # a small variable may need them
             size = min(size, self.smallest_scale) / 4
         return (
             self.stall_count >= patience
-            or criteria.is_step_negligible(self, size, point.grad_norm, torch.finfo(point.g.dtype))
+            or criteria.is_step_negligible(self, size, torch.finfo(point.g.dtype))
             or (self._noise.dominates(point) and self.is_at_rounding_floor(point))
         )
 
@@ -114,7 +112,7 @@ class StoppingTest(Stateful):
         A cross-entropy on separable data gets there as its parameters grow, and then one of the
         two has no digits left. Its gradient has fallen along with it, where that of a sum of
         squares falls as the root, and can still lead through the noise
-        (test_a_cross_entropy_without_digits_ends_the_run).
+        (test_separable_rows_end_the_run_soon).
         """
         vanished = criteria.has_vanished(point.loss, self.start_loss, self.limits.eps)
         level = max(abs(point.loss), self._noise.measured)
@@ -129,8 +127,6 @@ class StoppingTest(Stateful):
 
     def is_stationary(self, point: Point) -> bool:
         """Return whether the gradient is small at the scale of each variable."""
-        if abs(point.loss) < torch.finfo(point.g.dtype).tiny:  # it has underflowed
-            return True
         sums = sensitivities(point, self.smallest_scale, self.limits.eps, self._ranks)
         return criteria.is_stationary(*sums, point.loss, self.limits.eps)
 

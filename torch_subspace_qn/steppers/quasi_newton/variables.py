@@ -121,7 +121,7 @@ class Variables(Stateful):
         """Take a step from the model's variables to the user's."""
         return self.scaled(self._ranks.assemble(self.matrix.times(step) if self.matrix else step))
 
-    def observe(self, move: Move, direction: Tensor, drift: float, progress: bool) -> bool:
+    def observe(self, move: Move, direction: Tensor, drift: float) -> bool:
         """Show the preconditioner a pair, and return whether a refit is due.
 
         `direction` is the move's in z, and `drift` how fast the Hessian changes.
@@ -130,7 +130,7 @@ class Variables(Stateful):
             return False
         s = self._ranks.share(self.unscaled(move.new.x - move.old.x))
         y = self._in_unit(move.new.projected_gradient - move.old.projected_gradient)
-        due = self.preconditioner.observe(s, self._completed(y), progress)
+        due = self.preconditioner.observe(s, self._completed(y))
         self.preconditioner.acceptance.wait(drift)
         if due and self.matrix:
             self.preconditioner.acceptance.judge((s, y), (direction * move.step, self._mapped(y)))
