@@ -2,7 +2,7 @@
 
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_subspace_qn import SampleMean, SubspaceBFGS, chunked_closure
+from torch_subspace_qn import MeanSquare, SampleMean, SubspaceBFGS, chunked_closure
 
 from .problems import F64, closure_for, flat, regression
 from .releases import fully_shard
@@ -26,6 +26,7 @@ def module(
     method="step",
     sharded=False,
     sampled=False,
+    squares=False,
 ):
     class Regression(package.LightningModule):
         def __init__(self):
@@ -48,6 +49,8 @@ def module(
                 return self.loss(batch)
             if sampled:
                 closure = SampleMean(lambda x, y: (self.net(x) - y).square(), batch)
+            elif squares:
+                closure = MeanSquare(lambda x, y: self.net(x) - y, batch)
             else:
                 closure = chunked_closure(self, self.loader(chunk), self.loss)
             if method == "step":

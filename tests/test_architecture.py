@@ -14,7 +14,7 @@ LAYERS = [
     {"checkpoints", "uncertainty"},
     {"steppers"},
     {"run", "sampling"},
-    {"problem", "preconditioner"},
+    {"problem", "preconditioner", "jacobian"},
     {"ranks"},
     {"subspace"},
     {"result", "compat"},

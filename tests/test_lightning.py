@@ -5,11 +5,11 @@ import torch
 from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
 from torch.testing import assert_close
 
-from torch_subspace_qn import SubspaceBFGS
+from torch_subspace_qn import MeanSquare, SubspaceBFGS
 from torch_subspace_qn.lightning import SubspaceHandover, SubspaceMonitor
 
-from .modules import module, plain_loop, trainer
-from .problems import F32, flat
+from .modules import OPTIONS, module, plain_loop, trainer
+from .problems import F32, flat, regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -191,3 +191,15 @@ def test_manual_optimization_keeps_its_schedulers_through_a_handover(package, ow
     fit(package, Manual(), 4, **handing_over(scheduler=own)).save_checkpoint(tmp_path / "4.ckpt")
     fit(package, model := Manual(), 5, tmp_path / "4.ckpt", **handing_over(scheduler=own))
     assert model.rate == [0.25 if own else 1]
+
+
+@pytest.mark.parametrize("method", ["step", "minimize"])
+def test_a_mean_square_takes_a_plain_loops_gauss_newton_steps(package, method):
+    model = module(package, chunk=1, squares=True, method=method)
+    fit(package, model, 3)
+    net, *data = regression()
+    optimizer = SubspaceBFGS(net.parameters(), **OPTIONS)
+    for _ in range(3):
+        optimizer.step(MeanSquare(lambda x, y: net(x) - y, data))
+    assert torch.equal(flat(model.parameters()), flat(net.parameters()))
+    assert optimizer.result.loss < plain_loop(3)[1].loss

@@ -5,11 +5,12 @@ from .batch.minimize import minimize_batch
 from .chunks import chunked_closure
 from .optimizer import SubspaceBFGS
 from .result import BatchResult, Progress, Result, Status
-from .sampling.mean import SampleMean
+from .sampling.mean import MeanSquare, SampleMean
 from .uncertainty.report import Uncertainty
 
 __all__ = [
     "BatchResult",
+    "MeanSquare",
     "Progress",
     "Result",
     "SampleMean",

@@ -38,7 +38,7 @@ from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, stat
 from .compat.internals import not_compiled
 from .problem.closure import Closure
 from .result import Progress, Result
-from .sampling.mean import SampleMean
+from .sampling.mean import SampleMean, has_squares
 from .subspace.stateful import copied, moved
 from .uncertainty.report import Uncertainty
 
@@ -202,8 +202,8 @@ class SubspaceBFGS(LBFGS):
     def step(self, closure: Closure) -> Any:
         """Take up to `max_iter` iterations, and return what the closure's first call returned.
 
-        The closure computes the loss, calls `backward` on it and returns it. A `SampleMean` may
-        stand in its place.
+        The closure computes the loss, calls `backward` on it and returns it. A `SampleMean` or a
+        `MeanSquare` may stand in its place.
         """
         request = self._session.request
         return self._run(
@@ -220,6 +220,7 @@ class SubspaceBFGS(LBFGS):
         *,
         validate: Callable[[], Any] | None = None,
         max_time: float | None = None,
+        balance: bool = False,
     ) -> Result:
         """Run to convergence, within these budgets in place of the groups' own.
 
@@ -231,9 +232,15 @@ class SubspaceBFGS(LBFGS):
             validate: Returns a loss on held-out data. The run stops once that no longer falls, and
                 however it ends, the parameters are left where it was lowest.
             max_time: Seconds, after which no iteration is begun.
+            balance: Have the optimizer choose and renew the weights of the `MeanSquare` terms, which
+                changes the objective. The result has them.
         """
         if validate is not None and not callable(validate):
             raise TypeError(f"validate must be a function that returns a loss, got {validate!r}")
+        if not isinstance(balance, bool):
+            raise TypeError(f"balance must be True or False, got {balance!r}")
+        if balance and not has_squares(closure):
+            raise ValueError("balance=True needs a loss with MeanSquare terms, whose weights it chooses")
         max_time = checked("max_time", max_time)
         if max_iter is ...:
             max_iter = _DEFAULT_ITERATIONS if max_time is None else None
@@ -242,6 +249,7 @@ class SubspaceBFGS(LBFGS):
             max_iter=sys.maxsize if max_iter is None else checked("max_iter", max_iter),
             max_eval=checked("max_eval", max_eval),
             max_time=None if max_time == math.inf else max_time,
+            balance=balance,
             final=True,
         )
         callback = self.callback
@@ -285,12 +293,14 @@ class SubspaceBFGS(LBFGS):
         The parameters and the optimizer are left as they were. See docs/uncertainty.md.
 
         Args:
-            closure: As for `step`.
-            residuals: The number of squares whose sum or mean is the loss. Without it, the loss is
-                a negative log-likelihood.
+            closure: A function as for `step`, or a `MeanSquare` of finite data.
+            residuals: The number of squares whose sum or mean is the loss, which a `MeanSquare`
+                knows itself. Without it, a function's loss is a negative log-likelihood.
         """
-        if not callable(closure) or isinstance(closure, SampleMean):
-            raise TypeError(f"uncertainty needs a closure on all the data, got {closure!r}")
+        if not callable(closure) or (isinstance(closure, SampleMean) and not has_squares(closure)):
+            raise TypeError(
+                f"uncertainty needs a closure on all the data, or a MeanSquare, got {closure!r}"
+            )
         return uncertainty(
             self.param_groups, closure, residuals, self._recover_from, self._session.group
         )

@@ -40,6 +40,8 @@ class Progress:
     """What `validate` last returned. In a `Result`, the lowest, where the parameters are."""
     sample_sizes: tuple[int, ...] | None = field(default=None, kw_only=True)
     """Of each term of a `SampleMean` that has a source, over all ranks."""
+    weights: tuple[float, ...] | None = field(default=None, kw_only=True)
+    """Of the same terms, if one is a `MeanSquare`. With `balance`, those that it has chosen."""
 
 
 @dataclass(frozen=True)

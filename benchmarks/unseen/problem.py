@@ -1,4 +1,4 @@
-"""A mean over samples, in the one form that every method is run on."""
+"""A mean of squares over samples, in the one form that every method is run on."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,17 @@ from torch import Tensor, nn
 
 
 class Term(NamedTuple):
-    losses: Callable[..., Tensor]
+    residuals: Callable[..., Tensor | list[Tensor]]
     source: Callable[[int], Tensor] | tuple[Tensor, ...]
     weight: float = 1.0
+
+    def equations(self, *batch: Tensor) -> list[Tensor]:
+        found = self.residuals(*batch)
+        return found if isinstance(found, list) else [found]
+
+    def losses(self, *batch: Tensor) -> Tensor:
+        first, *others = (residual.square() for residual in self.equations(*batch))
+        return sum(others, first)
 
     def draw(self, count: int) -> tuple[Tensor, ...]:
         if callable(self.source):
@@ -32,3 +40,6 @@ class Problem(NamedTuple):
     def mean(self, sample: list[tuple[Tensor, ...]]) -> Tensor:
         pairs = zip(self.terms, sample, strict=True)
         return sum(term.weight * term.losses(*batch).mean() for term, batch in pairs)
+
+    def unweighted(self) -> "Problem":
+        return self._replace(terms=[term._replace(weight=1.0) for term in self.terms])

@@ -14,10 +14,8 @@ from .problem import Problem, Term
 def _regression(
     net: nn.Module, train: tuple[Tensor, Tensor], test: tuple[Tensor, Tensor]
 ) -> Problem:
-    def losses(x: Tensor, y: Tensor) -> Tensor:
-        return (net(x) - y).square()
-
-    return Problem(net, [Term(losses, train)], torch.no_grad()(lambda: losses(*test).mean().item()))
+    term = Term(lambda x, y: net(x) - y, train)
+    return Problem(net, [term], torch.no_grad()(lambda: term.losses(*test).mean().item()))
 
 
 def six_variables(x: Tensor) -> Tensor:
@@ -26,9 +24,9 @@ def six_variables(x: Tensor) -> Tensor:
     return ((math.pi * a * b).sin() + (2 * c + f).cos() * bump + e * f / (2 + a))[:, None]
 
 
-def surrogate(seed: int, noise: float = 0.0) -> Problem:
-    """200,000 rows of a function of six variables, and three hidden layers of 64."""
-    net = glorot_network([6, 64, 64, 64, 1], seed, torch.float32)
+def surrogate(seed: int, noise: float = 0.0, width: int = 64) -> Problem:
+    """200,000 rows of a function of six variables, and three hidden layers."""
+    net = glorot_network([6, width, width, width, 1], seed, torch.float32)
     x, test = (2 * torch.rand(count, 6) - 1 for count in (200_000, 20_000))
     y = six_variables(x) + noise * torch.randn(len(x), 1)
     return _regression(net, (x, y), (test, six_variables(test)))
@@ -36,6 +34,10 @@ def surrogate(seed: int, noise: float = 0.0) -> Problem:
 
 def noisy_surrogate(seed: int) -> Problem:
     return surrogate(seed, noise=0.05)
+
+
+def wide_surrogate(seed: int) -> Problem:
+    return surrogate(seed, width=128)
 
 
 def photograph(seed: int) -> Problem:
@@ -46,6 +48,13 @@ def photograph(seed: int) -> Problem:
     angles, order = pixels @ (40 * torch.randn(2, 32)), torch.randperm(len(pixels))
     x, y = torch.cat([angles.sin(), angles.cos()], 1)[order], image.view(-1, 3)[order]
     return _regression(net, (x[20_000:], y[20_000:]), (x[:20_000], y[:20_000]))
+
+
+class _CrossEntropy(Term):
+    """Its `residuals` are the losses themselves."""
+
+    def losses(self, *batch: Tensor) -> Tensor:
+        return self.residuals(*batch)
 
 
 def logistic(seed: int, rows: int = 1_000_000) -> Problem:
@@ -60,4 +69,4 @@ def logistic(seed: int, rows: int = 1_000_000) -> Problem:
         return functional.binary_cross_entropy_with_logits(net(x), y, reduction="none")
 
     error = torch.no_grad()(lambda: losses(x, y).double().mean().item())
-    return Problem(net, [Term(losses, (x, y))], error)
+    return Problem(net, [_CrossEntropy(losses, (x, y))], error)

@@ -12,12 +12,13 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.counting import CallCounter
 from benchmarks.network_overhead import calls_per_iteration
-from torch_subspace_qn import SubspaceBFGS
+from torch_subspace_qn import MeanSquare, SubspaceBFGS
 from torch_subspace_qn.preconditioner import moments
 from torch_subspace_qn.subspace import default, guarded_basis, space
 
 from ..problems import F32, Run, closure_for, every_algorithm, rosenbrock, rosenbrock_start
 from ..releases import since
+from ..steppers.squares import Decay, Oscillator
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 VARIANTS = [{"algorithm": a} for a in ("auto", 2, "3hh", 4, 8, 9)] + [
@@ -190,3 +191,13 @@ def test_fused_copies_never_mix_dtypes(monkeypatch):
     parameters = [torch.ones(2, dtype=d, requires_grad=True) for d in (F32, torch.half, F32)]
     SubspaceBFGS(parameters).step(closure_for(lambda: sum(p.square().sum() for p in parameters)))
     assert {len({t.dtype for t in tensors}) for tensors in lists} == {1}
+
+
+def test_gauss_newton_steps_make_no_matrix_on_the_default_device():
+    fit, sketched = Decay(), Oscillator().lead_with_gauss_newton()
+    draw = lambda count: torch.rand(count, 1, dtype=torch.float64, device="cpu")  # noqa: E731
+    loss = MeanSquare(sketched.residual, draw) + sketched.terms[1]
+    with torch.device("meta"), CallCounter() as counter:
+        assert fit.optimizer.minimize(fit.loss).converged
+        sketched.optimizer.minimize(loss, 7, balance=True)
+    assert counter.devices == {"cpu"}

@@ -8,11 +8,12 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from torch_subspace_qn import SampleMean, Status, SubspaceBFGS, chunked_closure
+from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS, chunked_closure
 
 from .. import modules
 from ..problems import F64, flat
 from ..sampling.fits import Linear, Network
+from ..steppers.squares import Oscillator
 from .jobs import Job, scenario
 
 
@@ -85,6 +86,31 @@ def validation_and_the_clock_stop_all_ranks_together(how, folder):
     result = job.optimizer.minimize(job.closure, max_time=0.02)
     assert result.status is Status.MAX_TIME
     assert on_all_ranks(result)[0] == on_all_ranks(result)[1]
+
+
+@scenario("ddp", "bare", "fsdp")
+def a_mean_square_over_uneven_data_takes_one_processs_steps(how, folder):
+    job, alone = Job(how, max_iter=6), Job("alone", max_iter=6)
+    rows = slice(0, 27) if dist.get_rank() == 0 else slice(27, 40)
+    penalty = lambda job: lambda: 1e-3 * job.model(job.whole[0][:2]).sum().cosh()  # noqa: E731
+    ours = MeanSquare(lambda x, y: job.model(x) - y, tuple(t[rows] for t in job.whole))
+    theirs = MeanSquare(lambda x, y: alone.model(x) - y, tuple(alone.whole))
+    if how == "fsdp":  # which has quasi-Newton steps alone
+        theirs = SampleMean(lambda x, y: (alone.model(x) - y).square(), tuple(alone.whole))
+    result, expected = job.step(ours + penalty(job)), alone.step(theirs + penalty(alone))
+    assert (result.n_iter, result.loss) == (6, pytest.approx(expected.loss, 1e-5))
+    assert_close(job.point(), alone.point(), rtol=0, atol=1e-5)
+    weights = job.optimizer.minimize(ours + 1e-6 * ours, 2, balance=True).weights
+    assert (1e-2 < weights[1] < 1e2, on_all_ranks(weights)[1]) == (True, weights)
+
+
+@scenario("ddp")
+def ranks_share_the_rows_of_a_sketch_and_switch_together(how, folder):
+    fit = Oscillator(wrap=DistributedDataParallel).lead_with_gauss_newton()
+    result = fit.optimizer.minimize(fit.loss, 32, balance=True)
+    assert fit.error() < 1e-4
+    first, second = on_all_ranks((result, fit.point.tolist()))
+    assert first == second
 
 
 @scenario("lightning.pytorch")

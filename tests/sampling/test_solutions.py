@@ -80,7 +80,7 @@ def test_preferred_samples_keep_the_mean_and_favour_the_hard(places):
     losses, other = (40 * (x[:, 0] - 1)).exp() - 5, x[:, 1].double()
     means = []
     for _ in range(200):
-        taken, weights = prefer(losses, places and x, 100)
+        taken, weights = next(prefer(losses, places and x, 100))
         means.append(
             torch.stack(
                 [weights.sum(), weights @ (losses[taken] + 5.0).double(), weights @ other[taken]]

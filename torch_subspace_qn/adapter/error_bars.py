@@ -19,11 +19,14 @@ from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..problem.points import Points
 from ..ranks.discovery import find_ranks
+from ..sampling.closure import Memory, SampledClosure
+from ..sampling.mean import SampleMean
 from ..steppers.quasi_newton.rescaling import base_point, respond
 from ..steppers.quasi_newton.scales import Probe, Response
 from ..uncertainty.estimate import check_size, estimate, read_residuals
 from ..uncertainty.report import Uncertainty, reported
 from .arithmetic import OwnArithmetic
+from .linearized import linearize, take_all_data
 from .options import Group, all_parameters, parameter_names, read_options
 from .survey import candidates, hides_its_problem, survey
 from .variable_options import read_box, read_weight_decay
@@ -41,6 +44,10 @@ def uncertainty(
     trainable = [p for p in tensors if p.requires_grad] or tensors
     check_size(sum(p.numel() for p in dict.fromkeys(trainable) if not is_lazy(p)))
     own = OwnArithmetic(trainable[0].device)
+    sampled = None
+    if isinstance(closure, SampleMean):
+        sign = -1.0 if options.maximize else 1.0
+        closure = sampled = SampledClosure(closure, Memory(), tensors, sign, own.call)
     draws = partial(own.call, RepeatedDraws(closure, trainable[0].device, known=False))
     calls = ClosureCalls(draws, recover_from, options.maximize, None, lambda: None)
     with own, _keeping_gradients(tensors):
@@ -56,8 +63,14 @@ def uncertainty(
         objective = Objective(parameters, gradients, box, calls, ranks, points, Clamping(), decay)
         parameters.read(given, None)
         try:
-            objective.begin(objective.evaluate_start()[0])
             names = parameter_names(groups)
+            if sampled:
+                calls.discard_ahead()
+                take_all_data(sampled, objective)
+                objective.evaluate_start()  # which brings the parameters within their bounds
+                count = linearize(sampled, objective, names)
+                residuals = count if residuals is None else residuals
+            objective.begin(objective.evaluate_start()[0])
             return _at_accepted_point(
                 objective, residuals, [names[i] for i in parameters.positions]
             )

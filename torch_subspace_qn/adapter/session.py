@@ -27,7 +27,9 @@ from ..result import Result
 from ..run.options import Options
 from ..run.stepper import Stepper
 from ..sampling.closure import LEAST_HISTORY, Memory, SampledClosure
-from ..sampling.mean import SampleMean
+from ..sampling.mean import SampleMean, has_squares
+from ..steppers.gauss_newton.state import SquaresRun, SquaresState
+from ..steppers.hybrid import Hybrid
 from ..steppers.quasi_newton.state import IterationState
 from ..steppers.quasi_newton.stepper import QuasiNewton
 from ..steppers.sampled import Sampled
@@ -38,7 +40,7 @@ from . import saving
 from .arithmetic import OwnArithmetic
 from .blocks import describe_plan, read_parts, read_plan
 from .counters import Counters
-from .options import Group, all_parameters, read_options
+from .options import Group, all_parameters, parameter_names, read_options
 from .request import Request
 from .survey import candidates, hides_its_problem, survey
 from .variable_options import read_box, read_scaling, read_weight_decay
@@ -66,7 +68,7 @@ class Session:
         self._by_hand: frozenset[int] = frozenset()
         """Those of them whose `.grad` it sets."""
         self._closure_draws = False
-        self._sampling = Memory()
+        self._sampling, self._squares = Memory(), SquaresState()
 
     def check(self, groups: list[Group]) -> None:
         """Raise now what a step would raise later."""
@@ -122,6 +124,9 @@ class Session:
                 if sampled:
                     sampled.prepare(state.ranks, objective.weight_decay, afresh=options.final)
                     stepper = Sampled(sampled, state, objective, options, draws.renew)
+                    if has_squares(loss):
+                        run = SquaresRun(sampled, state, objective, options, draws.renew, parameter_names(groups))
+                        stepper = Hybrid(stepper, run, self._squares)
                 driver = request.driver(stepper, objective, own, counters)
                 driver.run()
         except BaseException:
@@ -154,7 +159,7 @@ class Session:
     ) -> tuple[IterationState, Objective]:
         parameters = self._parameters(groups)
         if not sampled:
-            self._sampling = Memory()
+            self._sampling, self._squares = Memory(), SquaresState()
         state, box = self._prepare(groups, options, parameters, sampled)
         decay = read_weight_decay(groups, parameters, state.ranks)
         return state, Objective(
@@ -231,7 +236,8 @@ class Session:
         if self.state is None or self._problem is None:
             return saving.copies(self._waiting)
         ranks, plan = self.state.ranks, self.state.hessian.variables.plan
-        snapshot = self.state.snapshot() | {"sampling": self._sampling.schedule.snapshot()}
+        snapshot = self.state.snapshot()
+        snapshot |= {"sampling": self._sampling.schedule.snapshot(), "squares": self._squares.snapshot()}
         return [Shard(self._problem, plan, ranks.partition, ranks.rank, snapshot)]
 
     def save(self, groups: list[Group], purpose: Purpose = Purpose.OWN_SHARE) -> packing.Entry:
@@ -255,8 +261,9 @@ class Session:
         self._waiting, self._consolidated = shards, []
         self._surveyed = frozenset()
         self._by_hand = frozenset(shards[0].problem.by_hand if shards else ())
-        self._sampling = Memory()
+        self._sampling, self._squares = Memory(), SquaresState()
         if shards:
+            self._squares.restore(shards[0].snapshot["squares"], torch.device("cpu"))
             self._sampling.schedule.restore(shards[0].snapshot["sampling"], torch.device("cpu"))
 
 

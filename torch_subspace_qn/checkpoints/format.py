@@ -192,6 +192,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
         diagnosis=Record(suspicion=(INTEGER, "_suspicion"), warned=(FLAG, "_warned")),
         recovery=_RECOVERY,
         sampling=_SAMPLING,
+        squares=_SQUARES,
     )
 
 
@@ -252,6 +253,33 @@ _SAMPLING = Record(
     streaming=FLAG,
     cooling=(FLOAT, "step_decay"),
     steps=INTEGER,
+)
+_NUMBERS, _PAIR = list_of(FLOAT), Row(FLOAT, FLOAT)
+_SQUARES = Record(
+    lambda squares, _: squares["damping"] >= 0 and all(rows > 0 for rows in squares["rows"]),
+    steps=INTEGER,
+    damping=FLOAT,
+    rows=_NUMBERS,
+    switching=Record(
+        uses_gauss_newton=FLAG,
+        is_on_trial=FLAG,
+        has_last_word=FLAG,
+        gain=FLOAT,
+        cost=FLOAT,
+        steps=INTEGER,
+        trial_gain=FLOAT,
+        trial_cost=(FLOAT, "_trial_cost"),
+        spent=(FLOAT, "_spent"),
+        rates=(_PAIR, "_rates"),
+        measured_at=(_PAIR, "_measured_at"),
+    ),
+    balance=Record(
+        lambda balance, _: len(set(map(len, balance.values()))) == 1,
+        log_sizes=(_NUMBERS, "_log_sizes"),
+        boosts=(_NUMBERS, "_boosts"),
+        marks=(_NUMBERS, "_marks"),
+        waits=(list_of(INTEGER), "_waits"),
+    ),
 )
 
 

@@ -43,7 +43,10 @@ def migrate_pickle(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_4(old: Any) -> dict[str, Any]:
-    """It kept the noise in two places, and a dead end's status in place of its cause."""
+    """It kept the noise in two places, and a dead end's status in place of its cause.
+
+    It had no MeanSquare.
+    """
     new: dict[str, Any] = map_tensors(lambda tensor: tensor, old)  # in new containers
     search_key, status, message = new["recovery"].pop("dead_end")
     new["recovery"] |= {"search_key": search_key, "end": [status.upper(), message]}
@@ -53,6 +56,13 @@ def _from_format_4(old: Any) -> dict[str, Any]:
         points["lowest"] = None  # it was kept after the run had got lower
     longest = new["search"]["radius"]["safe"] * (not is_scaled)  # it was in the user's units
     new["search"]["radius"] = {"longest": longest, "latest": longest}
+    switching = {
+        **dict.fromkeys(("uses_gauss_newton", "is_on_trial", "has_last_word"), False),
+        **dict.fromkeys(("gain", "cost", "steps", "trial_gain", "trial_cost", "spent"), 0),
+        **{pair: [0.0, 0.0] for pair in ("rates", "measured_at")},
+    }
+    balance = {key: list[float]() for key in ("log_sizes", "boosts", "marks", "waits")}
+    new["squares"] = {"steps": 0, "damping": 0.0, "rows": [], "switching": switching, "balance": balance}
     return new
 
 

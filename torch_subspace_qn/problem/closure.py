@@ -63,6 +63,16 @@ class ClosureCalls:
             gradients.after_call()
             self._on_call()
 
+    def call_uncounted(self, ranks: Ranks) -> bool:
+        """Call the closure for no gradient, and return False after a listed exception."""
+        torch.clear_autocast_cache()
+        recoverable: tuple[type[BaseException], ...] = (PeerFailed, *self._recover_from)
+        try:
+            ranks.call(self._closure, bool(self._recover_from))
+        except recoverable:
+            return False
+        return True
+
     def discard_ahead(self) -> None:
         self._ahead = False
 

@@ -45,7 +45,7 @@ class Objective:
     ) -> None:
         self.weight_decay = weight_decay
         self.calls, self.ranks, self.limits = calls, ranks, parameters.limits
-        self._parameters, self._gradients, self._bounds = parameters, gradients, bounds
+        self.parameters, self._gradients, self._bounds = parameters, gradients, bounds
         self._points, self._clamping = points, clamping
         clamping.confine(bounds)
         self.box = clamping.inferred or bounds
@@ -88,10 +88,10 @@ class Objective:
         """Read the parameters into the next position, and return the accepted point there."""
         points, position = self._points, self._points.next_position
         if self.current.has_gradient is None:
-            self._parameters.read(position, None)
+            self.parameters.read(position, None)
             return None
         for point in filter(None, (points.lowest, points.current)):
-            self._parameters.read(position, point.position)
+            self.parameters.read(position, point.position)
             if not self._differ(position.vector, point.x):
                 return point
         return None
@@ -166,6 +166,12 @@ class Objective:
                 self._loaded = point
         return point
 
+    def visit(self, step: Tensor) -> None:
+        """Put the parameters a step away, within the bounds, for the caller to evaluate."""
+        self._place(1.0, step)
+        self._loaded = None
+        self.parameters.write(self._points.next_position)
+
     def _place(self, step: float, direction: Tensor) -> Tensor:
         """Set the next position, and return the direction in which the path goes on."""
         x = self._points.next_position.vector
@@ -230,9 +236,9 @@ class Objective:
 
     def _write(self, point: Point) -> None:
         if self._loaded is not point:
-            self._parameters.write(point.position)
+            self.parameters.write(point.position)
             if point.has_gradient is not None:
-                self._parameters.write_gradients(
+                self.parameters.write_gradients(
                     point.gradient, point.has_gradient, self.calls.sign, self._gradients
                 )
             torch.clear_autocast_cache()
@@ -241,7 +247,7 @@ class Objective:
     def _evaluate(self, direction: Tensor | None, write: bool = True) -> Point:
         self._loaded = None
         if write:
-            self._parameters.write(self._points.next_position)
+            self.parameters.write(self._points.next_position)
         point = self._call(direction)
         if point.edited and not self.calls.exhausted:
             point = self._clamping.settle(point, lambda: self._call(direction))
@@ -249,7 +255,7 @@ class Objective:
         return point
 
     def _call(self, direction: Tensor | None) -> Point:
-        parameters, box, sign = self._parameters, self.box, self.calls.sign
+        parameters, box, sign = self.parameters, self.box, self.calls.sign
         position, gradient = self._points.next_position, self._points.next_gradient
         x, g, active = position.vector, gradient.vector, None
         loss = self.calls.call(parameters, self._gradients, self.ranks)

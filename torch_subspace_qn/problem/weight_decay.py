@@ -22,6 +22,14 @@ class WeightDecay:
             gradient.views[i].add_(data[i], alpha=self._rates[i])
         return self._held_term() * (ranks.size if ranks.partition.shard_axes else 1)
 
+    def gradient(self) -> Tensor:
+        """Return λp as a flat vector."""
+        flat, data = self._parameters.flat(), self._parameters.data()
+        flat.vector.zero_()
+        for i in self._decayed:
+            flat.views[i].add_(data[i], alpha=self._rates[i])
+        return flat.vector
+
     def value(self) -> float:
         """Return the whole term, at the parameters as they are."""
         return self._ranks.measure([self._held_term()], [])[0]

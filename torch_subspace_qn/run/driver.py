@@ -45,6 +45,7 @@ class Driver:
         stop, last_is_best = Stop(Cause.INTERRUPTED), False
         try:
             ended = self._iterate()
+            self._stepper.finish()
             last_is_best = not (validation and validation.finish(self._budget.n_iter))
             stop = ended
         finally:

@@ -27,7 +27,8 @@ class Options:
     c2: float
     repeat_draws: bool
     max_time: float | None = None
-    """This and the next are set by `minimize` alone."""
+    """This and the next two are set by `minimize` alone."""
+    balance: bool = False
     final: bool = False
     """Whether the budgets are all that the run gets, and not just one step's."""
     max_trials: int | None = None

@@ -28,6 +28,7 @@ class Summary(NamedTuple):
 
     subspace_size: int
     sample_sizes: tuple[int, ...] | None = None
+    weights: tuple[float, ...] | None = None
 
 
 class Stepper(Protocol):
@@ -44,6 +45,9 @@ class Stepper(Protocol):
 
     def step(self, context: Context) -> Outcome:
         """Accept at most one point, with no more evaluations than the objective allows."""
+
+    def finish(self) -> None:
+        """Give up a point that was only on trial, since the run is about to end."""
 
     def summary(self) -> Summary:
         """Describe the state for a `Progress`."""

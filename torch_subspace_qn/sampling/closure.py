@@ -1,5 +1,8 @@
 """A SampleMean as the closure of a run, and what lasts from one such run to the next."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -42,6 +45,15 @@ class SampledClosure:
         self._dtype = torch.float64 if any(map(_is_double, tensors)) else torch.float32
         self.samples: list[Sample] = []
         self._estimator: Estimator | None = None
+        self.evaluation: Callable[[], Any] | None = None
+        """What a call does instead, for a stepper that needs more or less than the gradient."""
+        for index, term in enumerate(self._terms):
+            if term.squared and sign * term.weight < 0:
+                raise ValueError(
+                    f"{_name(index, term)} has a negative weight in the loss that is minimised "
+                    f"({sign * term.weight:g}), so its residuals would be driven up. Look at its "
+                    "sign, and at maximize."
+                )
 
     @property
     def estimator(self) -> Estimator:
@@ -54,7 +66,7 @@ class SampledClosure:
             samplers = self._new_samplers(alone)
             few = [sampler.uniform(min(_SURVEY_SIZE, sampler.most)) for sampler in samplers]
             return self._make_estimator(samplers, alone).backward(few)
-        return self._estimator.backward(self.samples)
+        return self.evaluation() if self.evaluation else self._estimator.backward(self.samples)
 
     def prepare(self, ranks: Ranks, weight_decay: WeightDecay | None, afresh: bool) -> None:
         """Go on with the latest sizes, and unless `afresh`, with the samples if they still fit."""
@@ -68,6 +80,8 @@ class SampledClosure:
             memory.segment = memory.batches = None
         self._estimator = estimator = self._make_estimator(memory.samplers, ranks)
         estimator.weight_decay = weight_decay
+        for sampler in memory.samplers:
+            sampler.factor = 1.0
         resumed = len(memory.schedule.sizes) == len(terms)
         schedule = memory.schedule = memory.schedule if resumed else Schedule()
         sizes = zip(memory.samplers, schedule.sizes or [_FIRST_SIZE] * len(terms), strict=True)
@@ -81,16 +95,23 @@ class SampledClosure:
             memory.segment = Segment(estimator, schedule.sizes, resumed and not schedule.refining)
         self.samples = memory.segment.fitted
 
-    def _new_samplers(self, ranks: Ranks) -> list[Sampler]:
-        def name(index: int, term: Term) -> str:
-            return f"SampleMean {index} ({getattr(term.losses, '__name__', 'losses')})"
+    def take_new_segment(self) -> None:
+        """Draw uniform samples of the schedule's sizes."""
+        self.memory.segment = Segment(self.estimator, self.memory.schedule.sizes, False)
+        self.samples = self.memory.segment.fitted
 
+    def _new_samplers(self, ranks: Ranks) -> list[Sampler]:
         terms = enumerate(self._terms)
-        return [Sampler(term, name(index, term), ranks, self._dtype) for index, term in terms]
+        return [Sampler(term, _name(index, term), ranks, self._dtype) for index, term in terms]
 
     def _make_estimator(self, samplers: list[Sampler], ranks: Ranks) -> Estimator:
         tensors = list(dict.fromkeys(self._tensors))
         return Estimator(samplers, self._functions, tensors, ranks, self._sign, self._call)
+
+
+def _name(index: int, term: Term) -> str:
+    kind, function = ("MeanSquare", "residuals") if term.squared else ("SampleMean", "losses")
+    return f"{kind} {index} ({getattr(term.losses, '__name__', function)})"
 
 
 def _is_double(tensor: Tensor) -> bool:

@@ -16,6 +16,9 @@ from .mean import Term
 from .samples import Sample, Sampler
 from .sources import tensors_in
 
+BACKWARD_COST = 2
+"""A backward pass counts as so many forward ones."""
+
 UserCall = Callable[..., Any]
 """Runs a function with the user's autocast and precision, and with gradients on."""
 
@@ -60,6 +63,7 @@ class Estimator:
         return self._call(lambda: [sampler.uniform(size) for sampler, size in pairs])
 
     def _whole_values(self) -> Iterator[Tensor]:
+        """Yield the value of each plain function, with its weight."""
         for term in self._functions:
             value = term.losses()
             if not isinstance(value, Tensor | float | int) or torch.as_tensor(value).numel() != 1:
@@ -69,10 +73,12 @@ class Estimator:
                 )
             yield term.weight * torch.as_tensor(value, device=self._ranks.device).reshape(())
 
-    def _parts(self, samples: list[Sample]) -> Iterator[Tensor]:
+    def parts(self, samples: list[Sample], with_squares: bool = True) -> Iterator[Tensor]:
+        """Yield what each chunk and each plain function adds to this rank's loss."""
         for sampler, sample in zip(self.samplers, samples, strict=True):
-            for batch, weights in sample.chunks():
-                yield sampler.term.weight * (sampler.losses(batch, weights) * weights).sum()
+            for batch, weights in sample.chunks() if with_squares or not sampler.term.squared else ():
+                sampler.count(len(weights), BACKWARD_COST)
+                yield sampler.weight * (sampler.losses(batch, weights) * weights).sum()
         yield from self._whole_values()
 
     def backward(self, samples: list[Sample]) -> Tensor:
@@ -80,9 +86,9 @@ class Estimator:
         trainable = [p for p in self._parameters if p.requires_grad]
         total = torch.zeros((), dtype=self._wide, device=self._ranks.device)
         differentiable = False
-        for part in self._parts(samples):
+        for part in self.parts(samples):
             if part.requires_grad:
-                _accumulate(part, trainable)
+                accumulate(part, trainable)
                 differentiable = True
             total += _plain(part)
         if not differentiable:
@@ -98,8 +104,8 @@ class Estimator:
             mean, square, size, root = row
             if not math.isfinite(mean):
                 raise ValueError(self._describe_bad_sample(sampler, sample))
-            means.append(self._sign * sampler.term.weight * mean)
-            variances.append(sampler.term.weight**2 * max(square - mean * mean, 0.0))
+            means.append(self._sign * sampler.weight * mean)
+            variances.append(sampler.weight**2 * max(square - mean * mean, 0.0))
             evenness.append(root * root / size if size else 1.0)
         decay = self.weight_decay.value() if self.weight_decay else 0.0
         return Estimate(means, variances, evenness, self._sign * whole + decay)
@@ -133,13 +139,13 @@ def _plain(value: Any) -> Tensor:
     return value.detach().full_tensor() if is_sharded(value) else value.detach()
 
 
-def _accumulate(part: Tensor, parameters: list[Tensor]) -> None:
-    """Past DDP's hooks, so that gradients are averaged once per evaluation. FSDP2 needs its own."""
+def accumulate(part: Tensor, parameters: list[Tensor], keep_graph: bool = False) -> None:
+    """Add to `.grad` past DDP's hooks, so that ranks average once per evaluation. FSDP2 needs its own."""
     if is_sharded(parameters[0]):
         part.backward()
         return
     try:
-        gradients = torch.autograd.grad(part, parameters, allow_unused=True)
+        gradients = torch.autograd.grad(part, parameters, None, keep_graph, allow_unused=True)
     except RuntimeError as error:
         if "a second time" in str(error):
             add_note(error, "A SampleMean's functions must return their losses without backward().")

@@ -1,7 +1,7 @@
-"""SampleMean: a loss that is a weighted sum of means over samples."""
+"""SampleMean and MeanSquare: losses that are weighted sums of means over samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
@@ -16,6 +16,8 @@ class Term(NamedTuple):
     source: Any
     """None for a function that is evaluated whole."""
     weight: float = 1.0
+    squared: bool = False
+    """Whether `losses` returns residuals, whose squares are the losses."""
 
 
 class SampleMean:
@@ -82,6 +84,31 @@ class SampleMean:
             "A SampleMean has no value until SubspaceBFGS chooses its samples. Pass it to "
             "minimize or step in place of the closure; in Lightning, with manual optimization."
         )
+
+
+class MeanSquare(SampleMean):
+    """The mean square of `residuals(*batch)` over `source`, for `minimize` and `step`.
+
+    It is a `SampleMean` whose residuals the optimizer sees, so that it can take Gauss-Newton steps
+    wherever they gain more than quasi-Newton ones. See docs/least-squares.md.
+
+    Args:
+        residuals: Returns a tensor with the samples along its first axis, or a list or tuple of
+            such tensors, whose mean squares add. It may call `torch.autograd.grad`.
+        source: As for `SampleMean`.
+    """
+
+    def __init__(self, residuals: Callable[..., Tensor | Sequence[Tensor]], source: Any) -> None:
+        if not callable(residuals):
+            found = type(residuals).__name__
+            raise TypeError(f"residuals must be a function of a batch, got a {found}")
+        check_source(source)
+        self.terms = (Term(residuals, source, squared=True),)
+
+
+def has_squares(loss: Any) -> bool:
+    """Return whether a loss has a term that is a MeanSquare."""
+    return isinstance(loss, SampleMean) and any(term.squared for term in loss.terms)
 
 
 def _terms(value: Any) -> tuple[Term, ...]:

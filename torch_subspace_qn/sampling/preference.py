@@ -1,5 +1,7 @@
 """Importance sampling: hard samples are taken more often, and weigh less."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -11,12 +13,13 @@ _EVEN_SHARE = 0.25
 MOST_COORDINATES = 8
 
 
-def prefer(losses: Tensor, places: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
-    """Indices of `count` of a pool's samples, with weights under which any mean is unbiased.
+def prefer(losses: Tensor, places: Tensor | None, count: int, times: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield indices of `count` of a pool's samples, with weights under which a mean is unbiased.
 
     It is systematic sampling. A sample that is sure to be hit is taken once, so
     there may be fewer indices. It runs through the pool in the order of a space-filling curve
     through the samples' `places`, which leaves no holes, or else in the order of their losses.
+    It does so several `times`, with choices that share only the hardest samples.
     """
     losses = losses.to("cpu").double()
     order = losses.argsort() if places is None else _along_a_curve(places.to("cpu").double())
@@ -26,10 +29,11 @@ def prefer(losses: Tensor, places: Tensor | None, count: int) -> tuple[Tensor, T
     ends = odds.cumsum(0)
     spacing = ends[-1] / count
     offset = torch.rand((), dtype=ends.dtype, device="cpu")
-    marks = (torch.arange(count, device="cpu") + offset) * spacing
-    taken = torch.searchsorted(ends, marks).clamp_(max=len(ends) - 1).unique_consecutive()
-    chances = (odds[taken] / spacing).clamp_(max=1)
-    return order[taken], 1 / (chances * len(losses))
+    for turn in range(times):
+        marks = (torch.arange(count, device="cpu") + (offset + turn / times) % 1) * spacing
+        taken = torch.searchsorted(ends, marks).clamp_(max=len(ends) - 1).unique_consecutive()
+        chances = (odds[taken] / spacing).clamp_(max=1)
+        yield order[taken], 1 / (chances * len(losses))
 
 
 def _along_a_curve(places: Tensor) -> Tensor:

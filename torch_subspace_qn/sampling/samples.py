@@ -15,6 +15,7 @@ from ..ranks.interface import Ranks
 from ..subspace.stateful import map_tensors
 from .mean import Term
 from .preference import MOST_COORDINATES, prefer
+from .returned import checked_losses, checked_residuals
 from .sources import Batch, Rows, bytes_in, open_source, tensors_in
 
 # Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
@@ -32,7 +33,7 @@ class Sample:
     def __init__(
         self, fetches: list[Callable[[], Batch]], weights: list[Tensor], device: torch.device
     ) -> None:
-        self._fetches, self._weights, self._device = fetches, weights, device
+        self._fetches, self.weights, self._device = fetches, weights, device
         self.refetch()
 
     def refetch(self) -> None:
@@ -41,7 +42,7 @@ class Sample:
         self._bytes = 0
 
     def chunks(self) -> Iterator[tuple[Batch, Tensor]]:
-        for index, (fetch, weights) in enumerate(zip(self._fetches, self._weights, strict=True)):
+        for index, (fetch, weights) in enumerate(zip(self._fetches, self.weights, strict=True)):
             if index < len(self._kept):
                 batch = self._kept[index]
             else:
@@ -70,6 +71,10 @@ class Sampler:
         self.finite, self._longest, self._chunk = all(lengths), int(max(lengths)), int(min(chunks))
         self.most = int(sum(lengths) if self.finite else min(limits) * ranks.size)
         """The largest size, which of finite data is all."""
+        self.factor = 1.0
+        """What `balance` has multiplied the term's weight by."""
+        self.calls = self.points = 0
+        """The work so far, in forward passes and in the samples that they have had."""
         # The ranks' means are averaged, so one with more of the data must count for more.
         self._share = own[0] * ranks.size / self.most if self.finite else 1.0
 
@@ -79,60 +84,77 @@ class Sampler:
         now, before = ((r.size, r.device) for r in (ranks, self._ranks))
         return now == before and dtype == self._dtype and self._source.take_over(term.source)
 
+    @property
+    def weight(self) -> float:
+        return self.term.weight * self.factor
+
+    def count(self, points: int, passes: int = 1) -> None:
+        """Add the work of so many forward passes."""
+        self.calls, self.points = self.calls + passes, self.points + passes * points
+
     def allowed(self, size: int) -> int:
         return self.most if size * (SMALL_PART if self.finite else 1) > self.most else size
 
     def is_whole(self, size: int) -> bool:
         return self.finite and size >= self.most
 
-    def uniform(self, size: int) -> Sample:
+    def uniform(self, size: int, longest: int | None = None) -> Sample:
+        """Return a fresh sample, whose chunks are no longer than `longest`."""
         if not self.is_whole(size):
             count = self._own_count(size)
-            return self._sample(self._take(count), self._even_weights(count), count)
+            return self._sample(self._take(count), self._even_weights(count), count, longest)
         length = self._source.length or 0
-        spans, weights = self._spans(length, self._longest), self._even_weights(length)
+        spans, weights = self._spans(length, self._longest, longest), self._even_weights(length)
         fetches = [partial(self._source.all_rows, *span) for span in _non_empty(spans)]
         return Sample(list(fetches), _cut(weights, spans), self._ranks.device)
 
-    def preferred(self, size: int, pool_factor: int) -> Sample:
-        """Chosen by their losses from a pool that is so many times larger."""
+    def preferred(self, size: int, pool_factor: int, longest: int | None = None, times: int = 1) -> list[Sample]:
+        """Return samples that are chosen by their losses, from one pool that is so much larger."""
         count = self._own_count(size)
         pool_count = count * pool_factor
         rows = self._take(pool_count)
-        pool = self._sample(rows, self._even_weights(pool_count), pool_count)
+        pool = self._sample(rows, self._even_weights(pool_count), pool_count, longest)
         losses = torch.cat([self.losses(*chunk).detach() for chunk in pool.chunks()])
         # Each loss that is not finite is taken for the hardest, so that it gets noticed.
         if not (finite := losses.isfinite()).all():
             taken = finite.logical_not().nonzero()[:count, 0].cpu()
-            weights = self._even_weights(len(taken))
+            choices = [(taken, self._even_weights(len(taken)))] * times
         else:
-            taken, weights = prefer(losses, _places(pool), count)
-            weights = (weights * self._share).to(self._ranks.device, self._dtype)
-        return self._sample(tuple(part[taken.to(part.device)] for part in rows), weights, count)
+            choices = [
+                (taken, (weights * self._share).to(self._ranks.device, self._dtype))
+                for taken, weights in prefer(losses, _places(pool), count, times)
+            ]
+        return [
+            self._sample(tuple(part[taken.to(part.device)] for part in rows), weights, count, longest)
+            for taken, weights in choices
+        ]
 
     def losses(self, batch: Batch, weights: Tensor) -> Tensor:
-        """One for each sample."""
+        """Return a loss for each sample."""
+        parts = self._evaluate(batch, len(weights))
+        parts = [part.square() for part in parts] if self.term.squared else parts
+        first, *others = (part.flatten(1).mean(1) if part.ndim > 1 else part for part in parts)
+        return sum(others, first)
+
+    def residuals(self, batch: Batch, weights: Tensor) -> Tensor:
+        """Return a row for each sample, whose squares add up to its loss."""
+        parts = [part.reshape(len(weights), -1) for part in self._evaluate(batch, len(weights))]
+        parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
+        return torch.cat(parts, 1) if parts[1:] else parts[0]
+
+    def _evaluate(self, batch: Batch, count: int) -> list[Tensor]:
+        """Call the user's function, and check what it has done."""
         tensors = tensors_in(batch)
         writes = list(map(write_count, tensors))
-        losses, count = self.term.losses(*batch), len(weights)
+        returned = self.term.losses(*batch)
+        self.count(count)
         if writes != list(map(write_count, tensors)):
             raise ValueError(
                 f"{self.name} has edited its batch in place, which changes the samples, and maybe "
                 "the data itself. Work on a copy."
             )
-        if not isinstance(losses, Tensor) or not losses.is_floating_point():
-            found = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
-            raise TypeError(f"The losses of {self.name} must be a real tensor, got {found}")
-        if losses.shape[:1] != (count,):
-            advice = " Do not average or sum over them: use reduction='none'."
-            raise ValueError(
-                f"The losses of {self.name} must have one loss per sample along the first axis, "
-                f"but have the shape {tuple(losses.shape)} for {count} samples."
-                + advice
-                * (losses.numel() == 1)
-            )
-        losses = losses.to(self._dtype)
-        return losses.flatten(1).mean(1) if losses.ndim > 1 else losses
+        check = checked_residuals if self.term.squared else checked_losses
+        return [part.to(self._dtype) for part in check(returned, count, self.name)]
 
     def _own_count(self, size: int) -> int:
         return math.ceil(size / self._ranks.size)
@@ -146,15 +168,15 @@ class Sampler:
             pieces = [self._source.take(b - a) for a, b in self._spans(count, count)]
         return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
 
-    def _spans(self, count: int, most_on_any_rank: int) -> list[tuple[int, int]]:
-        length = self._chunk
+    def _spans(self, count: int, most_on_any_rank: int, longest: int | None = None) -> list[tuple[int, int]]:
+        length = min(self._chunk, longest or self._chunk)
         if self._ranks.device.type == "cpu":
             length = min(length, max(_CACHED_CHUNK, most_on_any_rank // _MANY_CHUNKS))
         chunks = math.ceil(most_on_any_rank / length)
         return list(pairwise(count * i // chunks for i in range(chunks + 1)))
 
-    def _sample(self, rows: Rows, weights: Tensor, most_on_any_rank: int) -> Sample:
-        spans = self._spans(len(weights), most_on_any_rank)
+    def _sample(self, rows: Rows, weights: Tensor, most_on_any_rank: int, longest: int | None) -> Sample:
+        spans = self._spans(len(weights), most_on_any_rank, longest)
         pieces = (tuple(part[a:b] for part in rows) for a, b in _non_empty(spans))
         fetches: list[Any] = [partial(self._source.batch, piece) for piece in pieces]
         return Sample(fetches, _cut(weights, spans), self._ranks.device)

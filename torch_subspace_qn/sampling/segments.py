@@ -39,7 +39,7 @@ class Segment:
         def draw(sampler: Sampler, size: int, pool: int) -> Sample:
             pool = min(pool, sampler.most // size)
             if preferring and pool > 1 and size <= _MOST_PREFERRED:
-                return sampler.preferred(size, pool)
+                return sampler.preferred(size, pool)[0]
             return sampler.uniform(size)
 
         pairs = list(zip(estimator.samplers, sizes, strict=True))

@@ -50,6 +50,9 @@ class Minibatch:
         """Return None, since one batch proves nothing."""
         return None
 
+    def finish(self) -> None:
+        """Do nothing, since every accepted point stands."""
+
     def summary(self) -> Summary:
         return Summary(self._hessian.size, tuple(self._schedule.sizes))
 

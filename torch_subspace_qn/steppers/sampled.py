@@ -62,10 +62,14 @@ class Sampled:
                 return self._minibatch.start()
             changed = self._state.evaluate_start(self._objective, self._options, Change.UNKNOWN)
         except BadStart:
-            self._name_bad_sample()
+            self.name_bad_sample()
             raise
         if (segment := self._memory.segment) and (changed or not segment.is_started):
             segment.start(self._estimator)
+
+    def renew(self) -> None:
+        """Have the next step draw a sample, since the point or the weights have changed."""
+        self._memory.segment = self._unreviewed = None
 
     def check(self) -> Stop | None:
         """Drop the segment's sample if it is spent. Its end is the run's only if none can help."""
@@ -90,9 +94,12 @@ class Sampled:
             elif self._goes_on_with_minibatches():
                 return self._minibatch.step(context)
         except BadStart:
-            self._name_bad_sample()
+            self.name_bad_sample()
             raise
         return Outcome()
+
+    def finish(self) -> None:
+        """Do nothing, since every accepted point stands."""
 
     def summary(self) -> Summary:
         return self._quasi_newton.summary()._replace(sample_sizes=tuple(self._schedule.sizes))
@@ -102,13 +109,17 @@ class Sampled:
         # After a return to the best point, what is known of it may be from a smaller sample.
         if not (self._partial() or self._objective.current.has_gradient is None):
             return self._quasi_newton.final_loss()
+        return self.fresh_loss()
+
+    def fresh_loss(self) -> float:
+        """Estimate the loss on a uniform sample that no step has seen, or on all of small data."""
         sizes = [
             size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL)
             for sampler, size in self._terms()
         ]
         return self._estimator.estimate(self._estimator.uniform(sizes)).loss
 
-    def _name_bad_sample(self) -> None:
+    def name_bad_sample(self) -> None:
         """Raise an error that names the sample, if one is to blame for a bad start."""
         if not self._objective.calls.error:
             self._objective.write_parameters()

@@ -38,6 +38,8 @@ class Policy(NamedTuple):
     """`preconditioner="auto"` is on wherever it pays."""
     takes_minibatches: bool = False
     """A run on samples may give each iteration a batch of its own."""
+    takes_gauss_newton: bool = False
+    """A MeanSquare may get Gauss-Newton steps."""
     takes_bounds: bool = False
     takes_psi: bool = True
 
@@ -48,6 +50,7 @@ _DEFAULT_POLICY = Policy(
     guards_fixed_steps=True,
     preconditions_by_default=True,
     takes_minibatches=True,
+    takes_gauss_newton=True,
     takes_bounds=True,
     takes_psi=False,
 )

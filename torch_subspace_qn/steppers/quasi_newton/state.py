@@ -11,7 +11,7 @@ from ...preconditioner.plan import Plan
 from ...problem.clamping import Clamping
 from ...problem.objective import Objective
 from ...problem.parameters import Parameters
-from ...problem.points import Points
+from ...problem.points import Point, Points
 from ...ranks.interface import Ranks
 from ...run.options import Options
 from ...subspace.bounded import BoundedModel
@@ -106,6 +106,17 @@ class IterationState(Stateful):
         objective.accept(move.new)
         self.search.radius.record(move)
         return self.hessian.update(move, tuning)
+
+    def jump(self, objective: Objective, point: Point) -> None:
+        """Accept a point that another method has found. H keeps its curvature."""
+        objective.begin(point)
+        self.rebase(objective)
+
+    def rebase(self, objective: Objective) -> None:
+        """Go on from the current point, to which no quasi-Newton step has led."""
+        self.hessian.rebase(objective.current)
+        self.search.abandon()
+        self.recovery.reset()
 
     def _begin_anew(self, objective: Objective, options: Options) -> None:
         """Start on a problem that is new, or has changed."""

@@ -39,6 +39,9 @@ class QuasiNewton:
     def start(self) -> None:
         self._state.evaluate_start(self._objective, self._options, Change.UNKNOWN)
 
+    def finish(self) -> None:
+        """Do nothing, since every accepted point stands."""
+
     def summary(self) -> Summary:
         return Summary(self._hessian.size)
 

@@ -1,0 +1,107 @@
+"""The nodes of an autograd graph, whose names, shapes and saved tensors are private to torch.
+
+Nothing that is read here is trusted: `jacobian/` checks the outcome against a backward pass.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+Node = Any
+Edge = tuple[Node, int]
+"""A node, and which of its operation's outputs is meant."""
+
+
+class Product(NamedTuple):
+    """Where the operands of a matrix product are among a node's edges and saved tensors."""
+
+    first_slot: int
+    """The second operand's is the next, and an earlier one holds what is added."""
+    saved: tuple[str, str]
+
+
+_PRODUCTS = {
+    "MmBackward0": Product(0, ("self", "mat2")),
+    "BmmBackward0": Product(0, ("self", "mat2")),
+    "MvBackward0": Product(0, ("self", "vec")),
+    "AddmmBackward0": Product(1, ("mat1", "mat2")),
+    "BaddbmmBackward0": Product(1, ("batch1", "batch2")),
+    "AddmvBackward0": Product(1, ("mat", "vec")),
+}
+
+
+def nodes_below(root: Node) -> list[Node]:
+    """Return the nodes that `root` leads to, each after all that it leads to itself."""
+    order, seen, stack = [], set(), [(root, False)]
+    while stack:
+        node, is_done = stack.pop()
+        if is_done:
+            order.append(node)
+        elif node is not None and node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack += [(below, False) for below, _ in node.next_functions]
+    return order
+
+
+def shape_of(edge: Edge) -> tuple[int, ...]:
+    """Return the shape of the tensor that an edge stands for."""
+    return tuple(edge[0]._input_metadata[edge[1]].shape)
+
+
+def product_of(node: Node) -> Product | None:
+    """Describe a node if its operation is a matrix product."""
+    return _PRODUCTS.get(node.name())
+
+
+def call(node: Node, gradients: dict[int, Tensor]) -> tuple[Tensor | None, ...]:
+    """Run one node. Unlike autograd's engine, this sums over no axis that was broadcast."""
+    run = getattr(node, "apply", node)  # a custom Function's node is not callable
+    found = run(*(gradients.get(i) for i in range(len(node._input_metadata))))
+    return found if isinstance(found, tuple) else (found,)
+
+
+def outer_factors(node: Node, slot: int, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return matrices L and R for which LᵀR is the gradient of one operand of a product.
+
+    Their rows run along the other operand's free axis. None stands for a batch of products.
+    """
+    product = _PRODUCTS[node.name()]
+    is_first = slot == product.first_slot
+    other = getattr(node, f"_saved_{product.saved[is_first]}").detach()
+    if gradient.ndim == 3:
+        if len(gradient) > 1:
+            return None
+        gradient, other = gradient[0], other[0]
+    gradient, other = (t[:, None] if t.ndim == 1 else t for t in (gradient, other))
+    if product.first_slot and node._saved_alpha != 1:
+        gradient = gradient * node._saved_alpha
+    return (gradient.T, other.T) if is_first else (other, gradient)
+
+
+def unsummed_gradient(node: Node, slot: int, gradient: Tensor) -> Tensor | None:
+    """Return an operand's gradient before the sum over the axes along which it was broadcast.
+
+    An operation that is not known to leave that sum to the engine may have taken it all the same.
+    """
+    name = node.name()
+    if name in _PRODUCTS:
+        return gradient if node._saved_beta == 1 else gradient * node._saved_beta
+    if name in ("ExpandBackward0", "RepeatBackward0"):
+        return gradient
+    if name == "NativeLayerNormBackward0":
+        mean, inverse_deviation = node._saved_result1, node._saved_result2
+        return gradient * (node._saved_input - mean) * inverse_deviation if slot == 1 else gradient
+    if name == "NativeLayerNormBackwardBackward0":
+        if slot == len(node.next_functions) - 1:  # the bias
+            return None
+        # The weight appears only in a product with the first operand.
+        return call(node, {0: gradient})[0] * node._saved_grad_out / node._saved_weight
+    return call(node, {0: gradient})[slot]
+
+
+def gradients_into(nodes: list[Node], output: Tensor, seed: Tensor) -> tuple[Tensor | None, ...]:
+    """Return what a backward pass hands to each node. It computes no gradient of a parameter."""
+    edges: list[Any] = [torch.autograd.graph.GradientEdge(node, 0) for node in nodes]
+    return torch.autograd.grad(output, edges, seed, retain_graph=True, allow_unused=True)

@@ -1,0 +1,1 @@
+"""The Jacobian of residuals that ordinary PyTorch code has computed, and its products."""

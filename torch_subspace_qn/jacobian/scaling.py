@@ -1,0 +1,123 @@
+"""The change of variables x = Wz in which a Gauss-Newton step is damped."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .matrix import Column, Jacobian, Outer, as_dense
+from .rows import matrix_height
+
+POWER, FLOOR, LEVEL, VECTOR = 0.18, 1e-6, 0.18, 0.18
+# A longer side of a weight gets no factor, whose decomposition would cost more than it gains.
+_LONGEST_SIDE = 512
+
+
+class Factors(NamedTuple):
+    """W on one weight, which takes a matrix Z to scale · left Z right. None stands for I."""
+
+    left: Tensor | None
+    right: Tensor | None
+    scale: Tensor
+
+    def times(self, z: Tensor) -> Tensor:
+        z = z if self.left is None else self.left @ z
+        return self.scale * (z if self.right is None else z @ self.right)
+
+
+class Scaling:
+    """W is symmetric, with a block for each parameter: a Kronecker product, or a diagonal.
+
+    A model with no weights gets Moré's scaling, by the longest that each column has been, so that
+    its variables' units do not matter. A network gets about the square root of that.
+    """
+
+    def __init__(
+        self,
+        jacobian: Jacobian,
+        diagonal_only: Collection[int],
+        held: Tensor | None,
+        longest: Tensor | None,
+    ) -> None:
+        """`held` marks variables that may not move, and `longest` is that of the last scaling."""
+        self._jacobian, shapes = jacobian, jacobian.shapes
+        self._sizes, self._heights = jacobian.sizes, list(map(matrix_height, shapes))
+        squares = jacobian.zeros(jacobian.n)
+        moments: dict[int, list[Tensor | None]] = {}
+        for index, own in enumerate(squares.split(self._sizes)):
+            column, height = jacobian.columns[index], self._heights[index]
+            for _, block in column:
+                own += _column_squares(block)
+            if column and 1 < height < len(own) and index not in diagonal_only:
+                moments[index] = _moments(column, height)
+        self.is_free = squares > 0 if held is None else (squares > 0) & ~held
+        """A variable that the residuals do not feel has no scale, and must keep its bits."""
+        self.is_network = bool(moments) or sum(len(s) > 1 < s.numel() for s in shapes) > 1
+        """If not, W is diagonal."""
+        self.squares = squares
+        """The squared length of each column."""
+        self.longest = squares if longest is None or self.is_network else squares.maximum(longest)
+        mean = squares.mean()
+        diagonal = (squares / mean + FLOOR) ** -VECTOR if self.is_network else self.longest.rsqrt()
+        self._diagonal = diagonal.where(self.is_free, 0).split(self._sizes)
+        levels = [(own.mean() / mean + FLOOR) ** -LEVEL for own in squares.split(self._sizes)]
+        self._factors = {i: Factors(*map(_root, pair), levels[i]) for i, pair in moments.items()}
+
+    def times(self, z: Tensor) -> Tensor:
+        """Return Wz."""
+        return torch.cat(
+            [
+                self._factors[i].times(part.view(self._heights[i], -1)).flatten()
+                if i in self._factors
+                else self._diagonal[i] * part
+                for i, part in enumerate(z.split(self._sizes))
+            ]
+        )
+
+    def columns(self, dtype: torch.dtype) -> Iterator[Column]:
+        """Yield the blocks of JW, one parameter at a time."""
+        for index, column in enumerate(self._jacobian.columns):
+            factors, scaled = self._factors.get(index), Column()
+            for rows, block in column:
+                if factors and isinstance(block, Outer):
+                    left = block.left if factors.left is None else block.left @ factors.left
+                    right = block.right if factors.right is None else block.right @ factors.right
+                    block = Outer((left * factors.scale).to(dtype), right.to(dtype))
+                elif factors:
+                    matrices = as_dense(block).unflatten(1, (self._heights[index], -1))
+                    block = factors.times(matrices).flatten(1).to(dtype)
+                else:
+                    block = (as_dense(block) * self._diagonal[index]).to(dtype)
+                scaled.append((rows, block))
+            yield scaled
+
+
+def _column_squares(block: Outer | Tensor) -> Tensor:
+    """Return the squared length of each column, with several uses taken for unrelated."""
+    if isinstance(block, Outer):
+        left, right = (side.flatten(0, 1).square() for side in block)
+        return (left.T @ right).flatten()
+    return block.square().sum(0)
+
+
+def _moments(column: Column, height: int) -> list[Tensor | None]:
+    """Return ΣGGᵀ and ΣGᵀG over the rows G of a weight, or None for a side that is too long."""
+    sums: list[Tensor | None] = [None, None]
+    for _, block in column:
+        if isinstance(block, Outer):
+            sides = [a * b.norm(dim=2, keepdim=True) for a, b in (block, block[::-1])]
+        else:
+            sides = [block.unflatten(1, (height, -1)).mT, block.unflatten(1, (height, -1))]
+        for axis, side in enumerate(sides):
+            if side.shape[2] <= _LONGEST_SIDE:
+                rows, before = side.flatten(0, 1), sums[axis]
+                sums[axis] = rows.T @ rows if before is None else before.addmm_(rows.T, rows)
+    return sums
+
+
+def _root(moment: Tensor | None) -> Tensor | None:
+    if moment is None:
+        return None
+    values, vectors = torch.linalg.eigh((moment / moment.diagonal().mean()).nan_to_num_(0, 0, 0))
+    return (vectors * (values.clamp(min=0) + FLOOR) ** -POWER) @ vectors.T

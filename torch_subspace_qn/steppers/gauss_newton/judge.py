@@ -1,0 +1,78 @@
+"""Measures what a round has gained, on a sample that no method fits."""
+
+import math
+
+from ...problem.objective import Objective
+from ...run.log import logger
+from ...sampling.estimator import Estimate, Estimator
+from ...sampling.samples import SMALL_PART, Sample, Sampler
+from .state import SquaresState
+
+# The sample has this size for each term, and is chosen by its losses from so many times as many.
+_SIZE, _POOL = 2048, 6
+# No round counts as gaining or losing more than this.
+_MOST_GAIN = 30.0
+
+
+class Judge:
+    """Compares losses on the same sample, so that most of its noise cancels."""
+
+    def __init__(self, estimator: Estimator, objective: Objective, state: SquaresState) -> None:
+        self._estimator, self._objective, self._state = estimator, objective, state
+        self._is_exact = False
+        self._latest: Estimate | None = None
+        """At the current point, or where the round began."""
+
+    def renew(self) -> None:
+        """Have a new sample drawn, where the losses are now largest."""
+        self._state.held_out, self._latest = [], None
+
+    def forget_losses(self) -> None:
+        """Take note that the point has changed since the last `gain`."""
+        self._latest = None
+
+    def begin(self, is_exact: bool) -> None:
+        """Measure from the current point on. If `is_exact`, its own loss is of all the data."""
+        if is_exact != self._is_exact or self._latest is None:
+            self._is_exact = is_exact
+            self._latest = self._estimate()
+
+    def gain(self) -> float:
+        """Return the log of the factor by which the squares have fallen, with the other terms' fall."""
+        before, self._latest = self._latest, (now := self._estimate())
+        assert before is not None
+        size = abs(now.loss) if self._is_exact else sum(self._squares(now))
+        if not size > 0:
+            return 0.0
+        ratio = 1 + (before.loss - now.loss) / size
+        return min(math.log(max(ratio, math.exp(-_MOST_GAIN))), _MOST_GAIN)
+
+    def rebalance(self) -> None:
+        """Renew the weights, by the losses at the current point."""
+        state, losses = self._state, self._squares(self._latest or self._estimate())
+        state.balance.renew(state.terms, losses, self._estimator, self._objective)
+        self._latest = None
+        logger.debug("Balance: the weights are now %s.", [s.weight for s in self._estimator.samplers])
+
+    def _squares(self, estimate: Estimate) -> list[float]:
+        pairs = zip(self._estimator.samplers, estimate.means, strict=True)
+        return [mean for sampler, mean in pairs if sampler.term.squared]
+
+    def _estimate(self) -> Estimate:
+        estimator, state = self._estimator, self._state
+        if self._is_exact:
+            return Estimate([], [], [], self._objective.current.loss)
+        self._objective.write_parameters()
+        state.held_out = state.held_out or estimator.as_user(lambda: [self._draw(s) for s in estimator.samplers])
+        estimate = estimator.estimate(state.held_out)
+        evenness = dict(zip(estimator.samplers, estimate.evenness, strict=True))
+        for term in state.terms:
+            term.evenness = evenness[term.sampler]
+        return estimate
+
+    def _draw(self, sampler: Sampler) -> Sample:
+        if sampler.most < SMALL_PART * _SIZE:
+            return sampler.uniform(sampler.most if sampler.finite else min(_SIZE, sampler.most))
+        # The losses of an untrained model say nothing of where it will be hard.
+        is_trained = self._state.switching.is_on_trial or self._state.switching.uses_gauss_newton
+        return sampler.preferred(_SIZE, _POOL)[0] if is_trained else sampler.uniform(_SIZE)

@@ -1,0 +1,102 @@
+"""The damped linear least-squares problem of a Gauss-Newton step.
+
+With m rows and n variables, the step lies in the span of the rows. For m < n it comes from the
+m × m matrix JJᵀ, and otherwise from the n × n matrix JᵀJ. Both are taken in the variables z of
+a `Scaling`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...jacobian.gram import gram_matrix, normal_matrix
+from ...jacobian.matrix import Jacobian
+from ...jacobian.scaling import Scaling
+from ...ranks.interface import Ranks
+
+# From this damping on, the rounding errors of a Gram matrix in float32 do not matter.
+SINGLE_FROM = 3e-8
+# Below this share of the trace, even float64 cannot show a damping.
+LEAST_DAMPING = 1e-18
+# Up to this n, JᵀJ costs little whatever m is.
+FEW_VARIABLES = 288
+
+
+class LinearModel:
+    """J, and the lower triangle of the smaller of its two Gram matrices."""
+
+    def __init__(self, jacobian: Jacobian, scaling: Scaling, damping: float, ranks: Ranks) -> None:
+        """It serves dampings down to about a tenth of `damping`."""
+        self.jacobian, self.scaling = jacobian, scaling
+        self.is_dual = jacobian.m < jacobian.n > FEW_VARIABLES
+        side, like = jacobian.m if self.is_dual else jacobian.n, jacobian.zeros()
+        dtype = torch.float32 if damping >= SINGLE_FROM and side > FEW_VARIABLES else like.dtype
+        columns, out = scaling.columns(dtype), like.new_zeros(side, side, dtype=dtype)
+        if self.is_dual:
+            self.gram = gram_matrix(columns, out, ranks)
+        else:
+            self.gram = normal_matrix(list(columns), jacobian.sizes, jacobian.m, out)
+        self.trace = self.gram.diagonal().sum().item()
+        self.is_single = dtype != like.dtype
+
+    def solver(self, damping: float, secant: Tensor | None = None) -> "Solver | None":
+        """Factor the matrix, or return None if it is not positive definite.
+
+        `damping` is a share of the trace, and `secant` is added to JᵀJ if W is diagonal.
+        """
+        matrix = self.gram.clone()
+        matrix.diagonal().add_(damping * self.trace)
+        if secant is not None:
+            scales = self.scaling.times(torch.ones_like(secant[0]))
+            matrix += scales * secant * scales[:, None]
+        failed = matrix.new_zeros((), dtype=torch.int32)
+        torch.linalg.cholesky_ex(matrix.T, upper=True, out=(matrix.T, failed))  # with no copy
+        return None if failed or not self.trace > 0 else Solver(self, matrix, damping * self.trace)
+
+    def undamped_gain(self, half_gradient: Tensor, eps: float) -> float:
+        """Return what the Gauss-Newton step would gain, or infinity if that cannot be told.
+
+        Directions that a Jacobian with the relative error `eps` cannot resolve are left out.
+        """
+        if self.is_dual or self.is_single:
+            return math.inf
+        matrix = self.gram.clone()
+        diagonal = matrix.diagonal()
+        diagonal.mul_(1 + max(100 * eps**2, 10 * torch.finfo(matrix.dtype).eps))
+        diagonal.masked_fill_(diagonal == 0, 1)
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        scaled = self.scaling.times(half_gradient.where(self.scaling.is_free, 0))
+        half = torch.linalg.solve_triangular(factor, scaled[:, None], upper=False)
+        return math.inf if failed else float(half.square().sum())
+
+
+class Solver:
+    """Minimises ‖Js − b‖² + λ‖z‖², where s = Wz, for one λ."""
+
+    def __init__(self, model: LinearModel, factor: Tensor, damping: float) -> None:
+        self._jacobian, self._scaling, self._is_dual = model.jacobian, model.scaling, model.is_dual
+        self._factor, self._damping = factor, damping
+
+    def _solve(self, b: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self._factor, b[:, None].to(self._factor), upper=False)
+        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0].to(b)
+
+    def _held(self, step: Tensor) -> Tensor:
+        """J's columns are zero where this changes the step, so that Js stays as it is."""
+        return step.where(self._scaling.is_free, 0)
+
+    def fit(self, b: Tensor) -> Tensor:
+        """Return the step s."""
+        if not self._is_dual:
+            return self.inverse_times(self._jacobian.transposed_times(b))
+        times = self._scaling.times
+        return self._held(times(times(self._jacobian.transposed_times(self._solve(b)))))
+
+    def inverse_times(self, v: Tensor) -> Tensor:
+        """Return W(WJᵀJW + λ)⁻¹Wv."""
+        times = self._scaling.times
+        if not self._is_dual:
+            return self._held(times(self._solve(times(v))))
+        plain = self._held(times(times(self._held(v))))
+        return (plain - self.fit(self._jacobian.times(plain))) / self._damping

@@ -1,0 +1,171 @@
+"""From a linearisation to a step, within the bounds and bent along the residuals' curvature."""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...jacobian.scaling import Scaling
+from ...problem.objective import Objective
+from .costs import Costs
+from .model import LEAST_DAMPING, LinearModel, Solver
+from .residuals import Draw, Linearization, Residuals, Values
+
+# A step is corrected until it falls short of the predicted gain by no more than this share.
+CLOSE_ENOUGH = 0.1
+# That takes at most so many corrections, each of which must shrink the shortfall by this factor.
+MOST_CORRECTIONS, CONTRACTION = 8, 0.8
+# Anderson's acceleration mixes so many of them.
+_DEPTH = 4
+# Variables that a step would take past their bounds are held there, and it is solved for again.
+_MOST_SOLVES = 3
+_MOST_DAMPINGS = 30
+
+
+class Step(NamedTuple):
+    """A step, and what the linear model says of it."""
+
+    vector: Tensor
+    """It may lead past the bounds, at which the objective then stops it exactly."""
+    residuals: Tensor
+    gain: float
+    solver: Solver
+    damping: float
+
+
+class Subproblem:
+    """The linear model at the current point. It gives a step for any damping."""
+
+    def __init__(
+        self,
+        here: Linearization,
+        x: Tensor,
+        objective: Objective,
+        costs: Costs,
+        bounded: Collection[int],
+        damping: float,
+        longest_columns: Tensor | None = None,
+    ) -> None:
+        self.here, self._objective, self._costs = here, objective, costs
+        self._bounded, self._damping, self._longest = bounded, damping, longest_columns
+        self.x, box = x, objective.box
+        self._held = box.active(self.x, here.half_gradient()) if box else None
+        self.model = self._model(self._held)
+
+    def _model(self, held: Tensor | None) -> LinearModel:
+        scaling = Scaling(self.here.jacobian, self._bounded, held, self._longest)
+        model = LinearModel(self.here.jacobian, scaling, self._damping, self._objective.ranks)
+        self._costs.count_model(model)
+        return model
+
+    def solve(
+        self,
+        damping: float,
+        max_step: float | None,
+        start: Tensor | None = None,
+        secant: Tensor | None = None,
+    ) -> Step | None:
+        """Return the step whose distance from `start` is damped, or None if there is none."""
+        here, model, held = self.here, self.model, self._held
+        start = here.jacobian.zeros(len(self.x)) if start is None else start * model.scaling.is_free
+        beyond = torch.zeros_like(start)
+        for solves_left in reversed(range(_MOST_SOLVES)):
+            self._costs.count_factor(model)
+            if (solver := model.solver(damping, secant)) is None:
+                return None
+            step = start - solver.fit(here.values.residuals + here.jacobian.times(start))
+            if here.remainder_gradient is not None:
+                step -= solver.inverse_times(here.remainder_gradient / 2)
+            if secant is not None:
+                step -= solver.inverse_times(secant @ start)
+            inside = self._inside(step)
+            if held is None or not (clipped := inside != step).any():
+                break
+            beyond, step = beyond.where(~clipped, step), inside
+            if solves_left:
+                start, held = start.where(~clipped, inside), held | clipped
+                model = self._model(held)
+        length = float(step.norm())
+        if not math.isfinite(length):
+            return None
+        if max_step is not None and length > max_step:
+            step, beyond = step * (max_step / length), 0 * beyond
+        change = here.jacobian.times(step)
+        gain = -change.dot(2 * here.values.residuals + change)
+        if here.remainder_gradient is not None:
+            gain -= here.remainder_gradient.dot(step)
+        vector = step.where(beyond == 0, beyond)
+        return Step(vector, here.values.residuals + change, float(gain), solver, damping)
+
+    def scaled_length(self, v: Tensor) -> float:
+        """Return the length of a step or a point, with each entry times that of its column."""
+        return float((self.model.scaling.longest.sqrt() * v).norm())
+
+    def solve_within(self, radius: float, max_step: float | None, secant: Tensor | None = None) -> Step | None:
+        """Return the least damped step whose `scaled_length` is within about `radius`.
+
+        W must be diagonal. The damping is found by Hebden's iteration, which rises to it.
+        """
+        damping, squares = max(LEAST_DAMPING, self._objective.limits.eps**2), self.model.scaling.longest
+        for _ in range(_MOST_DAMPINGS):
+            if (step := self.solve(damping, max_step, secant=secant)) is None:
+                damping *= 100
+                continue
+            if (length := self.scaled_length(self._inside(step.vector))) <= 1.2 * radius:
+                return step
+            pull = squares * self._inside(step.vector)
+            slope = float(pull.dot(step.solver.inverse_times(pull))) * self.model.trace
+            damping += max(length**2 / slope * (length / radius - 1) if slope > 0 < radius else 0, damping / 2)
+        return None
+
+    def _inside(self, step: Tensor) -> Tensor:
+        box = self._objective.box
+        return step.clamp(*(s if s is None else s - self.x for s in box)) if box else step
+
+    def as_direction(self, step: Tensor) -> Tensor:
+        """Return a step in the parameters' dtype. Adding its −0 changes no bit, not even of −0."""
+        return step.to(self.x.dtype).masked_fill(step == 0, -0.0)
+
+    def corrected(
+        self, step: Step, residuals: Residuals, draw: Draw, max_step: float | None
+    ) -> tuple[Tensor, Values]:
+        """Bend a step, so that the residuals come out as the linear model has predicted.
+
+        It is geodesic acceleration to any order, as a fixed-point iteration on the same factor with
+        Anderson's acceleration. A forward pass costs far less than a new Gram matrix.
+        """
+
+        def at(vector: Tensor) -> Values:
+            self._objective.visit(self.as_direction(vector))
+            return residuals.values(draw)
+
+        best, there, jacobian = step.vector, at(step.vector), self.here.jacobian
+        predicted = float(step.residuals.square().sum())
+        misses, images = list[Tensor](), list[Tensor]()
+        for _ in range(MOST_CORRECTIONS):
+            shortfall = there.size - predicted
+            if not CLOSE_ENOUGH * step.gain < shortfall < math.inf:
+                break
+            curvature = there.residuals - self.here.values.residuals - jacobian.times(self._inside(best))
+            images = [*images[1 - _DEPTH :], step.vector - step.solver.fit(curvature)]
+            misses = [*misses[1 - _DEPTH :], there.residuals - step.residuals]
+            bent = _extrapolated(images, misses)
+            if not float(bent.norm()) <= (max_step or math.inf):
+                break
+            again = at(bent)
+            if again.sketched_loss < there.sketched_loss:
+                best, there = bent, again
+            if not again.size - predicted < CONTRACTION * shortfall:
+                break
+        return best, there
+
+
+def _extrapolated(images: list[Tensor], misses: list[Tensor]) -> Tensor:
+    """Return the affine mix of some iterates for which the same mix of their misses is least."""
+    if len(images) == 1:
+        return images[0]
+    turns = torch.stack([misses[-1] - miss for miss in misses[:-1]])
+    shares = torch.linalg.solve_ex(turns @ turns.T, turns @ misses[-1]).result
+    return images[-1] - sum(s * (images[-1] - x) for s, x in zip(shares, images, strict=False))

@@ -1,0 +1,199 @@
+"""A run on a MeanSquare, which passes between quasi-Newton and Gauss-Newton steps."""
+
+import math
+
+from ..jacobian.differentiator import NoJacobian
+from ..problem.objective import BadStart
+from ..problem.points import Point
+from ..run.log import logger
+from ..run.stepper import Context, Outcome, Summary
+from ..run.termination import Stop
+from .gauss_newton.judge import Judge
+from .gauss_newton.setup import prepare
+from .gauss_newton.sketched import Sketched
+from .gauss_newton.state import SquaresRun, SquaresState
+from .gauss_newton.switching import Verdict
+from .gauss_newton.whole import LevenbergMarquardt
+from .quasi_newton.state import Change
+from .sampled import Sampled
+
+# No trial begins with less than this share of the budget left, since it could not pay.
+_LAST_TRIAL = 0.15
+# The first trial waits for so many steps, or for this share of the budget. Gauss-Newton steps that
+# start after 40 stay on convection's plateau for longer, and end 10 times higher on Helmholtz's.
+_WARM_UP, _WARM_UP_SHARE = 200, 0.15
+
+
+class Hybrid:
+    """A `Stepper` that hands each round of iterations to `Sampled`, or to a Gauss-Newton method."""
+
+    def __init__(self, sampled: Sampled, run: SquaresRun, state: SquaresState) -> None:
+        self._sampled, self._run, self._state = sampled, run, state
+        self._objective, self._switching = run.objective, state.switching
+        self._estimator, self._schedule = run.closure.estimator, run.closure.memory.schedule
+        self._whole: LevenbergMarquardt | None = None
+        self._before_trial: Point | None = None
+        self._is_stuck = False
+
+    def start(self) -> None:
+        """Measure the terms if they are new, and evaluate the start by the method that leads."""
+        run, state, switching = self._run, self._state, self._switching
+        if self._objective.box:  # the parameters may have to be brought within it first
+            self._sampled.start()
+        self._residuals, self._costs = prepare(run, state)
+        self._sketched = Sketched(run, state, self._residuals, self._costs)
+        self._judge = Judge(self._estimator, self._objective, state)
+        if run.options.balance:
+            state.balance.apply(state.terms, self._estimator, self._objective)
+        self._is_whole = self._takes_all_data()
+        switching.uses_gauss_newton |= self._is_whole and switching.is_new
+        if state.obstacle or not (self._is_whole or self._costs.has_time()):
+            switching.uses_gauss_newton = switching.is_on_trial = False
+        if self._is_whole and switching.uses_gauss_newton:
+            self._start_whole(Change.UNKNOWN)
+        else:
+            self._sampled.start()
+        self._begin_measuring()
+
+    def _takes_all_data(self) -> bool:
+        """Return whether Levenberg-Marquardt can be afforded. If it is cheap, take all the data."""
+        samplers, costs, schedule = self._estimator.samplers, self._costs, self._schedule
+        layouts = [term.whole_layout for term in self._state.terms]
+        if self._state.obstacle or not (all(s.finite for s in samplers) and costs.allows_whole(layouts)):
+            return False
+        sizes = [sampler.most for sampler in samplers]
+        if schedule.sizes != sizes and costs.is_cheap(layouts):
+            schedule.sizes, schedule.streaming = sizes, False
+            self._run.closure.take_new_segment()
+        return schedule.sizes == sizes
+
+    def _start_whole(self, change: Change) -> None:
+        self._whole = LevenbergMarquardt(self._run, self._state, self._residuals, self._costs)
+        try:
+            self._whole.start(change)
+        except BadStart:
+            self._sampled.name_bad_sample()
+            raise
+        except NoJacobian as obstacle:
+            self._give_up(obstacle)
+
+    @property
+    def _has_rounds(self) -> bool:
+        return self._state.obstacle is None or self._run.options.balance
+
+    @property
+    def _uses_gauss_newton(self) -> bool:
+        state = self._state
+        return self._switching.uses_gauss_newton and not (self._is_whole and state.has_failed)
+
+    def _begin_measuring(self) -> None:
+        if self._has_rounds:
+            self._judge.begin(self._is_whole and not self._run.options.balance)
+            self._began = self._costs.now()
+            if not self._switching.is_on_trial or self._is_whole:
+                self._before_trial = None
+            elif self._before_trial is None:
+                self._before_trial, self._switching.trial_gain = self._objective.copy_of_current(), 0.0
+
+    def check(self) -> Stop | None:
+        if self._uses_gauss_newton:
+            return self._whole.check() if self._whole else None
+        return None if self._is_stuck else self._unless_stuck(self._sampled.check())
+
+    def _unless_stuck(self, stop: Stop | None) -> Stop | None:
+        """Hold back the quasi-Newton method's end, if the other may still get further."""
+        is_last = self._is_whole or self._state.obstacle or (self._switching.has_last_word and not self._switching.is_on_trial)
+        self._is_stuck = bool(stop and stop.is_final and not is_last)
+        return None if self._is_stuck else stop
+
+    def step(self, context: Context) -> Outcome:
+        """Take a step of the round's method, or begin the next round."""
+        switching = self._switching
+        if self._has_rounds and (
+            self._is_stuck or switching.is_round_over(self._costs.now() - self._began, self._is_whole)
+        ):
+            is_warm = self._state.steps >= _WARM_UP or context.budget_left < 1 - _WARM_UP_SHARE
+            self._next_round((is_warm or self._is_whole) and context.budget_left > _LAST_TRIAL)
+            return Outcome()
+        switching.steps, self._state.steps = switching.steps + 1, self._state.steps + 1
+        self._costs.count_iteration()
+        if not self._uses_gauss_newton:
+            outcome = self._sampled.step(context)
+            return outcome._replace(stop=self._unless_stuck(outcome.stop))
+        try:
+            outcome = self._whole.step() if self._whole else self._sketched.step(context.budget_left)
+        except NoJacobian as obstacle:
+            self._give_up(obstacle)
+            return Outcome()
+        if not self._uses_gauss_newton:
+            self._resume_quasi_newton()
+        return outcome
+
+    def _give_up(self, obstacle: NoJacobian) -> None:
+        self._state.give_up(str(obstacle))
+        self._resume_quasi_newton()
+
+    def _resume_quasi_newton(self) -> None:
+        self._whole = None
+        self._sketched.renew()
+        self._sampled.renew()
+
+    def _measure(self) -> None:
+        """Add what this call has gained and cost since the last measurement to the round's."""
+        self._switching.cost += self._costs.now() - self._began
+        self._switching.gain += self._judge.gain()
+
+    def _undo(self) -> None:
+        if self._before_trial:
+            self._objective.return_to(self._before_trial)
+            self._objective.mark_dirty()
+            self._run.iteration.rebase(self._objective)
+            self._state.last_step, self._before_trial = None, None
+            self._judge.forget_losses()
+
+    def _next_round(self, may_try: bool) -> None:
+        state, switching, was_gauss_newton = self._state, self._switching, self._uses_gauss_newton
+        self._measure()
+        gain, cost = switching.gain, switching.cost
+        may_try &= state.obstacle is None and not (self._is_whole and state.has_failed)
+        may_try &= self._is_whole or self._costs.has_time()
+        verdict = switching.end_round(self._is_whole, self._is_stuck, may_try)
+        name = "Gauss-Newton" if was_gauss_newton else "quasi-Newton"
+        logger.log(10+10*VERBOSE, "Round: %s steps have gained a factor of %.3g for %.3g.", name, math.exp(gain), cost)
+        if verdict is Verdict.WON:
+            logger.info("Method: %s steps take over, since they gain more for their cost.", name)
+        elif verdict is Verdict.LOST:
+            logger.info("Method: a trial of %s steps has gained too little.", name)
+            self._undo()
+        renews = self._run.options.balance and not switching.is_on_trial
+        if renews:
+            self._judge.rebalance()
+        self._is_stuck, self._is_whole = False, self._takes_all_data()
+        if renews or self._uses_gauss_newton != was_gauss_newton or bool(self._whole) != (self._is_whole and self._uses_gauss_newton):
+            self._resume_quasi_newton()
+            self._objective.write_parameters()
+            if self._is_whole and self._uses_gauss_newton:
+                self._start_whole(Change.SLIGHT)
+        if verdict is Verdict.TRIAL_BEGINS:
+            self._judge.renew()
+        self._begin_measuring()
+
+    def finish(self) -> None:
+        """Close this call's part of the round, and undo a trial that has done harm."""
+        if self._has_rounds and (self._before_trial or not self._run.options.final):
+            self._measure()
+            if self._before_trial and self._switching.trial_gain + self._switching.gain < 0:
+                self._switching.drop_trial()
+                self._undo()
+                self._resume_quasi_newton()
+
+    def summary(self) -> Summary:
+        summary, samplers = self._sampled.summary(), self._estimator.samplers
+        if self._uses_gauss_newton and not self._is_whole:
+            summary = summary._replace(sample_sizes=self._sketched.sample_sizes())
+        return summary._replace(weights=tuple(sampler.weight for sampler in samplers))
+
+    def final_loss(self) -> float:
+        is_sketched = self._uses_gauss_newton and not self._is_whole
+        return self._sampled.fresh_loss() if is_sketched else self._sampled.final_loss()
+VERBOSE=0
