@@ -27,7 +27,7 @@ def _mean_square(residuals: Residuals, x: Tensor, bounds: tuple | None) -> Solut
 
 
 def _scipy(residuals: Residuals, x: Tensor, bounds: tuple | None) -> Solution:
-    """With an exact Jacobian, which counts as no evaluation, and the scaling that suits any units."""
+    """With an exact Jacobian, which counts as no evaluation, and scaling for any units."""
 
     def jacobian(v: np.ndarray) -> np.ndarray:
         function = lambda at: residuals(at[None], counts=False)[0]  # noqa: E731
@@ -54,11 +54,15 @@ def counting(solve: Callable[..., Solution]) -> Callable:
         for i, start in enumerate(fits.x0):
             calls = []
 
-            def residuals(x: Tensor, counts: bool = True, i: int = i, calls: list = calls) -> Tensor:
+            def residuals(
+                x: Tensor, counts: bool = True, i: int = i, calls: list = calls
+            ) -> Tensor:
                 calls.append(counts)
                 return fits.residuals(x, fits.units[i], fits.data[i])
 
-            x, converged = solve(residuals, start[None].clone(), bounds and tuple(s[i] for s in bounds))
+            x, converged = solve(
+                residuals, start[None].clone(), bounds and tuple(s[i] for s in bounds)
+            )
             outcomes.append((x[0], torch.tensor(converged), torch.tensor(sum(calls))))
         return tuple(map(torch.stack, zip(*outcomes, strict=True)))
 

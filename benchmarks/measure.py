@@ -230,7 +230,15 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *races.SECTIONS,
-        *(real_networks, paper_networks, least_squares, regularised, small_networks, long_run, cutest_sets),
+        *(
+            real_networks,
+            paper_networks,
+            least_squares,
+            regularised,
+            small_networks,
+            long_run,
+            cutest_sets,
+        ),
         *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
         *(fits.any_units, fits.error_bars),
     )

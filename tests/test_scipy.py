@@ -129,7 +129,8 @@ def solve(start):
     return minimize(lambda x: rosen(x), [start] * 2, method=subspace_bfgs, callback=lambda x: 0)
 
 if __name__ == "__main__":
-    with multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn").Pool(1) as pool:
+    method = "fork" if sys.platform == "linux" else "spawn"
+    with multiprocessing.get_context(method).Pool(1) as pool:
         results = pool.map(solve, [-1.0, 2.0])
     dense = [r.hess_inv.todense() for r in (copy.deepcopy(results[1]), solve(2.0))]
     print(np.array_equal(*dense), results[0].fun.item() < 1e-8, "hess_inv" in repr(results[0]))

@@ -232,7 +232,7 @@ class SubspaceBFGS(LBFGS):
             validate: Returns a loss on held-out data. The run stops once that no longer falls, and
                 however it ends, the parameters are left where it was lowest.
             max_time: Seconds, after which no iteration is begun.
-            balance: Have the optimizer choose and renew the weights of the `MeanSquare` terms, which
+            balance: Choose and renew the weights of the `MeanSquare` terms as the run goes, which
                 changes the objective. The result has them.
         """
         if validate is not None and not callable(validate):
@@ -240,7 +240,9 @@ class SubspaceBFGS(LBFGS):
         if not isinstance(balance, bool):
             raise TypeError(f"balance must be True or False, got {balance!r}")
         if balance and not has_squares(closure):
-            raise ValueError("balance=True needs a loss with MeanSquare terms, whose weights it chooses")
+            raise ValueError(
+                "balance=True needs a loss with MeanSquare terms, whose weights it chooses"
+            )
         max_time = checked("max_time", max_time)
         if max_iter is ...:
             max_iter = _DEFAULT_ITERATIONS if max_time is None else None

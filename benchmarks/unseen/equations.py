@@ -74,7 +74,9 @@ def burgers(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> 
     net, viscosity = glorot_network([2, 40, 40, 40, 1], seed, dtype), 0.01 / math.pi
     known = _misfit(net, lambda at: -(math.pi * at[:, 0]).sin())
     terms = [
-        Term(lambda at: _burgers_residual(field(net, at), viscosity), partial(_inside, STRIP, dtype)),
+        Term(
+            lambda at: _burgers_residual(field(net, at), viscosity), partial(_inside, STRIP, dtype)
+        ),
         Term(known, partial(_at_start, STRIP, dtype)),
         Term(known, partial(_at_ends, STRIP, dtype)),
     ]

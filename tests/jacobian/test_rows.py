@@ -9,11 +9,12 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_subspace_qn.jacobian import gram
 from torch_subspace_qn.jacobian.differentiator import Differentiator, Method, NoJacobian
-from torch_subspace_qn.jacobian.matrix import Jacobian, Outer
+from torch_subspace_qn.jacobian.matrix import Jacobian, Outer, Strip
 from torch_subspace_qn.jacobian.scaling import Scaling
 from torch_subspace_qn.jacobian.sketch import Sketch
 from torch_subspace_qn.ranks.interface import Ranks
 from torch_subspace_qn.ranks.partition import Partition
+from torch_subspace_qn.steppers.gauss_newton.model import LinearModel
 
 from ..problems import F64
 
@@ -43,7 +44,9 @@ FAST = {
     "einsum": lambda h, w, v: torch.einsum("oi,ni->no", w, h) * v,
     "a vector": lambda h, w, v: (h @ w.T) * (h @ v)[:, None],
     "three axes": lambda h, w, v: functional.linear(torch.stack([h, h * h], 1), w, v).prod(1),
-    "stacked batches": lambda h, w, v: functional.linear(torch.cat([h, -h]), w, v).view(2, *h.shape).prod(0),
+    "stacked batches": lambda h, w, v: (
+        functional.linear(torch.cat([h, -h]), w, v).view(2, *h.shape).prod(0)
+    ),
     "columns": lambda h, w, v: (w @ h[..., None])[..., 0] + v.expand_as(h),
     "scaled": lambda h, w, v: torch.addmm(v, h, w.T / 3, beta=2, alpha=0.5),
     "used twice": lambda h, w, v: functional.linear(functional.linear(h, w, v).tanh(), w.T),
@@ -162,3 +165,15 @@ def test_a_sketch_keeps_the_mean_square():
     signs = 2.0 * torch.randint(2, (4000, 9, 3)) - 1
     squares = torch.stack([Sketch(s, 2, 2).of(residuals).square().sum() for s in signs])
     assert squares.mean().item() == pytest.approx(residuals.square().sum().item(), rel=0.05)
+
+
+def test_a_damping_below_the_gram_matrixs_rounding_errors_is_resolved():
+    torch.manual_seed(0)
+    left, right = (torch.linalg.qr(torch.randn(side, 250, dtype=F64)).Q for side in (250, 400))
+    values = torch.logspace(0, -11, 250, dtype=F64)
+    jacobian = Jacobian([Strip(250, {0: left * values @ right.T})], [torch.Size([400])], values)
+    unit = Scaling(jacobian, (), None, torch.ones(400, dtype=F64))
+    model = LinearModel(jacobian, unit, 1e-19, Ranks(Partition(()), values.device))
+    b, damping = torch.randn(250, dtype=F64), 1e-19 * values.square().sum()
+    expected = left @ (values.square() / (values.square() + damping) * (left.T @ b))
+    assert_close(jacobian.times(model.solver(1e-19).fit(b)), expected, rtol=0, atol=1e-2)

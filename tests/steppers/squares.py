@@ -64,7 +64,10 @@ class Decay:
 
     def __init__(self, rows=50, dtype=F64, units=(1.0, 1.0, 1.0), **options):
         torch.manual_seed(0)
-        self.t, self.units = torch.linspace(0, 5, rows, dtype=dtype), torch.tensor(units, dtype=dtype)
+        self.t, self.units = (
+            torch.linspace(0, 5, rows, dtype=dtype),
+            torch.tensor(units, dtype=dtype),
+        )
         self.y = 2 * (-0.7 * self.t).exp() + 0.3 + 0.02 * torch.randn(rows, dtype=dtype)
         self.p, self.calls = (self.units * torch.tensor([1, 0.3, 0.1])).requires_grad_(), 0
         self.optimizer = SubspaceBFGS([self.p], **options)

@@ -52,7 +52,10 @@ def test_noisy_rows_are_left_to_quasi_newton_steps():
     x = torch.randn(60_000, 5)
     truth, start, errors = x[:, :1].sin(), copy.deepcopy(net.state_dict()), []
     data = x, truth + torch.randn_like(truth) / 3
-    for loss in (MeanSquare(lambda x, y: net(x) - y, data), SampleMean(lambda x, y: (net(x) - y).square(), data)):
+    for loss in (
+        MeanSquare(lambda x, y: net(x) - y, data),
+        SampleMean(lambda x, y: (net(x) - y).square(), data),
+    ):
         net.load_state_dict(start)
         SubspaceBFGS(net.parameters()).minimize(loss, 200)
         errors.append((net(x) - truth).square().mean().item())
@@ -156,7 +159,11 @@ def test_a_checkpoint_goes_on_with_the_method_its_damping_and_the_weights():
     weights = fit.optimizer.minimize(fit.loss, 15, balance=True).weights
     resumed.net.load_state_dict(fit.net.state_dict())
     resumed.optimizer.load_state_dict(fit.optimizer.state_dict())
-    assert resumed.state.snapshot() == fit.state.snapshot() == copy.deepcopy(fit.optimizer)._session._squares.snapshot()
+    assert (
+        resumed.state.snapshot()
+        == fit.state.snapshot()
+        == copy.deepcopy(fit.optimizer)._session._squares.snapshot()
+    )
     assert resumed.optimizer.minimize(resumed.loss, 0, balance=True).weights == weights
     resumed.optimizer.minimize(resumed.loss, 10, balance=True)
     assert resumed.error() < fit.error()
@@ -176,7 +183,9 @@ def test_balance_makes_up_for_any_weight_and_ends_with_the_call():
 def test_no_gram_matrix_outgrows_its_limit(monkeypatch):
     sides, solver = [], model.LinearModel.solver
     monkeypatch.setattr(costs, "_LONGEST_SIDE", 60)
-    monkeypatch.setattr(model.LinearModel, "solver", lambda s, *a: sides.append(len(s.gram)) or solver(s, *a))
+    monkeypatch.setattr(
+        model.LinearModel, "solver", lambda s, *a: sides.append(len(s.gram)) or solver(s, *a)
+    )
     fit = Oscillator().lead_with_gauss_newton()
     fit.optimizer.minimize(fit.loss, 10)
     assert 40 < max(sides) <= 62
@@ -192,7 +201,9 @@ def test_parameters_too_many_for_the_memory_get_quasi_newton_steps(monkeypatch, 
 
 def test_an_endless_source_that_is_fitted_exactly_ends_the_run():
     w = torch.zeros(3, dtype=F64, requires_grad=True)
-    loss = MeanSquare(lambda x: (x @ w).exp() - x.sum(1).exp(), lambda n: torch.rand(n, 3, dtype=F64))
+    loss = MeanSquare(
+        lambda x: (x @ w).exp() - x.sum(1).exp(), lambda n: torch.rand(n, 3, dtype=F64)
+    )
     result = SubspaceBFGS([w]).minimize(loss)
     assert (result.converged, (w - 1).abs().max() < 1e-12, result.n_iter < 200) == (True,) * 3
 

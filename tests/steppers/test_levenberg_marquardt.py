@@ -89,7 +89,9 @@ def test_new_data_is_fitted_anew():
 
 def test_max_step_and_the_tolerances_are_kept():
     lengths = []
-    fit = Decay(max_step=0.1, tolerance_grad=1e-14, callback=lambda now: lengths.append(now.step_length))
+    fit = Decay(
+        max_step=0.1, tolerance_grad=1e-14, callback=lambda now: lengths.append(now.step_length)
+    )
     result = fit.optimizer.minimize(fit.loss)
     assert (max(lengths) <= 0.1 + 1e-12, result.grad_norm <= 1e-14) == (True, True)
 

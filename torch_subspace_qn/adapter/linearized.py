@@ -1,5 +1,7 @@
 """A MeanSquare on all its data, as the closure that its error bars are taken from."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -41,7 +43,7 @@ def linearize(closure: SampledClosure, objective: Objective, names: list[str]) -
     terms = [SquaredTerm(s, parameters, (), names) for s in estimator.samplers if s.term.squared]
     obstacle, quadratic = obstacle_in(objective), None
     for term in terms:
-        estimator.as_user(lambda term=term: term.measure(with_jacobian=False))
+        estimator.as_user(partial(term.measure, with_jacobian=False))
     try:
         if not obstacle:
             quadratic = estimator.as_user(lambda: _Quadratic(terms, objective))
@@ -49,8 +51,8 @@ def linearize(closure: SampledClosure, objective: Objective, names: list[str]) -
         obstacle = str(error)
     if objective.ranks.anyone(quadratic is None):
         logger.info("Fallback: error bars come from the true Hessian, since %s.", obstacle)
-    else:
-        closure.evaluation = lambda: quadratic.backward(estimator, closure)
+    elif quadratic:
+        closure.evaluation = partial(quadratic.backward, estimator, closure)
     return sum(t.sampler.most * int(t.cost.width) for t in terms if t.sampler.weight)
 
 

@@ -125,7 +125,9 @@ class Session:
                     sampled.prepare(state.ranks, objective.weight_decay, afresh=options.final)
                     stepper = Sampled(sampled, state, objective, options, draws.renew)
                     if has_squares(loss):
-                        run = SquaresRun(sampled, state, objective, options, draws.renew, parameter_names(groups))
+                        run = SquaresRun(
+                            sampled, state, objective, options, draws.renew, parameter_names(groups)
+                        )
                         stepper = Hybrid(stepper, run, self._squares)
                 driver = request.driver(stepper, objective, own, counters)
                 driver.run()
@@ -237,7 +239,10 @@ class Session:
             return saving.copies(self._waiting)
         ranks, plan = self.state.ranks, self.state.hessian.variables.plan
         snapshot = self.state.snapshot()
-        snapshot |= {"sampling": self._sampling.schedule.snapshot(), "squares": self._squares.snapshot()}
+        snapshot |= {
+            "sampling": self._sampling.schedule.snapshot(),
+            "squares": self._squares.snapshot(),
+        }
         return [Shard(self._problem, plan, ranks.partition, ranks.rank, snapshot)]
 
     def save(self, groups: list[Group], purpose: Purpose = Purpose.OWN_SHARE) -> packing.Entry:

@@ -62,7 +62,13 @@ def _from_format_4(old: Any) -> dict[str, Any]:
         **{pair: [0.0, 0.0] for pair in ("rates", "measured_at")},
     }
     balance = {key: list[float]() for key in ("log_sizes", "boosts", "marks", "waits")}
-    new["squares"] = {"steps": 0, "damping": 0.0, "rows": [], "switching": switching, "balance": balance}
+    new["squares"] = {
+        "steps": 0,
+        "damping": 0.0,
+        "rows": [],
+        "switching": switching,
+        "balance": balance,
+    }
     return new
 
 

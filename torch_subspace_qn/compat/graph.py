@@ -57,7 +57,7 @@ def product_of(node: Node) -> Product | None:
 
 def call(node: Node, gradients: dict[int, Tensor]) -> tuple[Tensor | None, ...]:
     """Run one node. Unlike autograd's engine, this sums over no axis that was broadcast."""
-    run = getattr(node, "apply", node)  # a custom Function's node is not callable
+    run: Any = getattr(node, "apply", node)  # a custom Function's node is not callable
     found = run(*(gradients.get(i) for i in range(len(node._input_metadata))))
     return found if isinstance(found, tuple) else (found,)
 

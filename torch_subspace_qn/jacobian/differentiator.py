@@ -13,7 +13,7 @@ from .rows import NotSeparable, RowReader
 from .sketch import Sketch
 from .uses import Uses
 
-# A model may hide a fault at first, as behind a layer of zeros. So checks double their gaps, to this.
+# A model may hide a fault at first, as behind a layer of zeros. Gaps between checks double to this.
 _LONGEST_GAP = 32
 # A block may be off by this share. That is far more than rounding, with TF32 too, and steps are
 # judged by the loss itself.
@@ -122,7 +122,10 @@ class Differentiator:
         return Strip(sketch.rows, blocks | dense)
 
     def _read(self, residuals: Tensor, uses: Uses, sketch: Sketch) -> dict[int, Block]:
-        wanted, stacked = self._using(Method.READ, Method.READ_STACKED), self._using(Method.READ_STACKED)
+        wanted, stacked = (
+            self._using(Method.READ, Method.READ_STACKED),
+            self._using(Method.READ_STACKED),
+        )
         if not wanted:
             return {}
         reader = RowReader(residuals, uses, self._parameters, wanted, stacked)
@@ -141,8 +144,9 @@ class Differentiator:
         if not indices:
             return
         v = torch.randn(strip.rows, generator=self._generator, device="cpu").to(residuals)
-        by_sample = v.view(sketch.groups, -1).repeat(1, sketch.fold)[:, : len(residuals), None]
-        seed = sum(own * part for own, part in zip(sketch.seeds(), by_sample, strict=True))
+        by_sample = v.view(sketch.groups, -1).repeat(1, sketch.fold)[:, : len(residuals)]
+        by_column = by_sample.T.repeat(1, -(-residuals.shape[1] // sketch.groups))
+        seed = sketch.weights * by_column[:, : residuals.shape[1]]
         expected = exact.gradient(residuals, [self._parameters[i] for i in indices], seed)
         shapes = [p.shape for p in self._parameters]
         found = Jacobian([strip], shapes, v).transposed_times(v).split([s.numel() for s in shapes])

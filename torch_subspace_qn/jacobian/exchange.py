@@ -23,11 +23,17 @@ def all_strips(own: list[Strip], count: int, like: Tensor, ranks: Ranks) -> list
     for rank, numbers in enumerate(layouts):
         for index, mine in enumerate(own):
             rows, *sides = map(int, numbers[index * len(layout[0]) :][: len(layout[0])])
-            shapes = {i: _shapes(rows, *sides[3 * i : 3 * i + 3]) for i in range(count) if sides[3 * i + 2]}
+            shapes = {
+                i: _shapes(rows, *sides[3 * i : 3 * i + 3])
+                for i in range(count)
+                if sides[3 * i + 2]
+            }
             sizes = [math.prod(shape) for pair in shapes.values() for shape in pair]
             flat = like.new_zeros(sum(sizes))
             if rank == ranks.rank and sizes:
-                flat.copy_(torch.cat([t.flatten() for i in shapes for t in tensors_of(mine.blocks[i])]))
+                flat.copy_(
+                    torch.cat([t.flatten() for i in shapes for t in tensors_of(mine.blocks[i])])
+                )
             parts = iter(ranks.total(flat).split(sizes))
             views = {i: [next(parts).view(shape) for shape in pair] for i, pair in shapes.items()}
             strips.append(Strip(rows, {i: Outer(*v) if v[1:] else v[0] for i, v in views.items()}))

@@ -1,12 +1,14 @@
 """JJᵀ and JᵀJ, for which J is formed a tile at a time, or not at all."""
 
 from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks
-from .matrix import Column, Block, Outer, as_dense
+from .matrix import Block, Column, Outer, as_dense
 
 # A Gram matrix is made in panels of so many rows, since only its lower triangle is needed.
 _PANEL = 192
@@ -14,19 +16,66 @@ _PANEL = 192
 _TILE = 1 << 22
 # A multiplication of two entries in memory costs as much as so many within a matrix product.
 _ELEMENTWISE = 60
+# So many singular values are deflated, each by at most this factor.
+_DEFLATED, _LEAST_FACTOR = 96, 1e-5
 
 
-def gram_matrix(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> Tensor:
-    """Add JJᵀ to the lower triangle of `out`. The ranks take the parameters in turn."""
-    for index, column in enumerate(filter(None, columns)):
-        if index % ranks.size != ranks.rank:
-            continue
+class Deflation(NamedTuple):
+    """The matrix P = I − U diag(1 − c) Uᵀ, which shrinks J's largest singular values to one size.
+
+    The rounding errors of JJᵀ are those of its largest eigenvalue, and hide any smaller damping.
+    """
+
+    vectors: Tensor
+    factors: Tensor
+    """c"""
+
+    def times(self, v: Tensor) -> Tensor:
+        """Return Pv for a matrix v."""
+        return torch.addmm(v, self.vectors * (self.factors - 1), self.vectors.T @ v)
+
+    def add_square(self, out: Tensor, weight: float) -> None:
+        """Add a multiple of P² to a matrix."""
+        out.addmm_(self.vectors * (self.factors.square() - 1), self.vectors.T, alpha=weight)
+        out.diagonal().add_(weight)
+
+
+def _own(columns: Iterator[Column], ranks: Ranks) -> Iterator[Column]:
+    """The ranks take the parameters in turn."""
+    return islice(filter(None, columns), ranks.rank, None, ranks.size)
+
+
+def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tuple[Deflation, float]:
+    """Return a P from the product of J and a random matrix, and the trace of JJᵀ.
+
+    `out` is like the Gram matrix, and is left as it is.
+    """
+    generator = torch.Generator(out.device).manual_seed(ranks.rank)
+    image, trace = out.new_zeros(len(out), min(_DEFLATED, len(out) // 2)), out.new_zeros(())
+    for column in _own(columns, ranks):
+        for tile in _tiles(column, out):
+            image.addmm_(
+                tile, tile.new_empty(tile.shape[1], image.shape[1]).normal_(generator=generator)
+            )
+            trace += tile.flatten().dot(tile.flatten())
+    vectors, values, _ = torch.linalg.svd(
+        ranks.total(image).nan_to_num_(0, 0, 0), full_matrices=False
+    )
+    factors = (values[-1] / values).nan_to_num_(1).clamp_(min=_LEAST_FACTOR)
+    return Deflation(vectors, factors), float(ranks.total(trace))
+
+
+def gram_matrix(
+    columns: Iterator[Column], out: Tensor, ranks: Ranks, deflation: Deflation | None = None
+) -> Tensor:
+    """Add JJᵀ, or else PJJᵀP, to the lower triangle of `out`."""
+    for column in _own(columns, ranks):
         outers = [(rows, block) for rows, block in column if isinstance(block, Outer)]
-        if len(outers) == len(column) and _pays_to_stay_factored(outers):
+        if not deflation and len(outers) == len(column) and _pays_to_stay_factored(outers):
             _add_from_factors(out, outers)
         else:
             for tile in _tiles(column, out):
-                _add_lower(out, tile)
+                _add_lower(out, deflation.times(tile) if deflation else tile)
     return ranks.total(out)
 
 

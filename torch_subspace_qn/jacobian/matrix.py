@@ -1,13 +1,11 @@
 """A Jacobian that is held as factors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from ..ranks.interface import Ranks
 
 
 class Outer(NamedTuple):
@@ -47,7 +45,9 @@ class Strip(NamedTuple):
 
     def to(self, dtype: torch.dtype) -> "Strip":
         def cast(b: Block) -> Block:
-            return Outer(b.left.to(dtype), b.right.to(dtype)) if isinstance(b, Outer) else b.to(dtype)
+            return (
+                Outer(b.left.to(dtype), b.right.to(dtype)) if isinstance(b, Outer) else b.to(dtype)
+            )
 
         return Strip(self.rows, {index: cast(block) for index, block in self.blocks.items()})
 

@@ -84,7 +84,11 @@ class RowReader:
             raise NotSeparable(use)
         axis = min(axes, key=lambda i: full.shape[i])
         rest = (own for i, (own, _) in enumerate(sides) if i != axis)
-        return self._by_sample(use, full.movedim(axis, 0)).sum_to_size(self._count, 1, *rest).flatten(1)
+        return (
+            self._by_sample(use, full.movedim(axis, 0))
+            .sum_to_size(self._count, 1, *rest)
+            .flatten(1)
+        )
 
     def _by_sample(self, use: Use, rows: Tensor) -> Tensor:
         if use.parameters.isdisjoint(self._stacked):
@@ -115,7 +119,9 @@ class RowReader:
         for start in range(0, len(left), step):
             some = slice(start, start + step)
             dense = Outer(left[some], right[some]).dense()
-            pieces.append(self._uses.pull_back(operand, dense if rows is None else dense + rows[some]))
+            pieces.append(
+                self._uses.pull_back(operand, dense if rows is None else dense + rows[some])
+            )
         return {index: torch.cat([piece[index] for piece in pieces]) for index in pieces[0]}
 
 

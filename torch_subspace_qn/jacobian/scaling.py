@@ -9,7 +9,11 @@ from torch import Tensor
 from .matrix import Column, Jacobian, Outer, as_dense
 from .rows import matrix_height
 
-POWER, FLOOR, LEVEL, VECTOR = 0.18, 1e-6, 0.18, 0.18
+# On a network, each side's moments and each block's level enter W with this power. With 0, the
+# equations end on losses 5 to 25 times higher, and with 0.35 a large table does 100 times.
+_POWER = 0.18
+# Beside a mean of 1, this is added to each of those first.
+_FLOOR = 1e-6
 # A longer side of a weight gets no factor, whose decomposition would cost more than it gains.
 _LONGEST_SIDE = 512
 
@@ -30,7 +34,7 @@ class Scaling:
     """W is symmetric, with a block for each parameter: a Kronecker product, or a diagonal.
 
     A model with no weights gets Moré's scaling, by the longest that each column has been, so that
-    its variables' units do not matter. A network gets about the square root of that.
+    its variables' units do not matter. A network gets a mild power of that.
     """
 
     def __init__(
@@ -59,10 +63,10 @@ class Scaling:
         """The squared length of each column."""
         self.longest = squares if longest is None or self.is_network else squares.maximum(longest)
         mean = squares.mean()
-        diagonal = (squares / mean + FLOOR) ** -VECTOR if self.is_network else self.longest.rsqrt()
+        diagonal = (squares / mean + _FLOOR) ** -_POWER if self.is_network else self.longest.rsqrt()
         self._diagonal = diagonal.where(self.is_free, 0).split(self._sizes)
-        levels = [(own.mean() / mean + FLOOR) ** -LEVEL for own in squares.split(self._sizes)]
-        self._factors = {i: Factors(*map(_root, pair), levels[i]) for i, pair in moments.items()}
+        levels = [(own.mean() / mean + _FLOOR) ** -_POWER for own in squares.split(self._sizes)]
+        self._factors = {i: Factors(_root(a), _root(b), levels[i]) for i, (a, b) in moments.items()}
 
     def times(self, z: Tensor) -> Tensor:
         """Return Wz."""
@@ -120,4 +124,4 @@ def _root(moment: Tensor | None) -> Tensor | None:
     if moment is None:
         return None
     values, vectors = torch.linalg.eigh((moment / moment.diagonal().mean()).nan_to_num_(0, 0, 0))
-    return (vectors * (values.clamp(min=0) + FLOOR) ** -POWER) @ vectors.T
+    return (vectors * (values.clamp(min=0) + _FLOOR) ** -_POWER) @ vectors.T

@@ -26,7 +26,9 @@ class Sketch(NamedTuple):
 
     def of(self, residuals: Tensor) -> Tensor:
         """Return the sketch of some residuals, one group after another."""
-        columns = folded((self.weights * residuals).T, -(-residuals.shape[1] // self.groups), self.groups)
+        columns = folded(
+            (self.weights * residuals).T, -(-residuals.shape[1] // self.groups), self.groups
+        )
         return folded(columns.T, self.fold).T.flatten()
 
     def seeds(self) -> Iterator[Tensor]:

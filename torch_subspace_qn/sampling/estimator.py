@@ -76,7 +76,9 @@ class Estimator:
     def parts(self, samples: list[Sample], with_squares: bool = True) -> Iterator[Tensor]:
         """Yield what each chunk and each plain function adds to this rank's loss."""
         for sampler, sample in zip(self.samplers, samples, strict=True):
-            for batch, weights in sample.chunks() if with_squares or not sampler.term.squared else ():
+            for batch, weights in (
+                sample.chunks() if with_squares or not sampler.term.squared else ()
+            ):
                 sampler.count(len(weights), BACKWARD_COST)
                 yield sampler.weight * (sampler.losses(batch, weights) * weights).sum()
         yield from self._whole_values()
@@ -140,7 +142,7 @@ def _plain(value: Any) -> Tensor:
 
 
 def accumulate(part: Tensor, parameters: list[Tensor], keep_graph: bool = False) -> None:
-    """Add to `.grad` past DDP's hooks, so that ranks average once per evaluation. FSDP2 needs its own."""
+    """Add to `.grad` past DDP's hooks, so that ranks average just once. FSDP2 needs its own."""
     if is_sharded(parameters[0]):
         part.backward()
         return

@@ -13,7 +13,9 @@ _EVEN_SHARE = 0.25
 MOST_COORDINATES = 8
 
 
-def prefer(losses: Tensor, places: Tensor | None, count: int, times: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
+def prefer(
+    losses: Tensor, places: Tensor | None, count: int, times: int = 1
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield indices of `count` of a pool's samples, with weights under which a mean is unbiased.
 
     It is systematic sampling. A sample that is sure to be hit is taken once, so

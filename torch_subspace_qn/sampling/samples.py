@@ -108,7 +108,9 @@ class Sampler:
         fetches = [partial(self._source.all_rows, *span) for span in _non_empty(spans)]
         return Sample(list(fetches), _cut(weights, spans), self._ranks.device)
 
-    def preferred(self, size: int, pool_factor: int, longest: int | None = None, times: int = 1) -> list[Sample]:
+    def preferred(
+        self, size: int, pool_factor: int, longest: int | None = None, times: int = 1
+    ) -> list[Sample]:
         """Return samples that are chosen by their losses, from one pool that is so much larger."""
         count = self._own_count(size)
         pool_count = count * pool_factor
@@ -125,7 +127,9 @@ class Sampler:
                 for taken, weights in prefer(losses, _places(pool), count, times)
             ]
         return [
-            self._sample(tuple(part[taken.to(part.device)] for part in rows), weights, count, longest)
+            self._sample(
+                tuple(part[taken.to(part.device)] for part in rows), weights, count, longest
+            )
             for taken, weights in choices
         ]
 
@@ -168,14 +172,18 @@ class Sampler:
             pieces = [self._source.take(b - a) for a, b in self._spans(count, count)]
         return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
 
-    def _spans(self, count: int, most_on_any_rank: int, longest: int | None = None) -> list[tuple[int, int]]:
+    def _spans(
+        self, count: int, most_on_any_rank: int, longest: int | None = None
+    ) -> list[tuple[int, int]]:
         length = min(self._chunk, longest or self._chunk)
         if self._ranks.device.type == "cpu":
             length = min(length, max(_CACHED_CHUNK, most_on_any_rank // _MANY_CHUNKS))
         chunks = math.ceil(most_on_any_rank / length)
         return list(pairwise(count * i // chunks for i in range(chunks + 1)))
 
-    def _sample(self, rows: Rows, weights: Tensor, most_on_any_rank: int, longest: int | None) -> Sample:
+    def _sample(
+        self, rows: Rows, weights: Tensor, most_on_any_rank: int, longest: int | None
+    ) -> Sample:
         spans = self._spans(len(weights), most_on_any_rank, longest)
         pieces = (tuple(part[a:b] for part in rows) for a, b in _non_empty(spans))
         fetches: list[Any] = [partial(self._source.batch, piece) for piece in pieces]

@@ -59,7 +59,9 @@ class Hybrid:
         """Return whether Levenberg-Marquardt can be afforded. If it is cheap, take all the data."""
         samplers, costs, schedule = self._estimator.samplers, self._costs, self._schedule
         layouts = [term.whole_layout for term in self._state.terms]
-        if self._state.obstacle or not (all(s.finite for s in samplers) and costs.allows_whole(layouts)):
+        if self._state.obstacle or not (
+            all(s.finite for s in samplers) and costs.allows_whole(layouts)
+        ):
             return False
         sizes = [sampler.most for sampler in samplers]
         if schedule.sizes != sizes and costs.is_cheap(layouts):
@@ -93,7 +95,10 @@ class Hybrid:
             if not self._switching.is_on_trial or self._is_whole:
                 self._before_trial = None
             elif self._before_trial is None:
-                self._before_trial, self._switching.trial_gain = self._objective.copy_of_current(), 0.0
+                self._before_trial, self._switching.trial_gain = (
+                    self._objective.copy_of_current(),
+                    0.0,
+                )
 
     def check(self) -> Stop | None:
         if self._uses_gauss_newton:
@@ -102,7 +107,11 @@ class Hybrid:
 
     def _unless_stuck(self, stop: Stop | None) -> Stop | None:
         """Hold back the quasi-Newton method's end, if the other may still get further."""
-        is_last = self._is_whole or self._state.obstacle or (self._switching.has_last_word and not self._switching.is_on_trial)
+        is_last = (
+            self._is_whole
+            or self._state.obstacle
+            or (self._switching.has_last_word and not self._switching.is_on_trial)
+        )
         self._is_stuck = bool(stop and stop.is_final and not is_last)
         return None if self._is_stuck else stop
 
@@ -110,7 +119,8 @@ class Hybrid:
         """Take a step of the round's method, or begin the next round."""
         switching = self._switching
         if self._has_rounds and (
-            self._is_stuck or switching.is_round_over(self._costs.now() - self._began, self._is_whole)
+            self._is_stuck
+            or switching.is_round_over(self._costs.now() - self._began, self._is_whole)
         ):
             is_warm = self._state.steps >= _WARM_UP or context.budget_left < 1 - _WARM_UP_SHARE
             self._next_round((is_warm or self._is_whole) and context.budget_left > _LAST_TRIAL)
@@ -121,19 +131,22 @@ class Hybrid:
             outcome = self._sampled.step(context)
             return outcome._replace(stop=self._unless_stuck(outcome.stop))
         try:
-            outcome = self._whole.step() if self._whole else self._sketched.step(context.budget_left)
+            outcome = (
+                self._whole.step() if self._whole else self._sketched.step(context.budget_left)
+            )
         except NoJacobian as obstacle:
             self._give_up(obstacle)
             return Outcome()
         if not self._uses_gauss_newton:
-            self._resume_quasi_newton()
+            self._drop_samples()
         return outcome
 
     def _give_up(self, obstacle: NoJacobian) -> None:
         self._state.give_up(str(obstacle))
-        self._resume_quasi_newton()
+        self._drop_samples()
 
-    def _resume_quasi_newton(self) -> None:
+    def _drop_samples(self) -> None:
+        """Have whichever method comes next begin anew, at the current point."""
         self._whole = None
         self._sketched.renew()
         self._sampled.renew()
@@ -159,7 +172,9 @@ class Hybrid:
         may_try &= self._is_whole or self._costs.has_time()
         verdict = switching.end_round(self._is_whole, self._is_stuck, may_try)
         name = "Gauss-Newton" if was_gauss_newton else "quasi-Newton"
-        logger.log(10+10*VERBOSE, "Round: %s steps have gained a factor of %.3g for %.3g.", name, math.exp(gain), cost)
+        logger.debug(
+            "Round: %s steps have gained a factor of %.3g for %.3g.", name, math.exp(gain), cost
+        )
         if verdict is Verdict.WON:
             logger.info("Method: %s steps take over, since they gain more for their cost.", name)
         elif verdict is Verdict.LOST:
@@ -169,10 +184,11 @@ class Hybrid:
         if renews:
             self._judge.rebalance()
         self._is_stuck, self._is_whole = False, self._takes_all_data()
-        if renews or self._uses_gauss_newton != was_gauss_newton or bool(self._whole) != (self._is_whole and self._uses_gauss_newton):
-            self._resume_quasi_newton()
+        is_whole = self._is_whole and self._uses_gauss_newton
+        if renews or (self._uses_gauss_newton, is_whole) != (was_gauss_newton, bool(self._whole)):
+            self._drop_samples()
             self._objective.write_parameters()
-            if self._is_whole and self._uses_gauss_newton:
+            if is_whole:
                 self._start_whole(Change.SLIGHT)
         if verdict is Verdict.TRIAL_BEGINS:
             self._judge.renew()
@@ -185,7 +201,7 @@ class Hybrid:
             if self._before_trial and self._switching.trial_gain + self._switching.gain < 0:
                 self._switching.drop_trial()
                 self._undo()
-                self._resume_quasi_newton()
+                self._drop_samples()
 
     def summary(self) -> Summary:
         summary, samplers = self._sampled.summary(), self._estimator.samplers
@@ -196,4 +212,3 @@ class Hybrid:
     def final_loss(self) -> float:
         is_sketched = self._uses_gauss_newton and not self._is_whole
         return self._sampled.fresh_loss() if is_sketched else self._sampled.final_loss()
-VERBOSE=0

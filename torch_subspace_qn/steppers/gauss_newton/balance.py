@@ -11,15 +11,15 @@ from ...subspace.stateful import Stateful
 from .terms import SquaredTerm
 
 # The size of a term's Jacobian is estimated from so many backward passes, on so many samples.
-PROBES, SAMPLES = 3, 64
+_PROBES, _SAMPLES = 3, 64
 # A new estimate counts for this share of the running one's log.
-RENEWAL = 0.5
+_RENEWAL = 0.5
 # A term's weight is raised by this factor each round in which its loss is above so many times the
 # equation's, and otherwise falls back by the last.
-RAISE, DOMINANT, FALL = 3.0, 0.3, 1.5
-MOST_BOOST = 1e3
+_RAISE, _DOMINANT, _FALL = 3.0, 0.3, 1.5
+_MOST_BOOST = 1e3
 # A loss that has not halved in so many rounds at that boost is noise, or cannot be met.
-PATIENCE = 6
+_PATIENCE = 6
 
 
 class Balance(Stateful):
@@ -45,32 +45,49 @@ class Balance(Stateful):
             self._log_sizes = [_log_size(term, estimator, objective) for term in terms]
             self._boosts, self._marks = [1.0] * len(terms), [math.inf] * len(terms)
             self._waits = [0] * len(terms)
-        logs = [math.log(boost) - size for boost, size in zip(self._boosts, self._log_sizes, strict=True)]
-        weighted = [(t.sampler, log) for t, log in zip(terms, logs, strict=True) if t.sampler.term.weight]
+        logs = [
+            math.log(boost) - size
+            for boost, size in zip(self._boosts, self._log_sizes, strict=True)
+        ]
+        weighted = [
+            (t.sampler, log) for t, log in zip(terms, logs, strict=True) if t.sampler.term.weight
+        ]
         usable = [(sampler, log) for sampler, log in weighted if math.isfinite(log)]
         for sampler, log in usable:
             first, first_log = usable[0]
             sampler.factor = math.exp(log - first_log) * first.term.weight / sampler.term.weight
 
-    def renew(self, terms: list[SquaredTerm], losses: list[float], estimator: Estimator, objective: Objective) -> None:
+    def renew(
+        self,
+        terms: list[SquaredTerm],
+        losses: list[float],
+        estimator: Estimator,
+        objective: Objective,
+    ) -> None:
         """Take in each term's weighted loss at the current point."""
         equation = max(range(len(terms)), key=lambda index: terms[index].cost.graph_entries)
         for index, (term, loss) in enumerate(zip(terms, losses, strict=True)):
             old, new = self._log_sizes[index], _log_size(term, estimator, objective)
-            self._log_sizes[index] = old + RENEWAL * (new - old) if math.isfinite(old + new) else new
+            self._log_sizes[index] = (
+                old + _RENEWAL * (new - old) if math.isfinite(old + new) else new
+            )
             if index != equation and loss:
-                self._boost(index, loss / abs(term.sampler.weight), loss > DOMINANT * losses[equation])
+                self._boost(
+                    index, loss / abs(term.sampler.weight), loss > _DOMINANT * losses[equation]
+                )
         self.apply(terms, estimator, objective)
 
     def _boost(self, index: int, loss: float, is_dominant: bool) -> None:
         boost = self._boosts[index]
         if loss < self._marks[index] / 2:
             self._marks[index], self._waits[index] = loss, 0
-        self._waits[index] += boost == MOST_BOOST
-        if self._waits[index] >= PATIENCE:
+        self._waits[index] += boost == _MOST_BOOST
+        if self._waits[index] >= _PATIENCE:
             self._boosts[index] = 1.0
         else:
-            self._boosts[index] = min(boost * RAISE, MOST_BOOST) if is_dominant else max(boost / FALL, 1.0)
+            self._boosts[index] = (
+                min(boost * _RAISE, _MOST_BOOST) if is_dominant else max(boost / _FALL, 1.0)
+            )
 
 
 def _log_size(term: SquaredTerm, estimator: Estimator, objective: Objective) -> float:
@@ -86,7 +103,9 @@ def _log_size(term: SquaredTerm, estimator: Estimator, objective: Objective) -> 
         try:
             for p in tensors:
                 p.grad = None
-            for batch, weights in sampler.uniform(min(SAMPLES * ranks.size, sampler.most)).chunks():
+            for batch, weights in sampler.uniform(
+                min(_SAMPLES * ranks.size, sampler.most)
+            ).chunks():
                 residuals = sampler.residuals(batch, weights)
                 signs = 2 * torch.randint_like(residuals, 2) - 1
                 sampler.count(len(weights), BACKWARD_COST)
@@ -97,5 +116,5 @@ def _log_size(term: SquaredTerm, estimator: Estimator, objective: Objective) -> 
             for p, gradient in zip(tensors, given, strict=True):
                 p.grad = gradient
 
-    size = sum(float(ranks.total(estimator.as_user(probe).detach())) for _ in range(PROBES))
-    return math.log(size / PROBES) if size > 0 else -math.inf
+    size = sum(float(ranks.total(estimator.as_user(probe).detach())) for _ in range(_PROBES))
+    return math.log(size / _PROBES) if size > 0 else -math.inf

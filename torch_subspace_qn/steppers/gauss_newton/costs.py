@@ -27,12 +27,15 @@ _CHEAP = 0.25
 _PER_ITERATION, _PER_VARIABLE = 1.5e-3, 1e-7
 
 
-
 class Costs:
     """Tells the time by the clock if there is a `max_time`, and otherwise by counted work."""
 
     def __init__(
-        self, terms: list[SquaredTerm], samplers: list[Sampler], objective: Objective, options: Options
+        self,
+        terms: list[SquaredTerm],
+        samplers: list[Sampler],
+        objective: Objective,
+        options: Options,
     ) -> None:
         self._terms, self._samplers, self._ranks = terms, samplers, objective.ranks
         self._n, self._max_time = objective.ranks.partition.n, options.max_time
@@ -62,7 +65,9 @@ class Costs:
 
     def count_model(self, model: LinearModel) -> None:
         """Add the work of a Gram matrix."""
-        self._own_work += self._gram_work(model.jacobian.m) / (1 + model.is_single)
+        self._own_work += self._gram_work(model.jacobian.m) * (
+            0.5 if model.is_single else 1.5 if model.deflation else 1
+        )
 
     def count_factor(self, model: LinearModel) -> None:
         """Add the work of a Cholesky factor."""
@@ -95,11 +100,16 @@ class Costs:
     def algebra_dominates(self, rows: list[float]) -> bool:
         """Return whether the matrices of a step with these rows cost more than its evaluations."""
         layouts, m = [t.layout(own) for t, own in zip(self._terms, rows, strict=True)], sum(rows)
-        return 2 * (self._gram_work(m) + 2 * _factor_work(self._side(m))) > self._demands(layouts, _EVALUATIONS)[0]
+        return (
+            2 * (self._gram_work(m) + 2 * _factor_work(self._side(m)))
+            > self._demands(layouts, _EVALUATIONS)[0]
+        )
 
     def _allows(self, layouts: list[Layout], evaluations: int = _EVALUATIONS) -> bool:
         work, fits = self._demands(layouts, evaluations)
-        return fits and (self._max_time is None or work * self._pace <= _TIME_SHARE * self._max_time)
+        return fits and (
+            self._max_time is None or work * self._pace <= _TIME_SHARE * self._max_time
+        )
 
     def _demands(self, layouts: list[Layout], evaluations: int) -> tuple[float, bool]:
         """Return the work of a step on sketches of these layouts, and whether it fits in memory."""
@@ -120,8 +130,13 @@ class Costs:
 
     def within_limits(self, rows: list[float]) -> list[float]:
         """Shrink all terms' rows alike, until they are allowed or one of them is a single row."""
-        rows = [min(own, term.sampler.most * term.cost.width) for own, term in zip(rows, self._terms, strict=True)]
-        while max(rows) > 1 and not self._allows([t.layout(own) for t, own in zip(self._terms, rows, strict=True)]):
+        rows = [
+            min(own, term.sampler.most * term.cost.width)
+            for own, term in zip(rows, self._terms, strict=True)
+        ]
+        while max(rows) > 1 and not self._allows(
+            [t.layout(own) for t, own in zip(self._terms, rows, strict=True)]
+        ):
             rows = [max(1.0, 0.98 * own) for own in rows]
         return rows
 

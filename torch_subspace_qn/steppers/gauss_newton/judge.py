@@ -38,7 +38,7 @@ class Judge:
             self._latest = self._estimate()
 
     def gain(self) -> float:
-        """Return the log of the factor by which the squares have fallen, with the other terms' fall."""
+        """Return the fall of the loss since the last call, as a log of a factor of the squares."""
         before, self._latest = self._latest, (now := self._estimate())
         assert before is not None
         size = abs(now.loss) if self._is_exact else sum(self._squares(now))
@@ -52,7 +52,9 @@ class Judge:
         state, losses = self._state, self._squares(self._latest or self._estimate())
         state.balance.renew(state.terms, losses, self._estimator, self._objective)
         self._latest = None
-        logger.debug("Balance: the weights are now %s.", [s.weight for s in self._estimator.samplers])
+        logger.debug(
+            "Balance: the weights are now %s.", [s.weight for s in self._estimator.samplers]
+        )
 
     def _squares(self, estimate: Estimate) -> list[float]:
         pairs = zip(self._estimator.samplers, estimate.means, strict=True)
@@ -63,7 +65,9 @@ class Judge:
         if self._is_exact:
             return Estimate([], [], [], self._objective.current.loss)
         self._objective.write_parameters()
-        state.held_out = state.held_out or estimator.as_user(lambda: [self._draw(s) for s in estimator.samplers])
+        state.held_out = state.held_out or estimator.as_user(
+            lambda: [self._draw(s) for s in estimator.samplers]
+        )
         estimate = estimator.estimate(state.held_out)
         evenness = dict(zip(estimator.samplers, estimate.evenness, strict=True))
         for term in state.terms:

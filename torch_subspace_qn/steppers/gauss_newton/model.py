@@ -10,15 +10,15 @@ import math
 import torch
 from torch import Tensor
 
-from ...jacobian.gram import gram_matrix, normal_matrix
+from ...jacobian.gram import find_deflation, gram_matrix, normal_matrix
 from ...jacobian.matrix import Jacobian
 from ...jacobian.scaling import Scaling
 from ...ranks.interface import Ranks
 
 # From this damping on, the rounding errors of a Gram matrix in float32 do not matter.
-SINGLE_FROM = 3e-8
-# Below this share of the trace, even float64 cannot show a damping.
-LEAST_DAMPING = 1e-18
+_SINGLE_FROM = 3e-8
+# Below this share of the trace, those of float64 do, and JJᵀ is deflated. That reaches the second.
+_DEFLATED_BELOW, LEAST_DAMPING = 1e-15, 1e-24
 # Up to this n, JᵀJ costs little whatever m is.
 FEW_VARIABLES = 288
 
@@ -31,13 +31,16 @@ class LinearModel:
         self.jacobian, self.scaling = jacobian, scaling
         self.is_dual = jacobian.m < jacobian.n > FEW_VARIABLES
         side, like = jacobian.m if self.is_dual else jacobian.n, jacobian.zeros()
-        dtype = torch.float32 if damping >= SINGLE_FROM and side > FEW_VARIABLES else like.dtype
-        columns, out = scaling.columns(dtype), like.new_zeros(side, side, dtype=dtype)
+        dtype = torch.float32 if damping >= _SINGLE_FROM and side > FEW_VARIABLES else like.dtype
+        out, self.deflation = like.new_zeros(side, side, dtype=dtype), None
+        if self.is_dual and damping < _DEFLATED_BELOW and side > 1:
+            self.deflation, self.trace = find_deflation(scaling.columns(dtype), out, ranks)
         if self.is_dual:
-            self.gram = gram_matrix(columns, out, ranks)
+            self.gram = gram_matrix(scaling.columns(dtype), out, ranks, self.deflation)
         else:
-            self.gram = normal_matrix(list(columns), jacobian.sizes, jacobian.m, out)
-        self.trace = self.gram.diagonal().sum().item()
+            self.gram = normal_matrix(list(scaling.columns(dtype)), jacobian.sizes, jacobian.m, out)
+        if not self.deflation:
+            self.trace = self.gram.diagonal().sum().item()
         self.is_single = dtype != like.dtype
 
     def solver(self, damping: float, secant: Tensor | None = None) -> "Solver | None":
@@ -46,7 +49,10 @@ class LinearModel:
         `damping` is a share of the trace, and `secant` is added to JᵀJ if W is diagonal.
         """
         matrix = self.gram.clone()
-        matrix.diagonal().add_(damping * self.trace)
+        if self.deflation:
+            self.deflation.add_square(matrix, damping * self.trace)
+        else:
+            matrix.diagonal().add_(damping * self.trace)
         if secant is not None:
             scales = self.scaling.times(torch.ones_like(secant[0]))
             matrix += scales * secant * scales[:, None]
@@ -76,11 +82,14 @@ class Solver:
 
     def __init__(self, model: LinearModel, factor: Tensor, damping: float) -> None:
         self._jacobian, self._scaling, self._is_dual = model.jacobian, model.scaling, model.is_dual
-        self._factor, self._damping = factor, damping
+        self._factor, self._damping, self._deflation = factor, damping, model.deflation
 
     def _solve(self, b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._factor, b[:, None].to(self._factor), upper=False)
-        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0].to(b)
+        deflated = self._deflation.times if self._deflation else lambda v: v
+        v = torch.linalg.solve_triangular(
+            self._factor, deflated(b[:, None].to(self._factor)), upper=False
+        )
+        return deflated(torch.linalg.solve_triangular(self._factor.T, v, upper=True))[:, 0].to(b)
 
     def _held(self, step: Tensor) -> Tensor:
         """J's columns are zero where this changes the step, so that Js stays as it is."""
@@ -90,8 +99,17 @@ class Solver:
         """Return the step s."""
         if not self._is_dual:
             return self.inverse_times(self._jacobian.transposed_times(b))
+        multipliers = self._solve(b)
+        step = self._spanned(multipliers)
+        if self._deflation:  # they are so large that their own rounding errors must be taken out
+            step += self._spanned(
+                self._solve(b - self._jacobian.times(step) - self._damping * multipliers)
+            )
+        return step
+
+    def _spanned(self, multipliers: Tensor) -> Tensor:
         times = self._scaling.times
-        return self._held(times(times(self._jacobian.transposed_times(self._solve(b)))))
+        return self._held(times(times(self._jacobian.transposed_times(multipliers))))
 
     def inverse_times(self, v: Tensor) -> Tensor:
         """Return W(WJᵀJW + λ)⁻¹Wv."""

@@ -19,7 +19,6 @@ from ...sampling.closure import SampledClosure
 from ...sampling.estimator import BACKWARD_COST, accumulate
 from ...sampling.samples import Sample, Sampler
 from ...subspace.space import widest_dtype
-from . import terms
 from .terms import Layout, SquaredTerm
 
 Found = TypeVar("Found")
@@ -82,11 +81,15 @@ class Pass:
 class Residuals:
     """Evaluates draws through the run's closure, so that the user's code runs as it always does."""
 
-    def __init__(self, closure: SampledClosure, objective: Objective, terms: list[SquaredTerm]) -> None:
+    def __init__(
+        self, closure: SampledClosure, objective: Objective, terms: list[SquaredTerm]
+    ) -> None:
         self._closure, self._objective, self.terms = closure, objective, terms
         self._estimator, self._ranks = closure.estimator, objective.ranks
         self._parameters, self._sign = objective.parameters, objective.calls.sign
-        self.wide = torch.zeros((), dtype=widest_dtype(self._ranks.device), device=self._ranks.device)
+        self.wide = torch.zeros(
+            (), dtype=widest_dtype(self._ranks.device), device=self._ranks.device
+        )
         """The Gram matrix squares the condition, so solves are in this tensor's dtype."""
 
     def draws(self, layouts: list[Layout], pool: int = 1, times: int = 1) -> list[Draw]:
@@ -108,7 +111,7 @@ class Residuals:
         chosen = {}
         for term, (size, _, _) in zip(self.terms, layouts, strict=True):
             sampler, longest = term.sampler, term.longest_chunk
-            if (factor := min(pool, sampler.most // size)) > times and term.evenness < terms.EVEN:
+            if (factor := min(pool, sampler.most // size)) > times and term.is_uneven:
                 chosen[sampler] = sampler.preferred(size, factor, longest, times)
             else:
                 chosen[sampler] = [sampler.uniform(size, longest) for _ in range(times)]
@@ -134,7 +137,7 @@ class Residuals:
         return self.shared(draw, self.aside(partial(self.run, draw, jacobian=True)))
 
     def aside(self, work: Callable[[], Found]) -> Found | None:
-        """Do some work in place of an evaluation. It gives None after an exception of recover_from."""
+        """Do some work in place of an evaluation. An exception of recover_from gives None."""
         found: list[Found] = []
         with self.evaluating(lambda: found.append(work())):
             return found[0] if self._objective.calls.call_uncounted(self._ranks) else None
@@ -160,7 +163,13 @@ class Residuals:
         return found
 
     def _add_squares(
-        self, found: Pass, term: SquaredTerm, chunk: Any, sketch: Sketch, jacobian: bool, gradients: bool
+        self,
+        found: Pass,
+        term: SquaredTerm,
+        chunk: Any,
+        sketch: Sketch,
+        jacobian: bool,
+        gradients: bool,
     ) -> None:
         residuals = term.sampler.residuals(*chunk)
         if residuals.shape != sketch.weights.shape:
@@ -207,7 +216,11 @@ class Residuals:
 
     def shared(self, draw: Draw, found: Pass | None) -> Linearization | None:
         """Put the ranks' passes together. It raises `NoJacobian` on all if one has none."""
-        ranks, values, shapes = self._ranks, self._shared_values(draw, found), self._parameters.shapes
+        ranks, values, shapes = (
+            self._ranks,
+            self._shared_values(draw, found),
+            self._parameters.shapes,
+        )
         if found is None or values.loss == math.inf:
             return None
         if ranks.anyone(found.obstacle is not None):

@@ -1,5 +1,7 @@
 """Finds out whether a problem can have Gauss-Newton steps, and what they cost."""
 
+from functools import partial
+
 import torch
 
 from ...jacobian.differentiator import NoJacobian
@@ -17,7 +19,12 @@ def prepare(run: SquaresRun, state: SquaresState) -> tuple[Residuals, Costs]:
     if not run.options.policy.takes_gauss_newton:
         obstacle = "the paper's algorithms take no others"
     samplers = [sampler for sampler in estimator.samplers if sampler.term.squared]
-    identity = (*map(id, (*samplers, *objective.parameters.tensors)), objective.parameters.dtype, bounded, obstacle)
+    identity = (
+        *map(id, (*samplers, *objective.parameters.tensors)),
+        objective.parameters.dtype,
+        bounded,
+        obstacle,
+    )
     is_new = identity != state.identity
     if is_new:
         terms = [SquaredTerm(s, objective.parameters, bounded, run.names) for s in samplers]
@@ -58,15 +65,22 @@ def measure(residuals: Residuals, objective: Objective, obstacle: str | None) ->
     """Give each term the same cost on all ranks, and return any obstacle that has shown."""
     ranks, found = objective.ranks, [obstacle] if obstacle else []
 
-    def measure_term(term: SquaredTerm) -> None:
+    def measure_term(term: SquaredTerm) -> bool:
         try:
             term.measure(with_jacobian=not found)
         except NoJacobian as error:
             found.append(str(error))
+        return True
 
     for term in residuals.terms:
-        if not residuals.aside(lambda term=term: measure_term(term) or True):
+        if not residuals.aside(partial(measure_term, term)):
             found.append("the residuals have raised an exception")
-        rows = ranks.gather_rows(torch.tensor(term.cost, dtype=residuals.wide.dtype, device=ranks.device))
+        rows = ranks.gather_rows(
+            torch.tensor(term.cost, dtype=residuals.wide.dtype, device=ranks.device)
+        )
         term.cost = Cost(*map(max, zip(*rows, strict=True)))
-    return next(iter(found), "another rank has found no Jacobian") if ranks.anyone(bool(found)) else None
+    return (
+        next(iter(found), "another rank has found no Jacobian")
+        if ranks.anyone(bool(found))
+        else None
+    )

@@ -12,7 +12,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...problem.objective import BadStart
-from ...run.log import logger
 from ...run.stepper import Outcome
 from .costs import Costs
 from .model import LEAST_DAMPING
@@ -20,13 +19,31 @@ from .residuals import Draw, Linearization, Residuals, Values
 from .state import SquaresRun, SquaresState
 from .steps import Subproblem
 
-FIRST_DAMPING, MOST_DAMPING = 1e-5, 1.0
-FIRST_ROWS, OTHERS_SHARE, LEAST_SHARE = 256, 0.25, 0.04
-POOL, REUSE, MOMENTUM = 16, 4, 0.85
-GAP, ANNEAL, RATIO, CHANGE, NL = 14.0, 0.1, 0.3, 3.0, 1.5
-ROW_RATE, ALLOC, RISE = 0.03, 0.1, 2.0
-FEWEST, NEUTRAL, SLOPE = 150, 1.5, 5
-MOST_TRIES, RETRY = 3, 5.0
+_FIRST_DAMPING, _MOST_DAMPING = 1e-5, 1.0
+# The gap that is aimed at. At 4, the loss is up to 100 times higher, and at 100 no lower.
+_GAP = 14.0
+# Over this last share of a budget its log falls to the second share, which takes the noise out.
+_LAST_PART, _LAST_GAP = 0.1, 0.15
+# The ratio of actual to predicted gain that is aimed at, and how fast a miss moves the damping.
+_RATIO, _RATIO_RATE = 0.3, 2.1
+# The damping changes by at most this factor for each step, and by the next after a failed trial.
+_MOST_CHANGE, _RETRY, _MOST_TRIES = 3.0, 5.0, 3
+# A step is refused if the squares on the next sample are so many times those before it.
+_MOST_RISE = 2.0
+# So much of the last step is the start of the next, as in SPRING: more where the gap is wide.
+_LEAST_MOMENTUM, _MOST_MOMENTUM = 0.5, 0.9
+# One pool, so many times a sample, serves so many steps. On Burgers' equation, a pool of 6 for each
+# step ends on a loss 3 times higher.
+_POOL, _STEPS_PER_POOL = 16, 4
+# The term with the largest graph starts with so many rows, and the others with this share of that.
+_FIRST_ROWS, _OTHERS_SHARE = 256, 0.25
+# Rows grow at this rate while the gap holds the damping up, or at the second while they are cheap.
+_ROW_RATE, _CHEAP_ROW_RATE = 0.03, 0.075
+# They shrink to the first number while there is hardly a gap, and else grow back to the second.
+# Convection's plateau wants many cheap steps, and the wave's is never left with 250 rows.
+_FEWEST_ROWS, _USUAL_ROWS, _NO_GAP, _SOME_GAP = 150, 650, 1.22, 1.5
+# Rows move to the terms that are overfitted at this rate, and each term keeps this share.
+_SHARING_RATE, _LEAST_SHARE = 0.1, 0.04
 # The gradient that is reported is of so many samples of each term.
 _REPORTED = 128
 
@@ -39,14 +56,16 @@ class _Fitted(NamedTuple):
 class Sketched:
     """Fits a sketch of one sample, and judges the step on a second, which it fits next."""
 
-    def __init__(self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs) -> None:
+    def __init__(
+        self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs
+    ) -> None:
         self._run, self._state, self._residuals, self._costs = run, state, residuals, costs
         self._objective, self._terms = run.objective, residuals.terms
         self._draws: list[Draw] = []
         self._next: _Fitted | None = None
         if len(state.rows) != len(self._terms):
             largest = max(self._terms, key=lambda term: term.cost.graph_entries)
-            state.rows = [FIRST_ROWS * (1 if t is largest else OTHERS_SHARE) for t in self._terms]
+            state.rows = [_FIRST_ROWS * (1 if t is largest else _OTHERS_SHARE) for t in self._terms]
 
     def renew(self) -> None:
         """Drop the samples in hand, since the point or the weights have changed."""
@@ -54,7 +73,11 @@ class Sketched:
 
     def sample_sizes(self) -> tuple[int, ...]:
         """Return the size of each term's sample."""
-        sizes = zip(self._run.closure.estimator.samplers, self._run.closure.memory.schedule.sizes, strict=True)
+        sizes = zip(
+            self._run.closure.estimator.samplers,
+            self._run.closure.memory.schedule.sizes,
+            strict=True,
+        )
         pairs = zip(self._terms, self._state.rows, strict=True)
         own = {term.sampler: term.layout(rows)[0] for term, rows in pairs}
         return tuple(own.get(sampler, size) for sampler, size in sizes)
@@ -65,7 +88,7 @@ class Sketched:
         if not self._draws:
             rows = self._state.rows = self._costs.within_limits(self._state.rows)
             layouts = [term.layout(own) for term, own in zip(self._terms, rows, strict=True)]
-            self._draws = self._residuals.draws(layouts, POOL, REUSE)
+            self._draws = self._residuals.draws(layouts, _POOL, _STEPS_PER_POOL)
         draw = self._draws.pop()
         return draw, self._residuals.linearize(draw)
 
@@ -84,17 +107,19 @@ class Sketched:
     def step(self, budget_left: float) -> Outcome:
         """Accept at most one point."""
         objective, state, max_step = self._objective, self._state, self._run.options.max_step
-        state.damping, (draw, here) = state.damping or FIRST_DAMPING, self._fitted()
-        subproblem = Subproblem(here, objective.current.x, objective, self._costs, self._terms[0].bounded, state.damping)
+        state.damping, (draw, here) = state.damping or _FIRST_DAMPING, self._fitted()
+        subproblem = Subproblem(
+            here, objective.current.x, objective, self._costs, self._terms[0].bounded, state.damping
+        )
         start, last, state.last_step = here.values, state.last_step, None
-        for _ in range(MOST_TRIES):
+        for _ in range(_MOST_TRIES):
             step = subproblem.solve(state.damping, max_step, last)
             if step and step.gain > 0:
                 vector, there = subproblem.corrected(step, self._residuals, draw, max_step)
                 if (ratio := (start.sketched_loss - there.sketched_loss) / step.gain) > 0:
                     break
             last = last if step is None else None
-            state.damping = min(RETRY * state.damping, MOST_DAMPING)
+            state.damping = min(_RETRY * state.damping, _MOST_DAMPING)
         else:
             return Outcome()
         direction = subproblem.as_direction(vector)
@@ -102,20 +127,26 @@ class Sketched:
         objective.visit(direction)
         next_draw, new = self._linearize()
         if new is None:
-            state.damping = min(RETRY * state.damping, MOST_DAMPING)
+            state.damping = min(_RETRY * state.damping, _MOST_DAMPING)
             return Outcome()
-        momentum = 0.9 - 0.4 * min(1, there.size / (sum(new.values.squares) or 1))
+        fitted_share = min(1, there.size / (sum(new.values.squares) or 1))
+        momentum = _MOST_MOMENTUM - (_MOST_MOMENTUM - _LEAST_MOMENTUM) * fitted_share
         self._adapt(draw.by_term(there.residuals.square()), new.values, ratio, budget_left)
-        if not new.values.loss - start.loss < (RISE - 1) * sum(start.squares):
+        if not new.values.loss - start.loss < (_MOST_RISE - 1) * sum(start.squares):
             return Outcome()
         closure = self._run.closure
-        closure.samples = closure.estimator.uniform([min(_REPORTED, s.most) for s in closure.estimator.samplers])
+        closure.samples = closure.estimator.uniform(
+            [min(_REPORTED, s.most) for s in closure.estimator.samplers]
+        )
         point = objective.probe(1.0, direction)
         if not point.finite:
             return Outcome()
         length = (point.x - objective.current.x).to(vector)
         self._run.iteration.jump(objective, replace(point, loss=new.values.loss))
-        state.last_step, self._next = momentum * length, None if point.edited else _Fitted(next_draw, new)
+        state.last_step, self._next = (
+            momentum * length,
+            None if point.edited else _Fitted(next_draw, new),
+        )
         return Outcome(float(length.norm()))
 
     def _adapt(self, fitted: list[float], held: Values, ratio: float, budget_left: float) -> None:
@@ -124,19 +155,27 @@ class Sketched:
         if not (sum(fitted) > 0 and sum(held.squares) > 0):
             return
         gap = math.log(sum(held.squares) / sum(fitted))
-        by_gap = gap - math.log(GAP) * min(1, 0.15 + budget_left / ANNEAL)
-        by_ratio, most = NL * (RATIO - ratio) / (1 - RATIO), math.log(CHANGE)
+        by_gap = gap - math.log(_GAP) * min(1, _LAST_GAP + budget_left / _LAST_PART)
+        by_ratio, most = _RATIO_RATE * (_RATIO - ratio), math.log(_MOST_CHANGE)
         state.damping *= math.exp(min(max(by_gap, by_ratio, -most), most))
-        state.damping = min(max(state.damping, LEAST_DAMPING), MOST_DAMPING)
-        globals()["INFO"] = f"gap {math.exp(gap):.1f} rho {ratio:.2f} " + " ".join(f"{a:.0e}/{a/b:.1f}" for a, b in zip(held.squares, fitted))
-        excess = [max(new - old, 0) for new, old in zip(held.squares, fitted, strict=True)]
-        total, rows = sum(state.rows), []
-        for own, over, new, old in zip(state.rows, excess, held.squares, fitted, strict=True):
-            share = over / own * total / sum(excess) if over else 0.0
-            own_gap = math.log(new / old) - gap if new and old else 0.0
-            rows.append(own * math.exp(ALLOC * (math.sqrt(min(share, 3)) - 1 + max(-1, min(own_gap, 1)) / 2)))
-        gap_binds = by_gap > max(by_ratio, -0.5)
-        growth = 1 if gap_binds or (total < 650 and gap > math.log(NEUTRAL)) else -(gap < 0.2)
-        pace = 1 if self._costs.algebra_dominates(state.rows) else 2.5
-        total = max(FEWEST, total * math.exp(ROW_RATE * pace * growth))
-        state.rows = [max(own / sum(rows), LEAST_SHARE) * total for own in rows]
+        state.damping = min(max(state.damping, LEAST_DAMPING), _MOST_DAMPING)
+
+        total, gap_binds = sum(state.rows), by_gap > max(by_ratio, -0.5)
+        rate = _ROW_RATE if self._costs.algebra_dominates(state.rows) else _CHEAP_ROW_RATE
+        if gap_binds or (total < _USUAL_ROWS and gap > math.log(_SOME_GAP)):
+            total *= math.exp(rate)
+        elif gap < math.log(_NO_GAP):
+            total = max(total * math.exp(-rate), _FEWEST_ROWS)
+        state.rows = [total * share for share in _shares(state.rows, fitted, held.squares)]
+
+
+def _shares(rows: list[float], fitted: list[float], held: list[float]) -> list[float]:
+    """Shift rows to the terms that overfit more than the others, for each row or as a ratio."""
+    excess = [max(new - old, 0) for new, old in zip(held, fitted, strict=True)]
+    gap, wanted = math.log(sum(held) / sum(fitted)), []
+    for own, over, new, old in zip(rows, excess, held, fitted, strict=True):
+        by_excess = math.sqrt(min(over / sum(excess) * sum(rows) / own, 3)) if over else 0.0
+        by_gap = max(-1, min(math.log(new / old) - gap, 1)) if new and old else 0.0
+        wanted.append(own * math.exp(_SHARING_RATE * (by_excess + by_gap / 2)))
+    shares = [max(own / sum(wanted), _LEAST_SHARE) for own in wanted]
+    return [share / sum(shares) for share in shares]

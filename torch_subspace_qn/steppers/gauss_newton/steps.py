@@ -10,18 +10,19 @@ from torch import Tensor
 from ...jacobian.scaling import Scaling
 from ...problem.objective import Objective
 from .costs import Costs
-from .model import LEAST_DAMPING, LinearModel, Solver
+from .model import FEW_VARIABLES, LinearModel, Solver
 from .residuals import Draw, Linearization, Residuals, Values
 
 # A step is corrected until it falls short of the predicted gain by no more than this share.
-CLOSE_ENOUGH = 0.1
+_CLOSE_ENOUGH = 0.1
 # That takes at most so many corrections, each of which must shrink the shortfall by this factor.
-MOST_CORRECTIONS, CONTRACTION = 8, 0.8
+_MOST_CORRECTIONS, _CONTRACTION = 8, 0.8
 # Anderson's acceleration mixes so many of them.
 _DEPTH = 4
 # Variables that a step would take past their bounds are held there, and it is solved for again.
-_MOST_SOLVES = 3
-_MOST_DAMPINGS = 30
+_MOST_SOLVES = 10
+# The search for a trust radius's damping starts from the first, and has so many trials.
+_LEAST_FOR_CURVES, _MOST_DAMPINGS = 1e-18, 30
 
 
 class Step(NamedTuple):
@@ -70,8 +71,9 @@ class Subproblem:
         """Return the step whose distance from `start` is damped, or None if there is none."""
         here, model, held = self.here, self.model, self._held
         start = here.jacobian.zeros(len(self.x)) if start is None else start * model.scaling.is_free
-        beyond = torch.zeros_like(start)
-        for solves_left in reversed(range(_MOST_SOLVES)):
+        beyond = reached = torch.zeros_like(start)
+        is_small = len(start) <= FEW_VARIABLES
+        for solves_left in reversed(range(_MOST_SOLVES if is_small else 2)):
             self._costs.count_factor(model)
             if (solver := model.solver(damping, secant)) is None:
                 return None
@@ -83,10 +85,14 @@ class Subproblem:
             inside = self._inside(step)
             if held is None or not (clipped := inside != step).any():
                 break
+            if is_small and solves_left:  # only the first bound on the way, so that the model falls
+                shares = ((inside - reached) / (step - reached)).where(clipped, 1)
+                clipped, reached = shares == shares.min(), reached.lerp(step, shares.min())
             beyond, step = beyond.where(~clipped, step), inside
-            if solves_left:
-                start, held = start.where(~clipped, inside), held | clipped
-                model = self._model(held)
+            if not (solves_left and (model.scaling.is_free & ~clipped).any()):
+                break
+            start, held = start.where(~clipped, inside), held | clipped
+            model = self._model(held)
         length = float(step.norm())
         if not math.isfinite(length):
             return None
@@ -97,18 +103,24 @@ class Subproblem:
         if here.remainder_gradient is not None:
             gain -= here.remainder_gradient.dot(step)
         vector = step.where(beyond == 0, beyond)
+        assert solver is not None
         return Step(vector, here.values.residuals + change, float(gain), solver, damping)
 
     def scaled_length(self, v: Tensor) -> float:
         """Return the length of a step or a point, with each entry times that of its column."""
         return float((self.model.scaling.longest.sqrt() * v).norm())
 
-    def solve_within(self, radius: float, max_step: float | None, secant: Tensor | None = None) -> Step | None:
+    def solve_within(
+        self, radius: float, max_step: float | None, secant: Tensor | None = None
+    ) -> Step | None:
         """Return the least damped step whose `scaled_length` is within about `radius`.
 
         W must be diagonal. The damping is found by Hebden's iteration, which rises to it.
         """
-        damping, squares = max(LEAST_DAMPING, self._objective.limits.eps**2), self.model.scaling.longest
+        damping, squares = (
+            max(_LEAST_FOR_CURVES, self._objective.limits.eps**2),
+            self.model.scaling.longest,
+        )
         for _ in range(_MOST_DAMPINGS):
             if (step := self.solve(damping, max_step, secant=secant)) is None:
                 damping *= 100
@@ -117,7 +129,9 @@ class Subproblem:
                 return step
             pull = squares * self._inside(step.vector)
             slope = float(pull.dot(step.solver.inverse_times(pull))) * self.model.trace
-            damping += max(length**2 / slope * (length / radius - 1) if slope > 0 < radius else 0, damping / 2)
+            damping += max(
+                length**2 / slope * (length / radius - 1) if slope > 0 < radius else 0, damping / 2
+            )
         return None
 
     def _inside(self, step: Tensor) -> Tensor:
@@ -144,11 +158,13 @@ class Subproblem:
         best, there, jacobian = step.vector, at(step.vector), self.here.jacobian
         predicted = float(step.residuals.square().sum())
         misses, images = list[Tensor](), list[Tensor]()
-        for _ in range(MOST_CORRECTIONS):
+        for _ in range(_MOST_CORRECTIONS):
             shortfall = there.size - predicted
-            if not CLOSE_ENOUGH * step.gain < shortfall < math.inf:
+            if not _CLOSE_ENOUGH * step.gain < shortfall < math.inf:
                 break
-            curvature = there.residuals - self.here.values.residuals - jacobian.times(self._inside(best))
+            curvature = (
+                there.residuals - self.here.values.residuals - jacobian.times(self._inside(best))
+            )
             images = [*images[1 - _DEPTH :], step.vector - step.solver.fit(curvature)]
             misses = [*misses[1 - _DEPTH :], there.residuals - step.residuals]
             bent = _extrapolated(images, misses)
@@ -157,7 +173,7 @@ class Subproblem:
             again = at(bent)
             if again.sketched_loss < there.sketched_loss:
                 best, there = bent, again
-            if not again.size - predicted < CONTRACTION * shortfall:
+            if not again.size - predicted < _CONTRACTION * shortfall:
                 break
         return best, there
 

@@ -23,6 +23,10 @@ _WAIT_SHARES, _WAIT_TRIALS = (2.0, 0.5), 4
 # To take over, Gauss-Newton steps must lower the loss as fast as this power of the cost. On a floor
 # of noise, the gains of mini-batches come late, and no round can show them.
 _LEAST_POWER = 0.3
+# Quasi-Newton steps must be so many times faster, since some of their gain is still that noise.
+_MARGIN = 2
+# A round counts for this share of its method's rate, which is less where rounds are noisier.
+_RENEWALS = (1 / 2, 1 / 3)
 
 
 class Verdict(Enum):
@@ -73,7 +77,9 @@ class Switching(Stateful):
         cost = max(cost, 1e-9)
         self._spent += cost
         rate, before = 0.0 if is_stuck else gain / cost, self._rate(method)
-        self._rates[method] = rate if self.is_on_trial or not before else (rate + before) / 2
+        self._rates[method] = (
+            rate if self.is_on_trial or not before else before + (rate - before) * _RENEWALS[method]
+        )
         # A run's first gains say nothing of later ones.
         self._measured_at[method] = self._spent * (is_whole or not is_first)
         if self.is_on_trial:
@@ -94,7 +100,7 @@ class Switching(Stateful):
         method, is_first = self.uses_gauss_newton, not (self._trial_cost or is_whole)
         self.trial_gain, self._trial_cost = self.trial_gain + gain, self._trial_cost + cost
         least = _LEAST_POWER / self._spent if method and not is_whole else 0.0
-        bar = max(self._rate(not method), least)
+        bar = max(self._rate(not method) * (1 if method or is_whole else _MARGIN), least)
         is_faster, is_ahead = self._rate(method) > bar, self.trial_gain > bar * self._trial_cost
         if is_faster and is_ahead and (method or not is_first):
             self.is_on_trial, self.has_last_word = False, self.has_last_word and not method
@@ -103,7 +109,9 @@ class Switching(Stateful):
 
     def drop_trial(self) -> Verdict:
         """Give the run back to the leader."""
-        self._rates[self.uses_gauss_newton] = min(self._rates[self.uses_gauss_newton], self.trial_gain / (self._trial_cost or 1))
+        self._rates[self.uses_gauss_newton] = min(
+            self._rates[self.uses_gauss_newton], self.trial_gain / (self._trial_cost or 1)
+        )
         self.uses_gauss_newton, self.is_on_trial = not self.uses_gauss_newton, False
         self.gain, self.cost, self.steps = 0.0, 0.0, 0
         return Verdict.LOST

@@ -24,7 +24,10 @@ _PER_OPERATION, _PER_ENTRY, PER_MULTIPLICATION = 8e-6, 1.5e-9, 5e-11
 _MEASURED, _SMALL = 61, 1 << 21
 # The graph of one chunk has at most so many bytes, and the gradients that are read off it as many.
 _GRAPH_BYTES = 1 << 26
-FOLD_FROM, EVEN = 6, 0.45
+# A step costs a sample about so many forward passes more than it would cost its row.
+_FOLD_FROM = 6
+# From this evenness of the losses on, preferring hard samples does not pay for its pool.
+_EVEN = 0.45
 # A strip may take so many backward passes, or else about so much work.
 _FEW_PASSES, _MOST_WORK = 64, 1.0
 
@@ -62,7 +65,9 @@ class Cost(NamedTuple):
 def forward_cost(size: GraphSize, count: int, width: int, itemsize: int) -> Cost:
     """Return the cost of a term whose graph has this size for `count` samples."""
     work = size.entries * _PER_ENTRY + size.multiplications * PER_MULTIPLICATION
-    return Cost(size.operations * _PER_OPERATION, work * itemsize / 8 / count, size.entries / count, width)
+    return Cost(
+        size.operations * _PER_OPERATION, work * itemsize / 8 / count, size.entries / count, width
+    )
 
 
 class SquaredTerm:
@@ -83,6 +88,10 @@ class SquaredTerm:
     @property
     def longest_chunk(self) -> int:
         return max(4, int(_GRAPH_BYTES / self._itemsize / self.cost.graph_entries))
+
+    @property
+    def is_uneven(self) -> bool:
+        return self.evenness < _EVEN
 
     @property
     def whole_layout(self) -> Layout:
@@ -109,7 +118,7 @@ class SquaredTerm:
         outers = [block for block in strip.blocks.values() if isinstance(block, Outer)]
         in_factors = sum(side.numel() for block in outers for side in block) / count
         dense = strip.entries / count - in_factors
-        products = sum(product_cost(*left.shape[1:], right.shape[2]) for left, right in outers)
+        products = sum(product_cost(a.shape[1], a.shape[2], b.shape[2]) for a, b in outers)
         self.cost = self.cost._replace(
             factor_entries=in_factors,
             dense_entries=dense,
@@ -123,7 +132,9 @@ class SquaredTerm:
         differentiator, count = self._differentiator, len(residuals)
         affordable = _MOST_WORK / (BACKWARD_COST * self.cost.forward(1, count))
         try:
-            strip = differentiator.strip(residuals, sketch, max(_FEW_PASSES + sketch.groups, affordable))
+            strip = differentiator.strip(
+                residuals, sketch, max(_FEW_PASSES + sketch.groups, affordable)
+            )
         finally:
             self._report()
         self.sampler.count(count, BACKWARD_COST * differentiator.passes)
@@ -152,5 +163,5 @@ class SquaredTerm:
         if sampler.most <= rows:
             return sampler.most, min(width, rows // sampler.most), 1
         per_row = PER_MULTIPLICATION * rows * self.cost.multiplications * self.cost.is_formed / 2
-        fold = 1 + (width == 1 and per_row > FOLD_FROM * self.cost.per_point)
+        fold = 1 + (width == 1 and per_row > _FOLD_FROM * self.cost.per_point)
         return min(fold * rows, sampler.most), 1, fold

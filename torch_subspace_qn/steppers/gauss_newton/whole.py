@@ -20,10 +20,14 @@ from .residuals import Linearization, Pass, Residuals
 from .state import SquaresRun, SquaresState
 from .steps import Step, Subproblem
 
+# A second trial goes on by at most this share of the first. At 1, it leaves for far plateaus.
+_SECOND_SHARE = 0.25
 _FIRST_DAMPING = 1e-2
+# A trust radius may ask for any damping, so its Gram matrix is made as for this one.
+_UNDAMPED = 1e-14
 # The radius grows by this factor after a good step, and shrinks by the next after a failed one.
 _GROWTH, _SHRINKING = 3.0, 4.0
-# The secant term is tried once a step gains less than this share of ‖r‖², as Fletcher and Xu advise.
+# The secant term is tried once a step gains less than this share of ‖r‖².
 _SLOW = 0.2
 # The method has failed after so many trials in a row that gain no more than rounding hides.
 _MOST_IDLE = 12
@@ -32,7 +36,9 @@ _MOST_IDLE = 12
 class LevenbergMarquardt:
     """Each evaluation takes the Jacobian too, so that an iteration usually needs just one."""
 
-    def __init__(self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs) -> None:
+    def __init__(
+        self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs
+    ) -> None:
         self._run, self._state, self._residuals, self._costs = run, state, residuals, costs
         self._objective, self._stopping = run.objective, run.iteration.stopping
         (self._draw,) = residuals.draws([term.whole_layout for term in residuals.terms])
@@ -68,7 +74,9 @@ class LevenbergMarquardt:
         current, state.damping = objective.current, state.damping or _FIRST_DAMPING
         if self._here is None or state.idle >= _MOST_IDLE or self._stopping.has_run_away(current):
             return self._fail("its steps no longer lower the loss")
-        subproblem = self._subproblem = self._subproblem or self._subproblem_at(self._here, current.x)
+        subproblem = self._subproblem = self._subproblem or self._subproblem_at(
+            self._here, current.x
+        )
         step, (floor, noise) = self._find_step(subproblem), self._rounding(subproblem)
         if step and step.gain <= max(noise, floor) and (end := self._end(subproblem, floor, noise)):
             return end
@@ -85,15 +93,17 @@ class LevenbergMarquardt:
             return self._fail("the residuals' function edits the parameters")
         highest = current.loss + (0 if step.gain > noise else noise)
         if is_curve and point.finite and point.loss >= highest:
-            point = self._second_trial(point) or point
+            point = self._second_trial(point, length) or point
         if not (point.finite and point.loss < highest):
             return self._reject(length)
         return self._accept(subproblem, point, step.gain, length, noise)
 
     def _subproblem_at(self, here: Linearization, x: Tensor) -> Subproblem:
         state, bounded = self._state, self._residuals.terms[0].bounded
-        damping = state.damping if state.radius is None else LEAST_DAMPING
-        return Subproblem(here, x, self._objective, self._costs, bounded, damping, state.longest_columns)
+        damping = state.damping if state.radius is None else _UNDAMPED
+        return Subproblem(
+            here, x, self._objective, self._costs, bounded, damping, state.longest_columns
+        )
 
     def _find_step(self, subproblem: Subproblem) -> Step | None:
         state, max_step = self._state, self._run.options.max_step
@@ -109,16 +119,15 @@ class LevenbergMarquardt:
         state.damping = step.damping if step else state.damping
         return step
 
-    def _second_trial(self, first: Point) -> Point | None:
-        """Step on from a trial that has left a curved valley, if its own Jacobian leads back.
-
-        Meyer's problem then takes 13 evaluations, in place of 310.
-        """
+    def _second_trial(self, first: Point, length: float) -> Point | None:
+        """Step on from a trial that has left a curved valley, if its own Jacobian leads back."""
         current, max_step = self._objective.current, self._run.options.max_step
         if self._objective.calls.exhausted:
             return None
         there = self._residuals.shared(self._draw, self._latest)
-        step = there and self._subproblem_at(there, first.x).solve(self._state.damping, max_step)
+        step = there and self._subproblem_at(there, first.x).solve_within(
+            _SECOND_SHARE * length, max_step
+        )
         if not step or first.loss - step.gain >= current.loss:
             return None
         direction = (first.x + step.vector - current.x).to(current.x)
@@ -130,7 +139,9 @@ class LevenbergMarquardt:
         current, values = self._objective.current, subproblem.here.values
         errors = self._objective.limits.eps * current.x.to(values.residuals)
         floor = float(subproblem.model.scaling.squares.dot(errors.square()))
-        return floor, current.loss_error + 4 * math.sqrt(values.size * floor / len(values.residuals))
+        return floor, current.loss_error + 4 * math.sqrt(
+            values.size * floor / len(values.residuals)
+        )
 
     def _end(self, subproblem: Subproblem, floor: float, noise: float) -> Outcome | None:
         """Return the end, if even a step with no damping would gain nothing that can be seen.
@@ -163,10 +174,19 @@ class LevenbergMarquardt:
             state.radius = min(length, state.radius) / _SHRINKING
         return Outcome()
 
-    def _accept(self, subproblem: Subproblem, point: Point, predicted: float, length: float, noise: float) -> Outcome:
+    def _accept(
+        self, subproblem: Subproblem, point: Point, predicted: float, length: float, noise: float
+    ) -> Outcome:
         objective, state, old = self._objective, self._state, subproblem.here
-        step, drop = (point.x - subproblem.x).to(old.values.residuals), objective.current.loss - point.loss
-        state.longest_columns, self._subproblem, self._here = subproblem.model.scaling.longest, None, None
+        step, drop = (
+            (point.x - subproblem.x).to(old.values.residuals),
+            objective.current.loss - point.loss,
+        )
+        state.longest_columns, self._subproblem, self._here = (
+            subproblem.model.scaling.longest,
+            None,
+            None,
+        )
         self._run.iteration.jump(objective, point)
         self._stopping.record(point, float(max_norm(step)), drop)
         self._here = self._residuals.shared(self._draw, self._latest)

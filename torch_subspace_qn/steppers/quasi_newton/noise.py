@@ -85,7 +85,8 @@ class NoiseModel(Stateful):
 
         A loss that cancels has an error of εf₀, but then the gradient is sound and can fall. A
         factorisation may cost any loss half its digits, and a negative one is a difference of
-        terms that may be some times larger (test_a_gaussian_process_in_float32_is_not_called_rough).
+        terms that may be some times larger.
+        See test_a_gaussian_process_in_float32_is_not_called_rough.
         """
         size, scale = abs(point.loss), self._loss_scale
         from_cancellation = 4 * eps * scale * gradient_is_small
