@@ -10,14 +10,15 @@ from tqdm import tqdm
 
 from . import fits, network_overhead, networks, overhead, workloads
 from .batch import batches
-from .methods import LevenbergMarquardt, PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
+from .curve_fits import curve_fits
+from .methods import PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .runners import Trace, run
-from .unseen import races
+from .unseen import races, squares
 from .workers import in_parallel, warm_up
 
 F32, F64 = torch.float32, torch.float64
 OURS, TORCH, SCIPY = "SubspaceBFGS", "torch (100)", "SciPy"
-PLAIN, SOAP, LM = "SubspaceBFGS, no preconditioner", "SOAP", "Levenberg-Marquardt"
+PLAIN, SOAP = "SubspaceBFGS, no preconditioner", "SOAP"
 METHODS = {
     OURS: Subspace,
     PLAIN: partial(Subspace, preconditioner=None),
@@ -126,18 +127,6 @@ def paper_networks(quick: bool) -> dict:
     return in_parallel(_race_paper, jobs, "the paper's algorithms")
 
 
-def _race_least_squares(job: tuple) -> dict[str, Trace]:
-    name, seconds = job
-    build = networks.NETWORKS.get(name) or getattr(workloads, name)
-    methods = {OURS: Subspace(), LM: LevenbergMarquardt()}
-    return {k: _run_alone(m, build(0, F64), math.inf, seconds=seconds) for k, m in methods.items()}
-
-
-def least_squares(quick: bool) -> dict:
-    jobs = [(name, 3 if quick else 30) for name in ("poisson", "helmholtz")]
-    return in_parallel(_race_least_squares, jobs, "least squares")
-
-
 def small_networks(quick: bool) -> dict:
     jobs = _jobs(SMALL_NETWORKS, quick)
     return in_parallel(partial(_train, [OURS, PLAIN, TORCH]), jobs, "small networks")
@@ -229,11 +218,11 @@ def own_cost(quick: bool) -> dict:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *races.SECTIONS,
+        *(squares.equal_time, squares.five_minutes, curve_fits, *races.SECTIONS),
         *(
             real_networks,
             paper_networks,
-            least_squares,
+           
             regularised,
             small_networks,
             long_run,

@@ -104,23 +104,3 @@ class Soap(Method):
             optimizer.param_groups[0]["lr"] = self.lr * min(0.04 + 9.6 * share, (1 - share) / 0.9)
             closure()
             optimizer.step()
-
-
-class LevenbergMarquardt(Method):
-    """In the dual form, which solves for the residuals: there are fewer of them than variables."""
-
-    def minimize(self, task: Task, closure: Closure) -> None:
-        damping, loss = 1e-3, closure()
-        while damping < 1e12:
-            x, (residuals, jacobian) = task.position(), task.linearize()
-            kernel = jacobian @ jacobian.T
-            while damping < 1e12:
-                shifted = kernel + torch.diag(
-                    damping * kernel.diagonal().mean().expand(len(kernel))
-                )
-                factor = torch.linalg.cholesky_ex(shifted).L
-                task.move_to(x - torch.cholesky_solve(residuals[:, None], factor)[:, 0] @ jacobian)
-                if (trial := closure()) < loss:
-                    damping, loss = damping / 3, trial
-                    break
-                damping *= 4

@@ -4,8 +4,9 @@ import math
 import statistics
 from collections import defaultdict
 
+from .curve_fits import curve_fits_table
 from .fits import error_bars_table, units_table
-from .measure import LM, OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
+from .measure import OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
 from .runners import Trace
 from .unseen import report as unseen
@@ -116,21 +117,6 @@ def _paper(results: dict) -> str:
     errors = (_lower(groups["**all**"], method, TORCH, "error") for method in methods)
     rows.append(["**error, times lower**", *(f"{float(f'{r:.2g}'):,g}" for r in errors)])
     return table(["Times lower; times sooner", *PAPER, "The default"], rows)
-
-
-def _least_squares(results: dict) -> str:
-    rows = [
-        [
-            name,
-            f"{t[OURS].n:,}",
-            *(f"{t[m].lowest:.1e} in {len(t[m].losses):,}" for m in (LM, OURS)),
-        ]
-        + [f"{min(t[OURS].losses[: len(t[LM].losses)]):.1e}"]
-        + [f"{t[m].error:.1e}" for m in (LM, OURS)]
-        for (name, _), t in results.items()
-    ]
-    header = ["Its loss, in evaluations", "Ours", "Ours at its evaluations", "Its error", "Ours"]
-    return table(["", "n", *header], rows)
 
 
 def _regularised(results: dict) -> str:
@@ -302,7 +288,7 @@ def tables(measured: dict) -> dict[str, str]:
     makers = {
         ("real_networks",): lambda r: {"networks": _networks(r), "peers": _peers(r)},
         ("paper_networks",): lambda r: {"paper": _paper(r)},
-        ("least_squares",): lambda r: {"least squares": _least_squares(r)},
+        ("curve_fits",): lambda r: {"curve fits": curve_fits_table(r)},
         ("regularised",): lambda r: {"regularised": _regularised(r)},
         ("small_networks",): lambda r: {"small networks": _networks(r, PLAIN)},
         ("long_run",): lambda r: {"long run": _long_run(r)},

@@ -1,17 +1,17 @@
-"""Race SubspaceBFGS against torch.optim.LBFGS on Kovasznay flow, with four layers of 50."""
+"""Race torch.optim.LBFGS, SubspaceBFGS and MeanSquare on Kovasznay flow, with four layers of 50."""
 
 import argparse
 import math
 import sys
 import time
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_subspace_qn import SubspaceBFGS
+from torch_subspace_qn import MeanSquare, SubspaceBFGS
 
 VISCOSITY = 1 / 20
 LOW, HIGH = torch.tensor([-0.5, -0.5]), torch.tensor([1.0, 1.5])
@@ -26,7 +26,8 @@ def exact(points: Tensor) -> Tensor:
 
 
 def navier_stokes(model: nn.Module, points: Tensor) -> Tensor:
-    """The mean square residual of the steady equations."""
+    """Return the residuals of the three steady equations at each point."""
+    points.requires_grad_()
 
     def gradient(field: Tensor) -> Tensor:
         return torch.autograd.grad(field.sum(), points, create_graph=True)[0]
@@ -37,7 +38,7 @@ def navier_stokes(model: nn.Module, points: Tensor) -> Tensor:
     for axis, slope in enumerate((du, dv)):
         laplacian = gradient(slope[:, 0])[:, 0] + gradient(slope[:, 1])[:, 1]
         residuals.append((flow[:, :2] * slope).sum(1) + dp[:, axis] - VISCOSITY * laplacian)
-    return torch.stack(residuals).square().mean()
+    return torch.stack(residuals, 1)
 
 
 def megabytes(state: object) -> float:
@@ -46,60 +47,110 @@ def megabytes(state: object) -> float:
     return state.nbytes / 1e6 if isinstance(state, Tensor) else 0.0
 
 
-def train(kind: type, name: str, **options) -> tuple[list[float], list[float], str]:
-    """The time and loss of every evaluation, and a line of results."""
-    torch.manual_seed(0)
-    layers = [nn.Linear(a, b) for a, b in pairwise([2, 50, 50, 50, 50, 3])]
-    for layer in layers:
-        nn.init.xavier_normal_(layer.weight)
-        nn.init.zeros_(layer.bias)
-    model = nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
-    inside = (LOW + (HIGH - LOW) * torch.rand(1000, 2)).requires_grad_()
-    x, y = (torch.linspace(low, high, 50) for low, high in zip(LOW, HIGH, strict=True))
-    edge = torch.cat([torch.cartesian_prod(x, y[[0, -1]]), torch.cartesian_prod(x[[0, -1]], y)])
+def draw_inside(count: int) -> Tensor:
+    return LOW + (HIGH - LOW) * torch.rand(count, 2)
 
+
+def draw_edge(count: int) -> Tensor:
+    shares = torch.rand(count, 2)
+    shares[torch.arange(count), torch.randint(2, (count,))] = torch.rand(count).round()
+    return LOW + (HIGH - LOW) * shares
+
+
+class Race:
+    """A fresh network, and its error over time. Measuring the error is not timed."""
+
+    def __init__(self) -> None:
+        torch.manual_seed(0)
+        layers = [nn.Linear(a, b) for a, b in pairwise([2, 50, 50, 50, 50, 3])]
+        for layer in layers:
+            nn.init.xavier_normal_(layer.weight)
+            nn.init.zeros_(layer.bias)
+        self.model = nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
+        self.grid = torch.cartesian_prod(*map(torch.linspace, LOW, HIGH, (50, 50)))
+        self.seconds, self.errors = [], []
+        self.restart()
+
+    def restart(self) -> None:
+        self.start = time.perf_counter()
+
+    @torch.no_grad()
+    def record(self, force: bool = False) -> None:
+        now = time.perf_counter()
+        if force or not self.seconds or now - self.start > self.seconds[-1] + 0.25:
+            truth = exact(self.grid)
+            self.errors.append(float((self.model(self.grid) - truth).norm() / truth.norm()))
+            self.seconds.append(now - self.start)
+            self.start += time.perf_counter() - now
+
+    def finish(self, optimizer: torch.optim.Optimizer, loss: float, evaluations: object) -> None:
+        self.record(force=True)
+        self.line = f"{loss:9.1e}{self.errors[-1]:9.1e}{evaluations:>13}{self.seconds[-1]:9.1f}"
+        self.line += f"{megabytes(optimizer.state_dict()):11.1f}"
+
+
+def with_a_closure(kind: type, name: str, **options) -> Race:
+    """Train on fixed points, by the same script for either optimizer."""
+    race, losses = Race(), []
+    model, inside, edge = race.model, draw_inside(1000), draw_edge(200)
     optimizer = kind(model.parameters(), **options)
-    seconds, losses, start = [], [], time.perf_counter()
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = navier_stokes(model, inside) + nn.functional.mse_loss(model(edge), exact(edge))
+        loss = navier_stokes(model, inside).square().mean()
+        loss = loss + nn.functional.mse_loss(model(edge), exact(edge))
         loss.backward()
-        seconds.append(time.perf_counter() - start)
         losses.append(loss.item())
+        if losses[-1] == min(losses):
+            race.record()
         bar.update()
         return loss
 
     pause = 0.1 if sys.stderr.isatty() else 60  # in a log, each update is a line
     pace = {"mininterval": pause, "maxinterval": pause}
     with tqdm(total=options["max_eval"], desc=name, unit="eval", **pace) as bar:
+        race.restart()
         optimizer.step(closure)
-    grid = torch.cartesian_prod(x, y)
-    error = (model(grid) - exact(grid)).norm() / exact(grid).norm()
-    line = f"{name:18}{min(losses):9.1e}{error:9.1e}{len(losses):13}{seconds[-1]:9.1f}"
-    return seconds, losses, f"{line}{megabytes(optimizer.state_dict()):11.1f}"
+    race.finish(optimizer, min(losses), len(losses))
+    return race
+
+
+def with_residuals(seconds: float) -> Race:
+    """Hand the optimizer the residuals, and let it choose the points."""
+    race = Race()
+    model = race.model
+    loss = MeanSquare(lambda points: navier_stokes(model, points), draw_inside)
+    loss += MeanSquare(lambda points: model(points) - exact(points), draw_edge)
+    optimizer = SubspaceBFGS(model.parameters(), callback=lambda _: race.record())
+    race.restart()
+    result = optimizer.minimize(loss, max_time=seconds, progress=True)
+    race.finish(optimizer, result.loss, "–")
+    return race
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--evaluations", type=int, default=1000)
+    parser.add_argument("--evaluations", type=int, default=700, help="of each closure")
     parser.add_argument("--output", default="demo.png", help="the plot")
     arguments = parser.parse_args()
     budget = {"max_iter": arguments.evaluations, "max_eval": arguments.evaluations}
     # torch's defaults have no line search, and tolerances that would stop it early.
     at_its_best = {"line_search_fn": "strong_wolfe", "tolerance_grad": 0, "tolerance_change": 0}
-    runs = {
-        "torch.optim.LBFGS": train(torch.optim.LBFGS, "torch.optim.LBFGS", **budget, **at_its_best),
-        "SubspaceBFGS": train(SubspaceBFGS, "SubspaceBFGS", **budget),
+    theirs = with_a_closure(torch.optim.LBFGS, "torch.optim.LBFGS", **budget, **at_its_best)
+    ours = with_a_closure(SubspaceBFGS, "SubspaceBFGS", **budget)
+    races = {
+        "torch.optim.LBFGS": theirs,
+        "SubspaceBFGS": ours,
+        "with MeanSquare": with_residuals(ours.seconds[-1]),
     }
 
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="seconds", ylabel="loss", yscale="log")
-    axes.set_title("Kovasznay flow, 7,953 parameters")
+    axes = figure.add_subplot(xlabel="seconds", ylabel="relative error", yscale="log")
+    axes.set_title("Kovasznay flow, 7,953 parameters, float32")
     print(f"\n{'':18}{'loss':>9}{'error':>9}{'evaluations':>13}{'seconds':>9}{'state, MB':>11}")
-    for (name, (seconds, losses, line)), colour in zip(runs.items(), ("C1", "C0"), strict=True):
-        axes.plot(seconds, list(accumulate(losses, min)), colour, label=name)
-        print(line)
+    for (name, race), colour in zip(races.items(), ("C1", "C0", "C2"), strict=True):
+        axes.plot(race.seconds, race.errors, colour, label=name)
+        print(f"{name:18}{race.line}")
     axes.grid(alpha=0.25)
     axes.legend()
     figure.savefig(arguments.output, dpi=100)

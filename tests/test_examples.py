@@ -48,6 +48,10 @@ def test_burgers_on_chosen_points(example, tmp_path):
     assert (tmp_path / "burgers_sampled.png").stat().st_size > 10_000
 
 
+def test_inverse_problem(example):
+    assert last_number(example("inverse_problem.py", "--iterations=30"), "diffusivity") > 0
+
+
 def test_many_processes(tmp_path):
     assert (
         last_number(python(*TORCHRUN, EXAMPLES / "many_processes.py", cwd=tmp_path), "loss") < 0.01
@@ -75,6 +79,7 @@ def test_demo(example, tmp_path):
     )
     assert (len(rows), output.count("eval/s") <= 6) == (2, True)
     assert min(map(float, rows)) > 0
+    assert re.search(r"with MeanSquare +\S+e\S+ +\S+e", output)
     assert (tmp_path / "demo.png").exists()
 
 

@@ -255,20 +255,6 @@ def convection(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) 
     return _periodic(seed, dtype, field, lambda u: u.slope(1) + 40 * u.slope(0), truth)
 
 
-def reaction(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
-    """uₜ = 5u(1 − u) from a Gaussian of width π/4."""
-
-    def truth(at: Tensor) -> Tensor:
-        start = (-8 * (at[:, 0] / math.pi - 1) ** 2).exp()
-        grown = start * (5 * at[:, 1]).exp()
-        return grown / (grown + 1 - start)
-
-    def residual(u: Field) -> Tensor:
-        return u.slope(1) - 5 * u.values[0] * (1 - u.values[0])
-
-    return _periodic(seed, dtype, field, residual, truth)
-
-
 def wave(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field, mode: int = 5) -> Problem:
     """uₜₜ = 4uₓₓ on the unit square, from sin πx + ½ sin(mode · πx) at rest.
 

@@ -3,8 +3,11 @@
 import statistics
 from collections import defaultdict
 
+import torch
+
 from ..pages import geometric_mean, table
-from .races import FIXED, PUBLISHED, SAMPLED
+from .races import FIXED
+from .squares import EQUATIONS, F32, F64, PEERS, SAMPLED, SQUARES, TABLES
 
 
 def _label(name: str) -> str:
@@ -18,28 +21,43 @@ def _ratio(ratios: list[float]) -> str:
     return f"{mean} ({low} to {high})"
 
 
-def _errors(results: dict) -> str:
-    methods, rows = list(next(iter(results.values()))[0]), []
-    for name, runs in results.items():
-        means = {method: geometric_mean(run[method] for run in runs) for method in methods}
-        peers = min(FIXED, key=means.get), "SOAP"
-        ratios = (_ratio([run[peer] / run[SAMPLED] for run in runs]) for peer in peers)
-        rows.append([_label(name), *(f"{mean:.1e}" for mean in means.values()), *ratios])
-    return table(["", *methods, "Times below the better fixed", "Below SOAP"], rows)
+def _equal_time(results: dict, names: tuple[str, ...], dtype: torch.dtype) -> str:
+    """Geometric means over the seeds that were run. A peer that had fewer than ours is marked."""
+    errors = defaultdict(dict)
+    for (name, own_dtype, _, seed, method), error in results.items():
+        if own_dtype == dtype:
+            errors[name, method][seed] = error
+    rows, ratios = [], defaultdict(list)
+    for name in names:
+        ours = errors[name, SQUARES]
+        means = {m: geometric_mean(errors[name, m].values()) for m in (SQUARES, *PEERS)}
+        cells = [f"{means[m]:.1e}" + "†" * (len(errors[name, m]) < len(ours)) for m in means]
+        for column, peer in enumerate((min(PEERS, key=means.get), SAMPLED)):
+            theirs = errors[name, peer]
+            ratios[column].append(means[peer] / means[SQUARES])
+            own = [theirs.get(seed, means[peer]) / error for seed, error in ours.items()]
+            cells.append(_ratio(own))
+        rows.append([_label(name), *cells])
+    rows.append(["**all**", *[""] * len(means), *map(_ratio, ratios.values())])
+    return table(["", *means, "Times below the best peer", "Below SampleMean"], rows)
 
 
-def _published(results: dict) -> str:
+def _five_minutes(results: dict) -> str:
     rows = [
-        [
-            name,
-            f"{r['error']:.1e}",
-            f"{PUBLISHED[name]:.1e}",
-            f"{r['loss']:.1e}",
-            f"{r['sizes'][0]:,}",
-        ]
+        [_label(name), f"{r['error']:.1e}", f"{r['loss']:.1e}", ", ".join(f"{w:.2g}" for w in r["weights"])]
         for name, r in results.items()
     ]
-    return table(["", "Our error", "Published", "Our loss", "Interior points"], rows)
+    return table(["", "Error", "Loss", "Weights at the end"], rows)
+
+
+def _chosen_points(results: dict) -> str:
+    groups, rows = defaultdict(list), []
+    for (name, *_), errors in results.items():
+        groups[name].append(errors)
+    for name, runs in groups.items():
+        better = min(FIXED, key=lambda size, runs=runs: geometric_mean(run[size] for run in runs))
+        rows.append([_label(name), _ratio([run[better] / run[SAMPLED] for run in runs])])
+    return table(["", "Times below the better fixed sample"], rows)
 
 
 def _million_rows(results: dict) -> str:
@@ -72,9 +90,13 @@ def _validated(results: dict) -> str:
 
 
 MAKERS = {
-    ("sampled_equations",): lambda r: {"sampled equations": _errors(r)},
-    ("sampled_tables",): lambda r: {"sampled tables": _errors(r)},
-    ("published",): lambda r: {"published": _published(r)},
+    ("equal_time",): lambda r: {
+        "equations in float64": _equal_time(r, EQUATIONS, F64),
+        "equations in float32": _equal_time(r, EQUATIONS, F32),
+        "large tables": _equal_time(r, TABLES, F32),
+    },
+    ("five_minutes",): lambda r: {"five minutes": _five_minutes(r)},
+    ("chosen_points",): lambda r: {"chosen points": _chosen_points(r)},
     ("million_rows",): lambda r: {"million rows": _million_rows(r)},
     ("validated",): lambda r: {"validated": _validated(r)},
 }

@@ -269,6 +269,7 @@ _SQUARES = Record(
         steps=INTEGER,
         trial_gain=FLOAT,
         trial_cost=(FLOAT, "_trial_cost"),
+        added_noise=(FLOAT, "_added_noise"),
         spent=(FLOAT, "_spent"),
         rates=(_PAIR, "_rates"),
         measured_at=(_PAIR, "_measured_at"),

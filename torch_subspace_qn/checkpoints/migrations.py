@@ -58,7 +58,8 @@ def _from_format_4(old: Any) -> dict[str, Any]:
     new["search"]["radius"] = {"longest": longest, "latest": longest}
     switching = {
         **dict.fromkeys(("uses_gauss_newton", "is_on_trial", "has_last_word"), False),
-        **dict.fromkeys(("gain", "cost", "steps", "trial_gain", "trial_cost", "spent"), 0),
+        **dict.fromkeys(("gain", "cost", "steps", "trial_gain", "trial_cost"), 0),
+        **dict.fromkeys(("added_noise", "spent"), 0),
         **{pair: [0.0, 0.0] for pair in ("rates", "measured_at")},
     }
     balance = {key: list[float]() for key in ("log_sizes", "boosts", "marks", "waits")}

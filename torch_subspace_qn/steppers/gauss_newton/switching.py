@@ -23,6 +23,10 @@ _WAIT_SHARES, _WAIT_TRIALS = (2.0, 0.5), 4
 # To take over, Gauss-Newton steps must lower the loss as fast as this power of the cost. On a floor
 # of noise, the gains of mini-batches come late, and no round can show them.
 _LEAST_POWER = 0.3
+# While the loss falls faster than this power, no floor is near, and a first round that loses more
+# than the next number has only added noise. The gains on a large table then show after some 20
+# steps, so the trial goes on until it lags by the last number.
+_STEEP, _CLEAR_NOISE, _MOST_LAG = 1.0, 0.3, 1.2
 # Quasi-Newton steps must be so many times faster, since some of their gain is still that noise.
 _MARGIN = 2
 # A round counts for this share of its method's rate, which is less where rounds are noisier.
@@ -43,7 +47,7 @@ class Switching(Stateful):
 
     state_fields = (
         *("uses_gauss_newton", "is_on_trial", "has_last_word", "gain", "cost", "steps"),
-        *("trial_gain", "_trial_cost", "_spent", "_rates", "_measured_at"),
+        *("trial_gain", "_trial_cost", "_added_noise", "_spent", "_rates", "_measured_at"),
     )
 
     def __init__(self) -> None:
@@ -54,6 +58,8 @@ class Switching(Stateful):
         """Of the round so far. The first two are brought up to date when a call ends."""
         self.trial_gain = self._trial_cost = 0.0
         """Of the latest trial's finished rounds."""
+        self._added_noise = 0.0
+        """What the first round of the latest Gauss-Newton trial is excused for having lost."""
         self._spent, self._rates, self._measured_at = 0.0, [0.0, 0.0], [0.0, 0.0]
 
     @property
@@ -101,11 +107,15 @@ class Switching(Stateful):
         self.trial_gain, self._trial_cost = self.trial_gain + gain, self._trial_cost + cost
         least = _LEAST_POWER / self._spent if method and not is_whole else 0.0
         bar = max(self._rate(not method) * (1 if method or is_whole else _MARGIN), least)
-        is_faster, is_ahead = self._rate(method) > bar, self.trial_gain > bar * self._trial_cost
+        if method and is_first:
+            self._added_noise = -gain if gain < -_CLEAR_NOISE and bar * self._spent > _STEEP else 0.0
+        lead = self.trial_gain + self._added_noise * method - bar * self._trial_cost
+        is_faster, is_ahead = self._rate(method) > bar, lead > 0 < self.trial_gain
+        is_patient = method and (is_first or (self._added_noise and lead > -_MOST_LAG))
         if is_faster and is_ahead and (method or not is_first):
             self.is_on_trial, self.has_last_word = False, self.has_last_word and not method
             return Verdict.WON
-        return Verdict.NOTHING if is_faster or (method and is_first) else self.drop_trial()
+        return Verdict.NOTHING if is_faster or is_patient else self.drop_trial()
 
     def drop_trial(self) -> Verdict:
         """Give the run back to the leader."""

@@ -29,6 +29,8 @@ _UNDAMPED = 1e-14
 _GROWTH, _SHRINKING = 3.0, 4.0
 # The secant term is tried once a step gains less than this share of ‖r‖².
 _SLOW = 0.2
+# A gain of this share of ‖r‖² is a move of 3e-7 √m standard errors.
+_NEGLIGIBLE = 1e-13
 # The method has failed after so many trials in a row that gain no more than rounding hides.
 _MOST_IDLE = 12
 
@@ -152,12 +154,12 @@ class LevenbergMarquardt:
         gain = subproblem.model.undamped_gain(here.half_gradient(), self._objective.limits.eps)
         if here.remainder_gradient is None:
             gain = min(gain, current.loss)
-        if gain > max(floor, noise if state.idle else noise / 100):
+        if gain > max(floor, noise if state.idle else noise / 100, _NEGLIGIBLE * here.values.size):
             return None
         unfelt = current.projected_gradient.masked_fill(subproblem.model.scaling.is_free, 0)
         if self._run.options.tolerance_grad is not None or unfelt.any():
             return self._fail("the gradient may still be lowered")
-        message = f"A Gauss-Newton step would gain {gain:.1e}, which rounding errors hide."
+        message = f"A Gauss-Newton step would gain {gain:.1e}, which is at rounding level."
         return Outcome(stop=Stop(Cause.CONVERGED, message))
 
     def _fail(self, reason: str) -> Outcome:
