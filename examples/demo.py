@@ -14,7 +14,7 @@ from tqdm import tqdm
 from torch_subspace_qn import MeanSquare, SubspaceBFGS
 
 VISCOSITY = 1 / 20
-LOW, HIGH = torch.tensor([-0.5, -0.5]), torch.tensor([1.0, 1.5])
+LOW, HIGH = torch.tensor([[-0.5, -0.5], [1.0, 1.5]], dtype=torch.float64)
 
 
 def exact(points: Tensor) -> Tensor:
@@ -67,7 +67,8 @@ class Race:
             nn.init.xavier_normal_(layer.weight)
             nn.init.zeros_(layer.bias)
         self.model = nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
-        self.grid = torch.cartesian_prod(*map(torch.linspace, LOW, HIGH, (50, 50)))
+        self.model.double()
+        self.grid = LOW + (HIGH - LOW) * torch.cartesian_prod(*[torch.linspace(0, 1, 50)] * 2)
         self.seconds, self.errors = [], []
         self.restart()
 
@@ -130,7 +131,7 @@ def with_residuals(seconds: float) -> Race:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--evaluations", type=int, default=700, help="of each closure")
+    parser.add_argument("--evaluations", type=int, default=450, help="of each closure")
     parser.add_argument("--output", default="demo.png", help="the plot")
     arguments = parser.parse_args()
     budget = {"max_iter": arguments.evaluations, "max_eval": arguments.evaluations}
@@ -146,7 +147,7 @@ def main() -> None:
 
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     axes = figure.add_subplot(xlabel="seconds", ylabel="relative error", yscale="log")
-    axes.set_title("Kovasznay flow, 7,953 parameters, float32")
+    axes.set_title("Kovasznay flow, 7,953 parameters, float64")
     print(f"\n{'':18}{'loss':>9}{'error':>9}{'evaluations':>13}{'seconds':>9}{'state, MB':>11}")
     for (name, race), colour in zip(races.items(), ("C1", "C0", "C2"), strict=True):
         axes.plot(race.seconds, race.errors, colour, label=name)

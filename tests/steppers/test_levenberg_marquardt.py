@@ -148,3 +148,17 @@ def test_what_has_no_jacobian_gets_quasi_newton_steps_and_a_reason(kind, caplog)
     with caplog.at_level(logging.INFO, "torch_subspace_qn"):
         result = SubspaceBFGS([z], algorithm=8 if kind == "paper" else "auto").minimize(loss)
     assert (result.converged, z.item(), kind in caplog.text) == (True, pytest.approx(2), True)
+
+
+def test_each_sample_may_have_a_parameter_of_its_own():
+    p, y = torch.zeros(40, dtype=F64, requires_grad=True), torch.rand(40, dtype=F64) + 0.5
+    loss = MeanSquare(lambda i, y: p[i].exp() - y, (torch.arange(40), y))
+    assert SubspaceBFGS([p]).minimize(loss).converged
+    assert_close(p.detach(), y.log())
+
+
+def test_data_with_too_many_residuals_is_not_taken_whole():
+    net, x = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 100)), torch.rand(300, 2)
+    optimizer = SubspaceBFGS(net.parameters())
+    optimizer.minimize(MeanSquare(lambda x: net(x) - x[:, :1].sin(), x), 2)
+    assert not optimizer._session._squares.switching.uses_gauss_newton

@@ -21,8 +21,9 @@ _EVALUATIONS = 12
 _TIME_SHARE = 0.03
 # With fewer rows for each term, a step is not worth its overhead.
 _FEWEST_ROWS = 24
-# On all the data, a step of so much work beats any on a sample.
-_CHEAP = 0.25
+# On all the data, a step of the first amount of work beats any on a sample. Beyond the second,
+# sketches of the data get further.
+_CHEAP, _MOST_WHOLE = 0.25, 2.0
 # The work of an iteration's own arithmetic, and that for each variable.
 _PER_ITERATION, _PER_VARIABLE = 1.5e-3, 1e-7
 
@@ -83,7 +84,9 @@ class Costs:
 
     def allows_whole(self, layouts: list[Layout]) -> bool:
         """Return whether Levenberg-Marquardt keeps to the memory and the time, on these layouts."""
-        return self._allows(layouts, _EVALUATIONS if self._n > FEW_VARIABLES else 1)
+        evaluations = _EVALUATIONS if self._n > FEW_VARIABLES else 1
+        is_brief = self._demands(layouts, evaluations)[0] <= _MOST_WHOLE
+        return is_brief and self._allows(layouts, evaluations)
 
     def has_memory(self) -> bool:
         """Return whether the smallest useful sketches fit."""

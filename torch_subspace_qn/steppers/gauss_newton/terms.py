@@ -87,7 +87,7 @@ class SquaredTerm:
 
     @property
     def longest_chunk(self) -> int:
-        return max(4, int(_GRAPH_BYTES / self._itemsize / self.cost.graph_entries))
+        return max(4, int(_GRAPH_BYTES / self._itemsize / max(self.cost.graph_entries, 1)))
 
     @property
     def is_uneven(self) -> bool:
