@@ -33,6 +33,7 @@ def test_a_curve_fit_converges_in_few_calls_with_curve_fits_errors(rows, units, 
 def test_bounds_hold_at_every_call_and_give_the_constrained_minimum(upper):
     limit = torch.tensor(upper, dtype=F64)
     fit = Decay(bounds=(0, limit))
+    fit.p.data[2] = -1
 
     def residuals(t, y):
         assert ((fit.p >= 0) & (fit.p <= limit)).all()

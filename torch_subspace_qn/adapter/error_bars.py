@@ -66,9 +66,9 @@ def uncertainty(
             names = parameter_names(groups)
             if sampled:
                 calls.discard_ahead()
-                take_all_data(sampled, objective)
-                objective.evaluate_start()  # which brings the parameters within their bounds
-                count = linearize(sampled, objective, names)
+                with objective.within_bounds():
+                    take_all_data(sampled, objective)
+                    count = linearize(sampled, objective, names)
                 residuals = count if residuals is None else residuals
             objective.begin(objective.evaluate_start()[0])
             return _at_accepted_point(

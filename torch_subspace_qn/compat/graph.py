@@ -3,6 +3,8 @@
 Nothing that is read here is trusted: `jacobian/` checks the outcome against a backward pass.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +23,7 @@ class Product(NamedTuple):
     saved: tuple[str, str]
 
 
+_SHAPES = "torch_subspace_qn.shapes"
 _PRODUCTS = {
     "MmBackward0": Product(0, ("self", "mat2")),
     "BmmBackward0": Product(0, ("self", "mat2")),
@@ -45,9 +48,34 @@ def nodes_below(root: Node) -> list[Node]:
     return order
 
 
+def reveal_shapes(output: Tensor, nodes: list[Node]) -> None:
+    """Make `shape_of` work on a graph. In torch 2.4, only a backward pass shows the shapes."""
+    leaves = [node for node in nodes if hasattr(node, "variable")]
+    if all(hasattr(node, "_input_metadata") for node in leaves[:1]):
+        return
+
+    def note(node: Node, gradients: Sequence[Tensor | None]) -> None:
+        node.metadata[_SHAPES] = [() if g is None else tuple(g.shape) for g in gradients]
+
+    for node in leaves:
+        note(node, [node.variable])
+    hooks = [node.register_prehook(partial(note, node)) for node in nodes]
+    try:
+        variables, seed = [node.variable for node in leaves], torch.ones_like(output)
+        torch.autograd.grad(output, variables, seed, retain_graph=True, allow_unused=True)
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def _shapes(node: Node) -> list[tuple[int, ...]]:
+    known = getattr(node, "_input_metadata", None)
+    return node.metadata[_SHAPES] if known is None else [tuple(one.shape) for one in known]
+
+
 def shape_of(edge: Edge) -> tuple[int, ...]:
     """Return the shape of the tensor that an edge stands for."""
-    return tuple(edge[0]._input_metadata[edge[1]].shape)
+    return _shapes(edge[0])[edge[1]]
 
 
 def product_of(node: Node) -> Product | None:
@@ -58,7 +86,7 @@ def product_of(node: Node) -> Product | None:
 def call(node: Node, gradients: dict[int, Tensor]) -> tuple[Tensor | None, ...]:
     """Run one node. Unlike autograd's engine, this sums over no axis that was broadcast."""
     run: Any = getattr(node, "apply", node)  # a custom Function's node is not callable
-    found = run(*(gradients.get(i) for i in range(len(node._input_metadata))))
+    found = run(*(gradients.get(i) for i in range(len(_shapes(node)))))
     return found if isinstance(found, tuple) else (found,)
 
 

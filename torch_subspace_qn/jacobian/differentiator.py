@@ -19,7 +19,7 @@ _LONGEST_GAP = 32
 # judged by the loss itself.
 _TOLERANCE = {torch.float64: 1e-6, torch.float32: 3e-3}
 # What torch raises where an operation lacks a derivative or a batching rule, or a node a field.
-UNSUPPORTED = (RuntimeError, AttributeError, TypeError, IndexError, ValueError)
+UNSUPPORTED = (RuntimeError, AttributeError, TypeError, LookupError, ValueError)
 
 
 class Method(Enum):

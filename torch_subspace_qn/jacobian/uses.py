@@ -46,6 +46,7 @@ class Uses:
     def __init__(self, residuals: Tensor, parameters: Sequence[Tensor], count: int) -> None:
         indices = {id(p): index for index, p in enumerate(parameters)}
         self._nodes, self._count = graph.nodes_below(residuals.grad_fn), count
+        graph.reveal_shapes(residuals, self._nodes)
         self._leaves: dict[Node, int] = {}
         self._shared: dict[Node, frozenset[int]] = {}
         self._below: dict[Node, list[Node]] = {}

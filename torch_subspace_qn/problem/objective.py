@@ -1,6 +1,8 @@
 """The closure as a function of one flat vector."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -171,6 +173,21 @@ class Objective:
         self._place(1.0, step)
         self._loaded = None
         self.parameters.write(self._points.next_position)
+
+    @contextmanager
+    def within_bounds(self) -> Iterator[None]:
+        """Have the parameters inside their bounds for a while, before the start is evaluated."""
+        if self._bounds is None:
+            yield
+            return
+        given, inside = self.parameters.flat(), self.parameters.flat()
+        self.parameters.read(given, None)
+        self._bounds.clamp(given.vector, out=inside.vector)
+        try:
+            self.parameters.write(inside)
+            yield
+        finally:
+            self.parameters.write(given)
 
     def _place(self, step: float, direction: Tensor) -> Tensor:
         """Set the next position, and return the direction in which the path goes on."""

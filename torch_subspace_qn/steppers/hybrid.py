@@ -38,16 +38,15 @@ class Hybrid:
     def start(self) -> None:
         """Measure the terms if they are new, and evaluate the start by the method that leads."""
         run, state, switching = self._run, self._state, self._switching
-        if self._objective.box:  # the parameters may have to be brought within it first
-            self._sampled.start()
-        self._residuals, self._costs = prepare(run, state)
+        with self._objective.within_bounds():
+            self._residuals, self._costs = prepare(run, state)
+            if run.options.balance:
+                state.balance.apply(state.terms, self._estimator, self._objective)
         self._sketched = Sketched(run, state, self._residuals, self._costs)
         self._judge = Judge(self._estimator, self._objective, state)
-        if run.options.balance:
-            state.balance.apply(state.terms, self._estimator, self._objective)
         self._is_whole = self._takes_all_data()
         switching.uses_gauss_newton |= self._is_whole and switching.is_new
-        if state.obstacle or not (self._is_whole or self._costs.has_time()):
+        if not self._affords_gauss_newton():
             switching.uses_gauss_newton = switching.is_on_trial = False
         if self._is_whole and switching.uses_gauss_newton:
             self._start_whole(Change.UNKNOWN)
@@ -55,13 +54,15 @@ class Hybrid:
             self._sampled.start()
         self._begin_measuring()
 
+    def _affords_gauss_newton(self) -> bool:
+        return self._state.obstacle is None and (self._is_whole or self._costs.has_time())
+
     def _takes_all_data(self) -> bool:
         """Return whether Levenberg-Marquardt can be afforded. If it is cheap, take all the data."""
         samplers, costs, schedule = self._estimator.samplers, self._costs, self._schedule
         layouts = [term.whole_layout for term in self._state.terms]
-        if self._state.obstacle or not (
-            all(s.finite for s in samplers) and costs.allows_whole(layouts)
-        ):
+        is_finite = all(sampler.finite for sampler in samplers)
+        if self._state.obstacle or not (is_finite and costs.allows_whole(layouts)):
             return False
         sizes = [sampler.most for sampler in samplers]
         if schedule.sizes != sizes and costs.is_cheap(layouts):
@@ -95,24 +96,20 @@ class Hybrid:
             if not self._switching.is_on_trial or self._is_whole:
                 self._before_trial = None
             elif self._before_trial is None:
-                self._before_trial, self._switching.trial_gain = (
-                    self._objective.copy_of_current(),
-                    0.0,
-                )
+                self._before_trial = self._objective.copy_of_current()
+                self._switching.trial_gain = 0.0  # what an earlier call has kept cannot be undone
 
     def check(self) -> Stop | None:
+        """Return the end of the run. Steps on samples know none, and just stop gaining."""
         if self._uses_gauss_newton:
             return self._whole.check() if self._whole else None
         return None if self._is_stuck else self._unless_stuck(self._sampled.check())
 
     def _unless_stuck(self, stop: Stop | None) -> Stop | None:
         """Hold back the quasi-Newton method's end, if the other may still get further."""
-        is_last = (
-            self._is_whole
-            or self._state.obstacle
-            or (self._switching.has_last_word and not self._switching.is_on_trial)
-        )
-        self._is_stuck = bool(stop and stop.is_final and not is_last)
+        if not (stop and stop.is_final) or self._is_whole or not self._affords_gauss_newton():
+            return stop
+        self._is_stuck = self._switching.is_on_trial or not self._switching.has_last_word
         return None if self._is_stuck else stop
 
     def step(self, context: Context) -> Outcome:
@@ -131,9 +128,8 @@ class Hybrid:
             outcome = self._sampled.step(context)
             return outcome._replace(stop=self._unless_stuck(outcome.stop))
         try:
-            outcome = (
-                self._whole.step() if self._whole else self._sketched.step(context.budget_left)
-            )
+            whole = self._whole
+            outcome = whole.step() if whole else self._sketched.step(context.budget_left)
         except NoJacobian as obstacle:
             self._give_up(obstacle)
             return Outcome()
@@ -168,8 +164,7 @@ class Hybrid:
         state, switching, was_gauss_newton = self._state, self._switching, self._uses_gauss_newton
         self._measure()
         gain, cost = switching.gain, switching.cost
-        may_try &= state.obstacle is None and not (self._is_whole and state.has_failed)
-        may_try &= self._is_whole or self._costs.has_time()
+        may_try &= self._affords_gauss_newton() and not (self._is_whole and state.has_failed)
         verdict = switching.end_round(self._is_whole, self._is_stuck, may_try)
         name = "Gauss-Newton" if was_gauss_newton else "quasi-Newton"
         logger.debug(
