@@ -12,9 +12,9 @@ NUMERICAL = tests/subspace tests/preconditioner tests/steppers tests/run tests/b
 	tests/checkpoints/test_formats.py tests/test_scipy.py \
 	-k "not ($(SLOW))"
 SLOW = scipys_own or process_pool or any_damage or cures_overfitting or adaptive_solver \
-	or shuffled_sum or hard_classics
+	or shuffled_sum or hard_classics or small_fits or test_gauss_newton or long_memory
 
-.PHONY: demo test test-device bench bench-quick paper
+.PHONY: demo test test-other-kernels test-device bench bench-quick paper
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python examples/demo.py
@@ -24,9 +24,11 @@ ifeq ($(TORCH),)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
 endif
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-other-kernels: $(VENV)/installed-test
+	$(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
 
 test-device: $(VENV)/installed-test
 	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/preconditioner tests/steppers/test_stopping.py

@@ -222,7 +222,6 @@ SECTIONS = {
         *(
             real_networks,
             paper_networks,
-           
             regularised,
             small_networks,
             long_run,

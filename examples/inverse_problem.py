@@ -52,5 +52,7 @@ if __name__ == "__main__":
     optimizer = SubspaceBFGS([*model.parameters(), log_diffusivity, rate])
     result = optimizer.minimize(loss, parser.parse_args().iterations, progress=True)
     print(f"The loss is {result.loss:.2e}, of which the noise makes about {NOISE**2:.0e}.")
-    print(f"Found the diffusivity {log_diffusivity.exp().item():.5f} and the rate {rate.item():.5f}.")
+    print(
+        f"Found the diffusivity {log_diffusivity.exp().item():.5f} and the rate {rate.item():.5f}."
+    )
     print(f"The truth is {DIFFUSIVITY} and {RATE}.")

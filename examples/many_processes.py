@@ -23,7 +23,7 @@ def main() -> None:
 
     optimizer = SubspaceBFGS(model.parameters())
     closure = chunked_closure(model, loader, loss)
-    result = optimizer.minimize(closure, max_iter=200, progress=dist.get_rank() == 0)
+    result = optimizer.minimize(closure, max_iter=100, progress=dist.get_rank() == 0)
     if dist.get_rank() == 0:
         print(f"loss {result.loss:.2e}")
 

@@ -44,7 +44,12 @@ def _equal_time(results: dict, names: tuple[str, ...], dtype: torch.dtype) -> st
 
 def _five_minutes(results: dict) -> str:
     rows = [
-        [_label(name), f"{r['error']:.1e}", f"{r['loss']:.1e}", ", ".join(f"{w:.2g}" for w in r["weights"])]
+        [
+            _label(name),
+            f"{r['error']:.1e}",
+            f"{r['loss']:.1e}",
+            ", ".join(f"{w:.2g}" for w in r["weights"]),
+        ]
         for name, r in results.items()
     ]
     return table(["", "Error", "Loss", "Weights at the end"], rows)

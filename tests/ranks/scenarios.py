@@ -21,7 +21,9 @@ from .jobs import ITERATIONS, VARIANTS, Job, assert_same, scenario, whole
 
 @scenario("ddp", "fsdp", "bare")
 def iterates_match_one_process(how, folder):
-    for options in VARIANTS:
+    # The model sees only its share of each vector, so one wrapping tries all the algorithms.
+    others = [options for options in VARIANTS if options.get("algorithm", "auto") in ("auto", 8)]
+    for options in {"fsdp": VARIANTS, "ddp": others, "bare": others[:4]}[how]:
         jobs = Job(how, **options), Job("alone", **options)
         for job in jobs:
             job.step()

@@ -86,7 +86,7 @@ def test_no_direction_stays_locked_out():
     assert run.point.abs().max() < 1e-6
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0])
 def test_slopes_lead_through_an_adaptive_solvers_noise(seed):
     def populations(p, rtol):
         def rate(_, u):

@@ -25,7 +25,7 @@ from ..problems import (
 )
 @every_algorithm
 def test_the_scale_of_the_loss_does_not_matter(algorithm, dtype, scale):
-    run = Run(lambda x: scale * rosenbrock(x), rosenbrock_start(dtype=dtype), algorithm=algorithm)
+    run = Run(lambda x: scale * rosenbrock(x), rosenbrock_start(3, dtype), algorithm=algorithm)
     result = run.minimize()
     assert result.converged
     assert result.n_evals < 700

@@ -108,7 +108,9 @@ class Switching(Stateful):
         least = _LEAST_POWER / self._spent if method and not is_whole else 0.0
         bar = max(self._rate(not method) * (1 if method or is_whole else _MARGIN), least)
         if method and is_first:
-            self._added_noise = -gain if gain < -_CLEAR_NOISE and bar * self._spent > _STEEP else 0.0
+            self._added_noise = (
+                -gain if gain < -_CLEAR_NOISE and bar * self._spent > _STEEP else 0.0
+            )
         lead = self.trial_gain + self._added_noise * method - bar * self._trial_cost
         is_faster, is_ahead = self._rate(method) > bar, lead > 0 < self.trial_gain
         is_patient = method and (is_first or (self._added_noise and lead > -_MOST_LAG))

@@ -166,7 +166,7 @@ class QuasiNewton:
             return None
         last_resort = recovery.stage is Stage.STEEPEST_DESCENT or self._hessian.phase is Phase.FRESH
         jump = self._noise.jump_in(search, current, stopping.start_loss - current.loss)
-        fault = None
+        fault = again = None
         if jump or last_resort:
             again = changed_evaluation(objective)
             if again and again.finite:
@@ -185,6 +185,9 @@ class QuasiNewton:
         elif not last_resort:
             logger.info("Fallback: the search has failed, so steepest descent is next.")
             recovery.enter(Stage.STEEPEST_DESCENT)
+        elif fault and not again and stopping.is_at_rounding_floor(current, mismatches=True):
+            recovery.end, recovery.search_key = stopping.at_precision(), self._options.search_key
+            return self._terminate()
         elif fault:
             if self._options.warns:
                 self._state.diagnosis.warn(fault)

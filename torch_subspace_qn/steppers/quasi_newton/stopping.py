@@ -106,17 +106,17 @@ class StoppingTest(Stateful):
             or (self._noise.dominates(point) and self.is_at_rounding_floor(point))
         )
 
-    def is_at_rounding_floor(self, point: Point) -> bool:
+    def is_at_rounding_floor(self, point: Point, mismatches: bool = False) -> bool:
         """Return whether loss and gradient are down to the rounding errors of their first values.
 
         A cross-entropy on separable data gets there as its parameters grow, and then one of the
         two has no digits left. Its gradient has fallen along with it, where that of a sum of
         squares falls as the root, and can still lead through the noise
-        (test_separable_rows_end_the_run_soon).
+        (test_separable_rows_end_the_run_soon). Or else the gradient `mismatches` the loss.
         """
         vanished = criteria.has_vanished(point.loss, self.start_loss, self.limits.eps)
         level = max(abs(point.loss), self._noise.measured)
-        in_step = point.size * point.grad_norm <= 1e3 * level
+        in_step = mismatches or point.size * point.grad_norm <= 1e3 * level
         return (
             vanished and in_step and self.gradient_is_small(point) and point.size > self.start_size
         )
