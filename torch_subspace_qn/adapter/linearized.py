@@ -30,8 +30,7 @@ def take_all_data(closure: SampledClosure, objective: Objective) -> None:
                 f"uncertainty needs finite data, but {sampler.name} draws its samples. Give it the "
                 "measured rows as tensors."
             )
-    closure.memory.schedule.sizes = [sampler.most for sampler in closure.estimator.samplers]
-    closure.take_new_segment()
+    closure.take_all_data()
 
 
 def linearize(closure: SampledClosure, objective: Objective, names: list[str]) -> int:

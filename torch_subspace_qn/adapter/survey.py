@@ -68,16 +68,8 @@ def survey(
 @contextmanager
 def _feasible(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Iterator[list[bool]]:
     """Have the parameters inside their bounds for a while. Yields whether they were edited."""
-    given, start = parameters.flat(), parameters.flat()
-    parameters.read(given, None)
-    start.vector.copy_(given.vector)
-    if box := read_box(groups, parameters, ranks):
-        box.clamp(start.vector, out=start.vector)
-        parameters.write(start)
     edited, now = [True], parameters.flat()
-    try:
+    with parameters.inside(read_box(groups, parameters, ranks)) as start:
         yield edited
         parameters.read(now, start)
         edited[0] = ranks.anywhere(not torch.equal(now.vector, start.vector))
-    finally:
-        parameters.write(given)

@@ -1,8 +1,7 @@
 """The closure as a function of one flat vector."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -174,20 +173,9 @@ class Objective:
         self._loaded = None
         self.parameters.write(self._points.next_position)
 
-    @contextmanager
-    def within_bounds(self) -> Iterator[None]:
+    def within_bounds(self) -> AbstractContextManager[object]:
         """Have the parameters inside their bounds for a while, before the start is evaluated."""
-        if self._bounds is None:
-            yield
-            return
-        given, inside = self.parameters.flat(), self.parameters.flat()
-        self.parameters.read(given, None)
-        self._bounds.clamp(given.vector, out=inside.vector)
-        try:
-            self.parameters.write(inside)
-            yield
-        finally:
-            self.parameters.write(given)
+        return self.parameters.inside(self._bounds) if self._bounds else nullcontext()
 
     def _place(self, step: float, direction: Tensor) -> Tensor:
         """Set the next position, and return the direction in which the path goes on."""

@@ -1,6 +1,7 @@
 """The trainable parameters, and their gradients, as one flat real vector."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..compat.distributed import is_sharded, sharded_like
 from ..compat.internals import copy_each
+from .box import Box
 from .gradients import Gradients
 from .ties import find_ties
 
@@ -97,6 +99,20 @@ class Parameters:
             for i in self._narrow:
                 same = written.views[i].to(data[i].dtype) == data[i]
                 torch.where(same, written.views[i], out.views[i], out=out.views[i])
+
+    @contextmanager
+    def inside(self, box: Box | None) -> Iterator[Flat]:
+        """Have the parameters within a box for a while, and then restore them. Yield that point."""
+        given, start = self.flat(), self.flat()
+        self.read(given, None)
+        start.vector.copy_(given.vector)
+        try:
+            if box:
+                box.clamp(start.vector, out=start.vector)
+                self.write(start)
+            yield start
+        finally:
+            self.write(given)
 
     def read_gradients(self, source: Gradients, out: Flat) -> list[bool]:
         """Copy the gradients out, and say which parameters had one."""

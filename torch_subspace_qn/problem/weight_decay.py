@@ -17,18 +17,21 @@ class WeightDecay:
     def add_to(self, gradient: Flat, has_gradient: list[bool]) -> Tensor:
         """Add λp to the gradient, and return this rank's term, whose mean over ranks counts."""
         self._decayed = [i for i, rate in enumerate(self._rates) if rate and has_gradient[i]]
-        data, ranks = self._parameters.data(), self._ranks
-        for i in self._decayed:
-            gradient.views[i].add_(data[i], alpha=self._rates[i])
+        self._add_gradient(gradient)
+        ranks = self._ranks
         return self._held_term() * (ranks.size if ranks.partition.shard_axes else 1)
 
     def gradient(self) -> Tensor:
         """Return λp as a flat vector."""
-        flat, data = self._parameters.flat(), self._parameters.data()
+        flat = self._parameters.flat()
         flat.vector.zero_()
-        for i in self._decayed:
-            flat.views[i].add_(data[i], alpha=self._rates[i])
+        self._add_gradient(flat)
         return flat.vector
+
+    def _add_gradient(self, out: Flat) -> None:
+        data = self._parameters.data()
+        for i in self._decayed:
+            out.views[i].add_(data[i], alpha=self._rates[i])
 
     def value(self) -> float:
         """Return the whole term, at the parameters as they are."""

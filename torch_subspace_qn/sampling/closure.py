@@ -95,9 +95,11 @@ class SampledClosure:
             memory.segment = Segment(estimator, schedule.sizes, resumed and not schedule.refining)
         self.samples = memory.segment.fitted
 
-    def take_new_segment(self) -> None:
-        """Draw uniform samples of the schedule's sizes."""
-        self.memory.segment = Segment(self.estimator, self.memory.schedule.sizes, False)
+    def take_all_data(self) -> None:
+        """Make each term's sample all of its data, which must be finite."""
+        schedule = self.memory.schedule
+        schedule.sizes, schedule.streaming = [s.most for s in self.estimator.samplers], False
+        self.memory.segment = Segment(self.estimator, schedule.sizes, False)
         self.samples = self.memory.segment.fitted
 
     def _new_samplers(self, ranks: Ranks) -> list[Sampler]:

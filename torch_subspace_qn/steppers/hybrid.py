@@ -66,8 +66,7 @@ class Hybrid:
             return False
         sizes = [sampler.most for sampler in samplers]
         if schedule.sizes != sizes and costs.is_cheap(layouts):
-            schedule.sizes, schedule.streaming = sizes, False
-            self._run.closure.take_new_segment()
+            self._run.closure.take_all_data()
         return schedule.sizes == sizes
 
     def _start_whole(self, change: Change) -> None:

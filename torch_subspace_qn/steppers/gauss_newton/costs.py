@@ -9,7 +9,7 @@ from ...sampling.samples import Sampler
 from .model import FEW_VARIABLES, LinearModel
 from .terms import PER_MULTIPLICATION, Cost, Layout, SquaredTerm
 
-# A Gram matrix has at most this side. With its factor and a copy in the making, that is 281 MiB.
+# A Gram matrix has at most this side. With its factor, that is 187 MiB.
 _LONGEST_SIDE = 3500
 # The Jacobian has at most so many bytes. Up to one more copy is made of it while it is scaled.
 _JACOBIAN_BYTES = 128 << 20
@@ -82,6 +82,9 @@ class Costs:
             return PER_MULTIPLICATION * m * self._n**2 / 2
         return PER_MULTIPLICATION * m * m * max(t.cost.multiplications for t in self._terms) / 2
 
+    def _algebra_work(self, m: float) -> float:
+        return self._gram_work(m) + 2 * _factor_work(self._side(m))
+
     def allows_whole(self, layouts: list[Layout]) -> bool:
         """Return whether Levenberg-Marquardt keeps to the memory and the time, on these layouts."""
         evaluations = _EVALUATIONS if self._n > FEW_VARIABLES else 1
@@ -103,10 +106,7 @@ class Costs:
     def algebra_dominates(self, rows: list[float]) -> bool:
         """Return whether the matrices of a step with these rows cost more than its evaluations."""
         layouts, m = [t.layout(own) for t, own in zip(self._terms, rows, strict=True)], sum(rows)
-        return (
-            2 * (self._gram_work(m) + 2 * _factor_work(self._side(m)))
-            > self._demands(layouts, _EVALUATIONS)[0]
-        )
+        return 2 * self._algebra_work(m) > self._demands(layouts, _EVALUATIONS)[0]
 
     def _allows(self, layouts: list[Layout], evaluations: int = _EVALUATIONS) -> bool:
         work, fits = self._demands(layouts, evaluations)
@@ -124,7 +124,7 @@ class Costs:
             entries += 4 * samples * cost.width  # the sketches' own weights
             passes = evaluations + BACKWARD_COST * groups * cost.passes
             work += passes * cost.forward(1, samples / self._ranks.size)
-        work += self._gram_work(m) + 2 * _factor_work(self._side(m))
+        work += self._algebra_work(m)
         return work, (
             self._side(m) <= _LONGEST_SIDE
             and 8 * entries <= _JACOBIAN_BYTES

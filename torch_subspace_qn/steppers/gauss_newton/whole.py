@@ -127,14 +127,15 @@ class LevenbergMarquardt:
         if self._objective.calls.exhausted:
             return None
         there = self._residuals.shared(self._draw, self._latest)
-        step = there and self._subproblem_at(there, first.x).solve_within(
-            _SECOND_SHARE * length, max_step
-        )
+        if there is None:
+            return None
+        subproblem = self._subproblem_at(there, first.x)
+        step = subproblem.solve_within(_SECOND_SHARE * length, max_step)
         if not step or first.loss - step.gain >= current.loss:
             return None
         direction = (first.x + step.vector - current.x).to(current.x)
         is_near = float(direction.norm()) <= (max_step or math.inf)
-        return self._probe(direction.masked_fill(direction == 0, -0.0)) if is_near else None
+        return self._probe(subproblem.as_direction(direction)) if is_near else None
 
     def _rounding(self, subproblem: Subproblem) -> tuple[float, float]:
         """Return the ‖r‖² that rounding x makes, and the error that this gives the loss."""
