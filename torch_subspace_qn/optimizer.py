@@ -37,6 +37,7 @@ from .checkpoints.migrations import migrate_pickle
 from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, state_dict_purpose
 from .compat.internals import not_compiled
 from .problem.closure import Closure
+from .problem.inference import outside_inference_mode
 from .result import Progress, Result
 from .sampling.mean import SampleMean, has_squares
 from .subspace.stateful import copied, moved
@@ -268,27 +269,26 @@ class SubspaceBFGS(LBFGS):
             with self._session.requesting(request):
                 self.step(closure)
 
-    @torch.no_grad()
     def _run(self, closure: Closure, request: Request) -> Any:
         warn_if_immobile(request.options)
         session, counters = self._live_session(), Counters(self._counters)
-        return session.run(self.param_groups, request, closure, self._recover_from, counters)
+        with outside_inference_mode(self._params), torch.no_grad():
+            return session.run(self.param_groups, request, closure, self._recover_from, counters)
 
     @overload
     def inverse_hessian_product(self, v: Tensor) -> Tensor: ...
     @overload
     def inverse_hessian_product(self, v: Sequence[Tensor]) -> list[Tensor]: ...
-    @torch.no_grad()
     def inverse_hessian_product(self, v: Tensor | Sequence[Tensor]) -> Tensor | list[Tensor]:
         """Apply the current approximation of the inverse Hessian, without forming it.
 
         `v` is a flat vector over the trainable parameters, or a list with a tensor for each, and
         the result has the same form. With several ranks, all must call this.
         """
-        return self._live_session().inverse_hessian_product(self.param_groups, v)
+        with outside_inference_mode(self._params), torch.no_grad():
+            return self._live_session().inverse_hessian_product(self.param_groups, v)
 
     @not_compiled
-    @torch.no_grad()
     def uncertainty(self, closure: Closure, residuals: int | None = None) -> Uncertainty:
         """Standard errors of the trainable parameters, from a fresh Hessian where they are.
 
@@ -303,9 +303,10 @@ class SubspaceBFGS(LBFGS):
             raise TypeError(
                 f"uncertainty needs a closure on all the data, or a MeanSquare, got {closure!r}"
             )
-        return uncertainty(
-            self.param_groups, closure, residuals, self._recover_from, self._session.group
-        )
+        with outside_inference_mode(self._params), torch.no_grad():
+            return uncertainty(
+                self.param_groups, closure, residuals, self._recover_from, self._session.group
+            )
 
     def describe_metric(self) -> str:
         """A table of which parameters get which blocks of the preconditioner."""
@@ -337,6 +338,7 @@ class SubspaceBFGS(LBFGS):
         with self.register_state_dict_post_hook(add_state, prepend=True):
             return super().state_dict()
 
+    @outside_inference_mode()
     def load_state_dict(self, state_dict: State) -> None:
         """Resume from a `state_dict`. If it does not fit, raise and change nothing."""
         # The base class would cast our tensors and garble our strings, so it gets just the groups.

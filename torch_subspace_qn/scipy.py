@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .adapter.array_function import ArrayFunction
 from .adapter.request import Request
 from .optimizer import SubspaceBFGS
+from .problem.inference import outside_inference_mode
 from .result import Progress, Result, Status
 from .steppers.quasi_newton.criteria import MAX_TRIALS
 
@@ -45,6 +46,7 @@ _UNCERTAIN = (Status.CONVERGED, Status.SEARCH_FAILED, Status.PRECISION)
 _STALLED_TRIALS = 5
 
 
+@outside_inference_mode()
 def subspace_bfgs(
     fun: Callable[..., Any],
     x0: Any,

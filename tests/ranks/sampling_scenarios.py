@@ -1,5 +1,6 @@
 """Scenarios for two processes: samples, validation and the clock."""
 
+import itertools
 import math
 
 import pytest
@@ -11,7 +12,7 @@ from torch.testing import assert_close
 from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS, chunked_closure
 
 from .. import modules
-from ..problems import F64, flat
+from ..problems import F64, closure_for, flat
 from ..sampling.fits import Linear, Network
 from ..steppers.squares import Oscillator
 from .jobs import Job, scenario
@@ -111,6 +112,66 @@ def ranks_share_the_rows_of_a_sketch_and_switch_together(how, folder):
     assert fit.error() < 1e-4
     first, second = on_all_ranks((result, fit.point.tolist()))
     assert first == second
+
+
+@scenario("ddp")
+def the_tightest_budget_holds_and_validate_leaves_no_reduction_pending(how, folder):
+    job, rank = Job(how), dist.get_rank()
+    chunks = list(zip(*(t.split(20 >> rank) for t in job.data), strict=True))
+    closure = chunked_closure(job.net, chunks, job.loss)
+    budgets = {"max_time": 1e3} if rank else {"max_iter": 4}
+    result = job.optimizer.minimize(closure, validate=lambda: job.loss(job.data), **budgets)
+    assert result.n_iter == 4
+    assert job.optimizer.minimize(closure, max_time=1e3 * rank).status is Status.MAX_TIME
+    job.optimizer.minimize(SampleMean(lambda *batch: job.model(batch[0]).square(), job.data), 1)
+    assert job.optimizer.minimize(closure, max_eval=3 + rank).n_evals == 3
+    with pytest.raises(ValueError, match="validate is passed on only some ranks"):
+        job.optimizer.minimize(closure, validate=(lambda: 0) if rank else None)
+
+
+@scenario("ddp", "fsdp")
+def a_listed_exception_in_any_chunk_on_one_rank_is_a_step_too_far(how, folder):
+    for failing_call, kind in ((7, SampleMean), (8, SampleMean), (12, MeanSquare)):
+        job, calls = Job(how, recover_from=ZeroDivisionError), itertools.count(1)
+        job.net.register_buffer("broadcast_at_each_forward_pass", torch.zeros(1))
+
+        def residuals(x, y, job=job, calls=calls, failing_call=failing_call, kind=kind):
+            found = job.model(x) - y
+            if next(calls) == failing_call and dist.get_rank():
+                raise ZeroDivisionError
+            return found.square() if kind is SampleMean else found
+
+        result = job.optimizer.minimize(kind(residuals, job.data) + kind(residuals, job.data), 6)
+        assert (result.n_iter, next(calls) > failing_call) == (6, True)
+        assert on_all_ranks(result)[0] == on_all_ranks(result)[1]
+
+
+@scenario("fsdp")
+def a_plain_term_and_validate_may_return_dtensors(how, folder):
+    results = []
+    for job in (Job(how), Job("alone")):
+        parameters = list(job.net.parameters())
+
+        def norm(parameters=parameters):
+            return sum(p.square().sum() for p in parameters)
+
+        loss = SampleMean(lambda x, y, job=job: (job.model(x) - y).square(), job.data)
+        loss += lambda norm=norm: norm() / 100
+        result = job.optimizer.minimize(loss, 0, validate=norm)
+        results.append((result.validation_loss, job.optimizer.minimize(loss, 5).loss))
+    assert results[0] == pytest.approx(results[1])
+
+
+@scenario("ddp", "fsdp")
+def coupled_samples_stay_together_on_each_rank(how, folder):
+    x = torch.linspace(-1, 1 + dist.get_rank(), 27_000, dtype=F64).view(-1, 3)
+    jobs = Job(how), Job(how)
+    first, second = (
+        lambda x, job=job: ((u := job.model(x)) - u.mean() - x).square() for job in jobs
+    )
+    jobs[0].optimizer.minimize(SampleMean(first, x), 3)
+    jobs[1].optimizer.minimize(closure_for(lambda: second(x).mean()), 3)
+    assert_close(jobs[0].point(), jobs[1].point())
 
 
 @scenario("lightning.pytorch")

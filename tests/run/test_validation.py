@@ -1,14 +1,16 @@
 """`validate` and `max_time`. The clock is the tests' own."""
 
+import copy
 import math
 from types import SimpleNamespace
 
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 from benchmarks.unseen import small
-from torch_subspace_qn import Status, SubspaceBFGS
+from torch_subspace_qn import SampleMean, Status, SubspaceBFGS
 from torch_subspace_qn.run import budget, validation
 
 from ..problems import Run, closure_for, gradient_of, rosenbrock, rosenbrock_start
@@ -82,6 +84,44 @@ def test_it_outlasts_a_plateau_but_not_for_ever():
     validate, _ = by_iteration(run, lambda k: 1 + math.sin(k) / 100 if k < 300 else 300 / k)
     assert run.minimize(max_iter=450, validate=validate).validation_loss == 300 / 450
     assert long_run().minimize(validate=lambda: 1).status is Status.VALIDATION
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        lambda k: 1 + min(k, 200) if k < 600 else 1 / k,  # it rises at once
+        lambda k: abs(k - 5) / 10 + 0.5 if k < 500 else 1 / k,  # far above the start, after a gain
+        lambda k: 1 - k / 20 if k < 15 else 5 * 0.99**k,  # it is on its way down
+    ],
+)
+def test_it_outlasts_a_hump(curve):
+    run = long_run()
+    validate, seen = by_iteration(run, curve)
+    result = run.minimize(max_iter=650, validate=validate)
+    assert (result.status, result.validation_loss < 0.01) == (Status.MAX_ITER, True)
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_buffers_go_back_with_the_parameters(sampled, compiled):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8, affine=False), nn.Linear(8, 1))
+    states, model = [], torch.compile(net, backend="eager") if compiled else net
+    x, y = torch.randn(50, 3), torch.randn(50, 1)
+
+    def validate():
+        net.eval()
+        model(x)
+        net.train()
+        states.append(copy.deepcopy(net.state_dict()))
+        return abs(len(states) - 3)
+
+    loss = closure_for(lambda: (net(x) - y).square().mean())
+    if sampled:
+        loss = SampleMean(lambda x: (net(x) - x[:, :1].sin()).square(), lambda n: torch.randn(n, 3))
+    SubspaceBFGS(net.parameters()).minimize(loss, 8, validate=validate)
+    assert not torch.equal(states[2]["1.running_var"], states[-1]["1.running_var"])
+    assert_close(net.state_dict(), states[2], rtol=0, atol=0)
 
 
 def test_convergence_is_claimed_only_for_the_point_that_is_returned():

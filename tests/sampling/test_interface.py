@@ -179,8 +179,10 @@ def test_from_a_lightning_module(method):
     from .. import modules
 
     model = modules.module(package, chunk=1, method=method, sampled=True)
-    trainer = modules.trainer(package, 3)
+    trainer, hooked = modules.trainer(package, 3), []
+    model.on_before_optimizer_step = lambda _: hooked.append(model.net[0].weight.grad is not None)
     trainer.fit(model)
+    assert all(hooked) and (method == "minimize" or len(hooked) > 12)
     assert (trainer.global_step, trainer.optimizers[0].result.sample_sizes) == (3, (40,))
     assert_close(list(model.parameters())[0].flatten(), modules.plain_loop(3)[0][:21])
 

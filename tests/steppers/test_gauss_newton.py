@@ -57,7 +57,7 @@ def test_noisy_rows_are_left_to_quasi_newton_steps():
         SampleMean(lambda x, y: (net(x) - y).square(), data),
     ):
         net.load_state_dict(start)
-        SubspaceBFGS(net.parameters()).minimize(loss, 200)
+        SubspaceBFGS(net.parameters()).minimize(loss, 260)
         errors.append((net(x) - truth).square().mean().item())
     assert errors[0] < 2 * errors[1]
 

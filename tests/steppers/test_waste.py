@@ -133,6 +133,15 @@ def test_a_buffer_that_settles_does_not_end_the_run():
     assert (run.minimize().converged, (run.point - 1).abs().max() < 1e-4) == (True, True)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_detached_weights_are_named():
+    def loss(x):
+        squares = (x - torch.tensor([1.0, -1.0])).square()
+        return (squares * (-3 * squares).exp().detach()).sum()
+
+    assert "detach" in Run(loss, torch.tensor([2.0, 1.0])).minimize().message
+
+
 def test_a_wrong_gradient_is_still_named_after_a_far_start():
     weights = torch.logspace(0, 1, 4, dtype=F64)
     run = Run(lambda x: (weights * (x - 1).square()).sum(), 1e16 * random_vector(4))

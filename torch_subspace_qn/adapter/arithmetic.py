@@ -15,17 +15,18 @@ class OwnArithmetic:
     def __init__(self, device: torch.device) -> None:
         self._kind = device.type
         self._has_autocast = torch.amp.is_autocast_available(device.type)
-        self._casting = False
+        self._casting = self._is_entered = False
         self._restore_precision: Callable[[], object] | None = None
 
     def __enter__(self) -> "OwnArithmetic":
         self._casting = self._has_autocast and torch.is_autocast_enabled(self._kind)
         if self._casting:
             torch.set_autocast_enabled(self._kind, False)
-        self._restore_precision = use_full_precision(self._kind)
+        self._restore_precision, self._is_entered = use_full_precision(self._kind), True
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._is_entered = False
         if self._casting:
             torch.set_autocast_enabled(self._kind, True)
         if self._restore_precision:
@@ -33,11 +34,13 @@ class OwnArithmetic:
             self._restore_precision = None
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        self.__exit__()
-        recording = torch.is_grad_enabled()
+        was_entered, recording = self._is_entered, torch.is_grad_enabled()
+        if was_entered:  # or else this call is within another
+            self.__exit__()
         try:
             set_grad_enabled(True)
             return function(*arguments)
         finally:
             set_grad_enabled(recording)
-            self.__enter__()
+            if was_entered:
+                self.__enter__()

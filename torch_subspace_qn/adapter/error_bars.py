@@ -47,7 +47,7 @@ def uncertainty(
     sampled = None
     if isinstance(closure, SampleMean):
         sign = -1.0 if options.maximize else 1.0
-        closure = sampled = SampledClosure(closure, Memory(), tensors, sign, own.call)
+        closure = sampled = SampledClosure(closure, Memory(), tensors, sign, own.call, recover_from)
     draws = partial(own.call, RepeatedDraws(closure, trainable[0].device, known=False))
     calls = ClosureCalls(draws, recover_from, options.maximize, None, lambda: None)
     with own, _keeping_gradients(tensors):

@@ -12,7 +12,8 @@ from ..jacobian.sketch import Sketch
 from ..problem.objective import Objective
 from ..run.log import logger
 from ..sampling.closure import SampledClosure
-from ..sampling.estimator import Estimator, accumulate
+from ..sampling.estimator import Estimator
+from ..sampling.gradients import Accumulator
 from ..steppers.gauss_newton.setup import obstacle_in
 from ..steppers.gauss_newton.terms import SquaredTerm
 from ..subspace.space import decompose, widest_dtype
@@ -68,6 +69,7 @@ class _Quadratic:
             longest = min(term.longest_chunk, max(4, _ENTRIES // (n * width)))
             for batch, weights in sampler.uniform(sampler.most, longest).chunks():
                 residuals = sampler.residuals(batch, weights)
+                term.require_visible_uses(residuals)
                 with torch.no_grad():
                     roots = (abs(sampler.weight) * weights).sqrt()[:, None].expand_as(residuals)
                     self._add(term, residuals, Sketch(roots, width, 1))
@@ -88,11 +90,10 @@ class _Quadratic:
         """Do what a closure does, with the terms that are no squares as they are."""
         change = self._root @ (self._point() - self._origin)
         total = self._sign * (self._loss + change.dot(2 * self._offset + change))
-        accumulate(total, self._parameters.tensors)
+        Accumulator(self._parameters.tensors).add(total)
         total = total.detach()
-        for part in estimator.parts(closure.samples, with_squares=False):
-            if part.requires_grad:
-                accumulate(part, self._parameters.tensors)
+        for part, accumulator in estimator.parts(closure.samples, with_squares=False):
+            accumulator.add(part)
             total = total + part.detach()
         return total
 

@@ -14,7 +14,7 @@ from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
-from ..compat.trainers import given_closure
+from ..compat.trainers import given_closure, wrapped_alike
 from ..problem.box import Box
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -32,6 +32,7 @@ from ..steppers.gauss_newton.state import SquaresRun, SquaresState
 from ..steppers.hybrid import Hybrid
 from ..steppers.quasi_newton.state import IterationState
 from ..steppers.quasi_newton.stepper import QuasiNewton
+from ..steppers.retreat import Retreating
 from ..steppers.sampled import Sampled
 from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
@@ -104,15 +105,20 @@ class Session:
         own, sampled = OwnArithmetic(device), None
         if isinstance(loss := given_closure(closure), SampleMean):
             sign = -1.0 if options.maximize else 1.0
-            closure = sampled = SampledClosure(loss, self._sampling, tensors, sign, own.call)
-        draws = RepeatedDraws(closure, device, self._closure_draws)
+            sampled = SampledClosure(loss, self._sampling, tensors, sign, own.call, recover_from)
+        draws = RepeatedDraws(sampled or closure, device, self._closure_draws)
+        plain = draws if options.repeat_draws else sampled or closure
+        calls = ClosureCalls(
+            partial(own.call, wrapped_alike(closure, plain) if sampled else plain),
+            recover_from,
+            options.maximize,
+            options.max_eval,
+            counters.evaluated,
+            uncounted=partial(own.call, plain),
+        )
         self._gradients.begin(tensors)
         try:
             with own:
-                closure = partial(own.call, draws if options.repeat_draws else closure)
-                calls = ClosureCalls(
-                    closure, recover_from, options.maximize, options.max_eval, counters.evaluated
-                )
                 if self._needs_survey(tensors):
                     self._by_hand, self.group = survey(groups, calls, self._gradients, self.group)
                     self._surveyed = candidates(tensors)
@@ -120,15 +126,14 @@ class Session:
                         calls.discard_ahead()
                         draws.renew()
                 state, objective = self._make_objective(groups, options, calls, bool(sampled))
+                request = request.agreed(state.ranks)
+                options, calls.max_eval = request.options, request.options.max_eval
                 stepper: Stepper = QuasiNewton(state, objective, options)
                 if sampled:
-                    sampled.prepare(state.ranks, objective.weight_decay, afresh=options.final)
-                    stepper = Sampled(sampled, state, objective, options, draws.renew)
-                    if has_squares(loss):
-                        run = SquaresRun(
-                            sampled, state, objective, options, draws.renew, parameter_names(groups)
-                        )
-                        stepper = Hybrid(stepper, run, self._squares)
+                    names = parameter_names(groups)
+                    run = SquaresRun(sampled, state, objective, options, draws.renew, names)
+                    make = partial(self._sampling_stepper, run, has_squares(loss))
+                    stepper = Retreating(make, options.final, sampled, state, objective)
                 driver = request.driver(stepper, objective, own, counters)
                 driver.run()
         except BaseException:
@@ -144,6 +149,14 @@ class Session:
         self.result = replace(result, message=result.message + note) if note else result
         counters.finish(result.loss, may_iterate=options.max_iter > 0)
         return objective.first_loss
+
+    def _sampling_stepper(self, run: SquaresRun, with_squares: bool, afresh: bool) -> Stepper:
+        run.renew_draws()
+        run.closure.prepare(run.objective.ranks, run.objective.weight_decay, afresh)
+        stepper = Sampled(run.closure, run.iteration, run.objective, run.options, run.renew_draws)
+        if afresh:
+            self._squares.held_out = []
+        return Hybrid(stepper, run, self._squares) if with_squares else stepper
 
     def _needs_survey(self, tensors: list[Tensor]) -> bool:
         unsure = candidates(tensors)

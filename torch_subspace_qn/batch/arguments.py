@@ -75,7 +75,7 @@ def _read_data(value: Any, path: str, x0: Tensor) -> Any:
             f"{path} must have {len(x0)} rows, one for each problem, got the shape "
             f"{tuple(value.shape)}. {advice}"
         )
-    return value.detach().to(x0.device)
+    return value.detach().to(x0.device, copy=value.is_inference())
 
 
 def _holds_arrays(value: Any) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..adapter.arithmetic import OwnArithmetic
 from ..adapter.options import exception_types
+from ..problem.inference import outside_inference_mode
 from ..uncertainty.estimate import check_size, estimate, read_residuals
 from ..uncertainty.report import Flag, Uncertainty, reported
 from .arguments import check_points, read_problems, require_memory
@@ -20,6 +21,7 @@ from .rows import where_true
 _MATRICES = 20
 
 
+@outside_inference_mode()
 @torch.no_grad()
 def uncertainty_batch(
     fun: Callable[..., Tensor],

@@ -10,6 +10,7 @@ from ..adapter.arithmetic import OwnArithmetic
 from ..adapter.options import checked, exception_types
 from ..adapter.progress import progress_bar
 from ..compat.internals import add_note
+from ..problem.inference import outside_inference_mode
 from ..result import BatchResult
 from .arguments import check_points, read_problems, require_memory
 from .curvature import curvature_kind
@@ -21,6 +22,7 @@ _HISTORY = 32
 _COPIES, _VECTORS, _SCALARS = 5, 30, 150
 
 
+@outside_inference_mode()
 @torch.no_grad()
 def minimize_batch(
     fun: Callable[..., Tensor],

@@ -21,6 +21,11 @@ def is_sharded(tensor: Any) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
+def whole_value(tensor: Any) -> Tensor:
+    """Return a DTensor's full value, which takes all ranks, or else the tensor itself."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
 def sharded_like(value: Tensor, p: Any) -> Tensor:
     """This rank's shard of a whole tensor that every rank has."""
     distribute = _dtensors().distribute_tensor

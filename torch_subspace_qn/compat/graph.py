@@ -48,6 +48,17 @@ def nodes_below(root: Node) -> list[Node]:
     return order
 
 
+def has_custom_function(output: Tensor) -> bool:
+    """Return whether the graph of a tensor has a node of a `torch.autograd.Function`."""
+    custom = torch.autograd.function.BackwardCFunction
+    return any(isinstance(node, custom) for node in nodes_below(output.grad_fn))
+
+
+def leaves_below(output: Tensor) -> list[Tensor]:
+    """Return the leaves that a tensor has been computed from."""
+    return [node.variable for node in nodes_below(output.grad_fn) if hasattr(node, "variable")]
+
+
 def reveal_shapes(output: Tensor, nodes: list[Node]) -> None:
     """Make `shape_of` work on a graph. In torch 2.4, only a backward pass shows the shapes."""
     leaves = [node for node in nodes if hasattr(node, "variable")]

@@ -48,3 +48,10 @@ def given_closure(closure: Any) -> Any:
     if isinstance(closure, partial) and getattr(closure.func, "__name__", "") == "_wrap_closure":
         return closure.args[-1]
     return closure
+
+
+def wrapped_alike(closure: Any, replacement: Callable[[], Any]) -> Callable[[], Any]:
+    """Give a replacement of the `given_closure` the same hook, `on_before_optimizer_step`."""
+    if given_closure(closure) is closure:
+        return replacement
+    return partial(closure.func, *closure.args[:-1], replacement)

@@ -1,6 +1,7 @@
 """JJᵀ and JᵀJ, for which J is formed a tile at a time, or not at all."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks
+from ..subspace.space import decompose
 from .matrix import Block, Column, Outer, as_dense
 
 # A Gram matrix is made in panels of so many rows, since only its lower triangle is needed.
@@ -58,8 +60,12 @@ def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tupl
                 tile, tile.new_empty(tile.shape[1], image.shape[1]).normal_(generator=generator)
             )
             trace += tile.flatten().dot(tile.flatten())
-    vectors, values, _ = torch.linalg.svd(
-        ranks.total(image).nan_to_num_(0, 0, 0), full_matrices=False
+    vectors, values, _ = decompose(
+        partial(torch.linalg.svd, full_matrices=False), ranks.total(image).nan_to_num_(0, 0, 0)
+    )
+    # An SVD need not give every rank the same bits, so all take the first one's.
+    vectors, values = (
+        ranks.total(part.contiguous() * (ranks.rank == 0)) for part in (vectors, values)
     )
     factors = (values[-1] / values).nan_to_num_(1).clamp_(min=_LEAST_FACTOR)
     return Deflation(vectors, factors), float(ranks.total(trace))

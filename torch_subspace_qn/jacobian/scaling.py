@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..subspace.space import decompose
 from .matrix import Column, Jacobian, Outer, as_dense
 from .rows import matrix_height
 
@@ -123,5 +124,6 @@ def _moments(column: Column, height: int) -> list[Tensor | None]:
 def _root(moment: Tensor | None) -> Tensor | None:
     if moment is None:
         return None
-    values, vectors = torch.linalg.eigh((moment / moment.diagonal().mean()).nan_to_num_(0, 0, 0))
+    relative = (moment / moment.diagonal().mean()).nan_to_num_(0, 0, 0)
+    values, vectors = decompose(torch.linalg.eigh, relative)
     return (vectors * (values.clamp(min=0) + _FLOOR) ** -_POWER) @ vectors.T

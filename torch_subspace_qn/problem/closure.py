@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compat.distributed import is_sharded
+from ..compat.distributed import whole_value
 from ..ranks.interface import Ranks
 from ..ranks.vote import PeerFailed
 from ..subspace.space import widest_dtype
@@ -27,8 +27,11 @@ class ClosureCalls:
         maximize: bool,
         max_eval: int | None,
         on_call: Callable[[], None],
+        uncounted: Closure | None = None,
     ) -> None:
-        self._closure, self._recover_from, self._max_eval = closure, recover_from, max_eval
+        self._closure, self._recover_from, self.max_eval = closure, recover_from, max_eval
+        self._uncounted = uncounted or closure
+        """The closure without a trainer's hooks, which expect a gradient."""
         self.sign = -1.0 if maximize else 1.0
         self._on_call, self._ahead = on_call, False
         self.count = 0
@@ -39,7 +42,7 @@ class ClosureCalls:
 
     @property
     def exhausted(self) -> bool:
-        return self._max_eval is not None and self.count >= self._max_eval
+        return self.max_eval is not None and self.count >= self.max_eval
 
     def call(self, parameters: Parameters, gradients: Gradients, ranks: Ranks) -> Tensor:
         """The loss as a 0-d tensor on our device; infinite after a listed exception."""
@@ -68,7 +71,7 @@ class ClosureCalls:
         torch.clear_autocast_cache()
         recoverable: tuple[type[BaseException], ...] = (PeerFailed, *self._recover_from)
         try:
-            ranks.call(self._closure, bool(self._recover_from))
+            ranks.call(self._uncounted, bool(self._recover_from))
         except recoverable:
             return False
         return True
@@ -95,8 +98,7 @@ def _as_scalar(loss: Any, parameters: Parameters) -> Tensor:
             "The closure must return the loss as one real number, got a tensor of shape "
             f"{tuple(loss.shape)} and {loss.dtype}"
         )
-    value: Any = loss.detach()
-    value = (value.full_tensor() if is_sharded(value) else value).reshape(())
+    value = whole_value(loss.detach()).reshape(())
     widest = widest_dtype(parameters.device)
     fits = value.is_floating_point() and value.dtype.itemsize <= widest.itemsize
     return value.to(parameters.device, None if fits else parameters.dtype)

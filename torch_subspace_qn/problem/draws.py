@@ -1,13 +1,31 @@
 """Gives every call of a closure within one run the same random numbers."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..compat.draw_watch import DrawWatch
+
+
+@contextmanager
+def forked_generators(device: torch.device, seed: int | None = None) -> Iterator[None]:
+    """Leave torch's default generators as they were. Meanwhile they may have another seed."""
+    devices = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                torch.get_device_module(device).manual_seed(seed)
+        yield
+
+
+def new_seed() -> int:
+    """Draw a seed from torch's default generator."""
+    return int(torch.randint(1 << 31, (), device="cpu"))
 
 
 class RepeatedDraws:

@@ -85,6 +85,10 @@ class Objective:
             self.first_loss = self.calls.returned
         return point, None if known is None or self._differ(point.x, known.x) else known
 
+    def has_been_moved(self) -> bool:
+        """Return whether the parameters are elsewhere than where the last run has left them."""
+        return self._find_parameters() is None
+
     def _find_parameters(self) -> Point | None:
         """Read the parameters into the next position, and return the accepted point there."""
         points, position = self._points, self._points.next_position
@@ -148,6 +152,8 @@ class Objective:
             problem = "The gradient is not finite"
         else:
             problem = f"The loss is not finite ({self.calls.sign * point.loss})"
+        if self.first_loss is not None:
+            return f"{problem} on a new sample. The parameters are at the last accepted point."
         return (
             f"{problem} at the starting point, so no step can be taken. The parameters are "
             "unchanged. Look for NaN or inf in the data and in the initial values."

@@ -53,9 +53,13 @@ class Driver:
             objective.finish(best)
             if validation and best:
                 stop = validation.explain_return(stop)
+            if validation:
+                validation.buffers.restore()
             if objective.first_loss is not None:
                 self.result = self._result(stop, objective.lowest.loss)
         self.result = self._result(stop, self._stepper.final_loss())
+        if validation:  # an estimate of that loss runs the model once more
+            validation.buffers.restore()
         logger.debug("End: %s", self.result.message)
         if stop.is_final or stop.cause is Cause.VALIDATION:
             objective.forget_inferred_bounds()

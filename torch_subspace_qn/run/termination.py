@@ -29,8 +29,9 @@ class Cause(Enum):
     KINK = (
         Status.SEARCH_FAILED,
         "The gradient is still large, but no step lowers the loss: it has a kink here (ReLU, abs, "
-        "max), or is not finite just beyond, or has too few digits. This may be the minimum. To go "
-        "on, smooth the loss, pass bounds= or widen the dtype.",
+        "max), or is not finite just beyond, or has too few digits, or a detached part such as a "
+        "weight. This may be the minimum. To go on, smooth the loss, pass bounds=, widen the "
+        "dtype, or compute the detached part between steps.",
     )
     DOMAIN_EDGE = (
         Status.SEARCH_FAILED,

@@ -9,16 +9,18 @@ from torch import Tensor
 from ..problem.weight_decay import WeightDecay
 from ..ranks.interface import Ranks
 from ..ranks.partition import Partition
-from .estimator import Estimator, UserCall
+from ..ranks.reduction import without_reduction
+from .estimator import Estimator
 from .mean import SampleMean, Term
-from .samples import Sample, Sampler
+from .sample import Sample
+from .sampler import Sampler
 from .schedule import BatchHistory, Schedule
 from .segments import Segment
+from .trail import Trail
+from .user import Failures, UserCall, UserCode
 
 # Below this, the optimizer's own time is most of an iteration on a small network.
 _FIRST_SIZE = 1024
-# Enough to make lazy parameters, and to see which DDP module is run.
-_SURVEY_SIZE = 16
 # Streaming ends on half the error with this many vectors as with 20, and 64 add little.
 LEAST_HISTORY = 40
 
@@ -31,14 +33,22 @@ class Memory:
         self.samplers: list[Sampler] = []
         self.segment: Segment | None = None
         self.batches: BatchHistory | None = None
+        self.trail = Trail()
 
 
 class SampledClosure:
     """Evaluates the loss on `samples`. Until `prepare` names the ranks, it draws a few."""
 
     def __init__(
-        self, loss: SampleMean, memory: Memory, tensors: list[Tensor], sign: float, call: UserCall
+        self,
+        loss: SampleMean,
+        memory: Memory,
+        tensors: list[Tensor],
+        sign: float,
+        call: UserCall,
+        recover_from: Failures,
     ) -> None:
+        self._recover_from = recover_from
         self.memory, self._tensors, self._sign, self._call = memory, tensors, sign, call
         self._terms = [term for term in loss.terms if term.source is not None]
         self._functions = [term for term in loss.terms if term.source is None]
@@ -61,24 +71,25 @@ class SampledClosure:
         return self._estimator
 
     def __call__(self) -> Tensor:
-        if self._estimator is None:
-            alone = Ranks(Partition(()), self._tensors[0].device)
-            samplers = self._new_samplers(alone)
-            few = [sampler.uniform(min(_SURVEY_SIZE, sampler.most)) for sampler in samplers]
-            return self._make_estimator(samplers, alone).backward(few)
-        return self.evaluation() if self.evaluation else self._estimator.backward(self.samples)
+        with without_reduction():  # the ranks average once, after the last chunk
+            if self._estimator is None:
+                user = self._user(Ranks(Partition(()), self._tensors[0].device))
+                samplers = self._new_samplers(user)
+                few = [sampler.few() for sampler in samplers]
+                return Estimator(samplers, self._functions, user, self._sign).backward(few)
+            return self.evaluation() if self.evaluation else self._estimator.backward(self.samples)
 
     def prepare(self, ranks: Ranks, weight_decay: WeightDecay | None, afresh: bool) -> None:
         """Go on with the latest sizes, and unless `afresh`, with the samples if they still fit."""
-        memory, terms = self.memory, self._terms
+        memory, terms, user = self.memory, self._terms, self._user(ranks)
         same = len(memory.samplers) == len(terms) and all(
-            sampler.take_over(term, ranks, self._dtype)
+            sampler.take_over(term, user, self._dtype)
             for sampler, term in zip(memory.samplers, terms, strict=True)
         )
         if ranks.anyone(not same):
-            memory.samplers = self._call(self._new_samplers, ranks)
+            memory.samplers = self._call(self._new_samplers, user)
             memory.segment = memory.batches = None
-        self._estimator = estimator = self._make_estimator(memory.samplers, ranks)
+        self._estimator = estimator = Estimator(memory.samplers, self._functions, user, self._sign)
         estimator.weight_decay = weight_decay
         for sampler in memory.samplers:
             sampler.factor = 1.0
@@ -93,6 +104,7 @@ class SampledClosure:
             memory.segment.refetch()
         else:  # the losses of an untrained model say nothing of where it will be hard
             memory.segment = Segment(estimator, schedule.sizes, resumed and not schedule.refining)
+            memory.segment.is_first = not resumed
         self.samples = memory.segment.fitted
 
     def take_all_data(self) -> None:
@@ -102,13 +114,12 @@ class SampledClosure:
         self.memory.segment = Segment(self.estimator, schedule.sizes, False)
         self.samples = self.memory.segment.fitted
 
-    def _new_samplers(self, ranks: Ranks) -> list[Sampler]:
+    def _new_samplers(self, user: UserCode) -> list[Sampler]:
         terms = enumerate(self._terms)
-        return [Sampler(term, _name(index, term), ranks, self._dtype) for index, term in terms]
+        return [Sampler(term, _name(index, term), user, self._dtype) for index, term in terms]
 
-    def _make_estimator(self, samplers: list[Sampler], ranks: Ranks) -> Estimator:
-        tensors = list(dict.fromkeys(self._tensors))
-        return Estimator(samplers, self._functions, tensors, ranks, self._sign, self._call)
+    def _user(self, ranks: Ranks) -> UserCode:
+        return UserCode(list(dict.fromkeys(self._tensors)), ranks, self._call, self._recover_from)
 
 
 def _name(index: int, term: Term) -> str:

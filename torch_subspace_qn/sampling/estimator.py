@@ -2,25 +2,37 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..compat.distributed import is_sharded
-from ..compat.internals import add_note
+from ..compat.distributed import whole_value
+from ..problem.objective import BadStart
 from ..problem.weight_decay import WeightDecay
-from ..ranks.interface import Ranks
 from ..subspace.space import widest_dtype
+from .batches import tensors_in
+from .gradients import Accumulator
 from .mean import Term
-from .samples import Sample, Sampler
-from .sources import tensors_in
+from .sample import Sample
+from .sampler import Sampler
+from .user import UserCode
 
 BACKWARD_COST = 2
 """A backward pass counts as so many forward ones."""
 
-UserCall = Callable[..., Any]
-"""Runs a function with the user's autocast and precision, and with gradients on."""
+
+class BadSample(BadStart):
+    """The loss is not finite on these samples, at the parameters as they are."""
+
+    def __init__(self, message: str, samples: list[Sample]) -> None:
+        super().__init__(message)
+        self.samples = samples
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args  # for process pools, which cannot send the samples
 
 
 class Estimate(NamedTuple):
@@ -41,71 +53,78 @@ class Estimate(NamedTuple):
 
 class Estimator:
     def __init__(
-        self,
-        samplers: list[Sampler],
-        functions: list[Term],
-        parameters: list[Tensor],
-        ranks: Ranks,
-        sign: float,
-        call: UserCall,
+        self, samplers: list[Sampler], functions: list[Term], user: UserCode, sign: float
     ) -> None:
-        self.samplers, self._functions = samplers, functions
-        self._parameters, self._ranks, self._sign, self._call = parameters, ranks, sign, call
+        self.samplers, self._user, self._ranks, self._sign = samplers, user, user.ranks, sign
+        self._functions = [(term, Accumulator(user.parameters)) for term in functions]
         self.weight_decay: WeightDecay | None = None
         """The objective adds it to each evaluation, so estimates must have it too."""
-        self._wide = widest_dtype(ranks.device)
+        self._wide = widest_dtype(user.ranks.device)
 
     def as_user(self, function: Callable[[], Any]) -> Any:
-        return self._call(self._ranks.call, function, False)
+        return self._user.run(function)
 
     def uniform(self, sizes: list[int]) -> list[Sample]:
         pairs = list(zip(self.samplers, sizes, strict=True))
-        return self._call(lambda: [sampler.uniform(size) for sampler, size in pairs])
+        return self._user.call(lambda: [sampler.uniform(size) for sampler, size in pairs])
 
-    def _whole_values(self) -> Iterator[Tensor]:
+    def _whole_values(self) -> Iterator[tuple[Tensor, Accumulator]]:
         """Yield the value of each plain function, with its weight."""
-        for term in self._functions:
-            value = term.losses()
-            if not isinstance(value, Tensor | float | int) or torch.as_tensor(value).numel() != 1:
+        for term, accumulator in self._functions:
+            value = self._user.in_step(term.losses)
+            if isinstance(value, Real):
+                value = torch.tensor(float(value), dtype=self._wide, device=self._ranks.device)
+            if not isinstance(value, Tensor) or value.numel() != 1:
                 found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
                 raise TypeError(
                     f"A function that is added to a SampleMean must return one number, got {found}"
                 )
-            yield term.weight * torch.as_tensor(value, device=self._ranks.device).reshape(())
+            value = whole_value(value)
+            yield term.weight * value.to(self._ranks.device).reshape(()), accumulator
 
-    def parts(self, samples: list[Sample], with_squares: bool = True) -> Iterator[Tensor]:
-        """Yield what each chunk and each plain function adds to this rank's loss."""
+    def parts(
+        self, samples: list[Sample], with_squares: bool = True
+    ) -> Iterator[tuple[Tensor, Accumulator]]:
+        """Yield what each chunk and plain function adds to this rank's loss."""
         for sampler, sample in zip(self.samplers, samples, strict=True):
             for batch, weights in (
                 sample.chunks() if with_squares or not sampler.term.squared else ()
             ):
                 sampler.count(len(weights), BACKWARD_COST)
-                yield sampler.weight * (sampler.losses(batch, weights) * weights).sum()
+                part = sampler.weight * (sampler.losses(batch, weights) * weights).sum()
+                yield part, sampler.accumulator
         yield from self._whole_values()
 
     def backward(self, samples: list[Sample]) -> Tensor:
         """What a closure does, for this rank's share."""
-        trainable = [p for p in self._parameters if p.requires_grad]
         total = torch.zeros((), dtype=self._wide, device=self._ranks.device)
         differentiable = False
-        for part in self.parts(samples):
-            if part.requires_grad:
-                accumulate(part, trainable)
-                differentiable = True
-            total += _plain(part)
+        for part, accumulator in self.parts(samples):
+            self._user.in_step(partial(accumulator.add, part))
+            differentiable |= part.requires_grad
+            total += part.detach()
         if not differentiable:
             raise ValueError("No term of the SampleMean has a gradient: look for detach or no_grad")
         return total
 
     def estimate(self, samples: list[Sample]) -> Estimate:
-        """Over all ranks. It raises on all of them if a loss is not finite."""
-        sums = self._ranks.total(self.as_user(lambda: self._moments(samples))) / self._ranks.size
-        *rows, (whole, *_) = sums.tolist()
+        """Over all ranks. It raises `BadSample` on all of them if a loss is not finite."""
+        place = "The parameters are at the last accepted point."
+        try:
+            sums = self._ranks.total(self.as_user(lambda: self._moments(samples)))
+        except self._user.failures as error:
+            message = f"The loss has raised {type(error).__name__} on a sample. {place}"
+            raise BadSample(message, samples) from error
+        *rows, (whole, *_) = (sums / self._ranks.size).tolist()
         means, variances, evenness = [], [], []
-        for sampler, sample, row in zip(self.samplers, samples, rows, strict=True):
+        for sampler, row in zip(self.samplers, rows, strict=True):
             mean, square, size, root = row
             if not math.isfinite(mean):
-                raise ValueError(self._describe_bad_sample(sampler, sample))
+                raise BadSample(
+                    f"The loss of a sample of {sampler.name} is NaN or inf. The sample itself is "
+                    f"finite, so look for a division, root or logarithm. {place}",
+                    samples,
+                )
             means.append(self._sign * sampler.weight * mean)
             variances.append(sampler.weight**2 * max(square - mean * mean, 0.0))
             evenness.append(root * root / size if size else 1.0)
@@ -119,40 +138,14 @@ class Estimator:
                 losses = sampler.losses(batch, weights).detach().to(self._wide)
                 powers = losses, losses * losses, losses.abs(), losses.abs().sqrt()
                 row += (torch.stack(powers) * weights).sum(1)
-        for value in self._whole_values():
-            sums[-1, 0] += _plain(value)
+        for value, _ in self._whole_values():
+            sums[-1, 0] += value.detach()
         return sums
 
-    def _describe_bad_sample(self, sampler: Sampler, sample: Sample) -> str:
-        tensors = (tensor for batch, _ in sample.chunks() for tensor in tensors_in(batch))
-        clean = all(tensor.isfinite().all() for tensor in tensors)
-        cause = (
-            "The sample itself holds NaN or inf: clean the data, or mask it in `losses`."
-            if self._ranks.anyone(not clean)
-            else "The sample itself is finite, so look for a division, root or logarithm."
-        )
-        return (
-            f"The loss of a sample of {sampler.name} is NaN or inf. {cause} The parameters are at "
-            "the last accepted point."
-        )
-
-
-def _plain(value: Any) -> Tensor:
-    return value.detach().full_tensor() if is_sharded(value) else value.detach()
-
-
-def accumulate(part: Tensor, parameters: list[Tensor], keep_graph: bool = False) -> None:
-    """Add to `.grad` past DDP's hooks, so that ranks average just once. FSDP2 needs its own."""
-    if is_sharded(parameters[0]):
-        part.backward()
-        return
-    try:
-        gradients = torch.autograd.grad(part, parameters, None, keep_graph, allow_unused=True)
-    except RuntimeError as error:
-        if "a second time" in str(error):
-            add_note(error, "A SampleMean's functions must return their losses without backward().")
-        raise
-    for p, gradient in zip(parameters, gradients, strict=True):
-        if gradient is not None:
-            gradient = gradient.to_dense()
-            p.grad = gradient.clone() if p.grad is None else p.grad.add_(gradient)
+    def bad_data(self, samples: list[Sample]) -> str | None:
+        """Return the name of a term whose sample has NaN or inf in its data."""
+        for sampler, sample in zip(self.samplers, samples, strict=True):
+            tensors = (tensor for batch, _ in sample.chunks() for tensor in tensors_in(batch))
+            if self._ranks.anyone(not all(tensor.isfinite().all() for tensor in tensors)):
+                return sampler.name
+        return None

@@ -29,6 +29,21 @@ def checked_residuals(residuals: Any, count: int, name: str) -> list[Tensor]:
     return parts
 
 
+def square_parts(returned: Any, count: int) -> set[int]:
+    """Return which of the returned tensors have a further axis as long as the batch."""
+    parts = returned if isinstance(returned, list | tuple) else [returned]
+    return {i for i, part in enumerate(parts) if count in getattr(part, "shape", ())[1:]}
+
+
+def broadcast_error(shape: tuple[int, ...], name: str) -> ValueError:
+    """Return the error for a tensor with two axes that both grow with the batch."""
+    return ValueError(
+        f"{name} returns the shape {shape} for {shape[0]} samples, with an entry for each pair of "
+        "them. Most likely a tensor of shape (n, 1) has been broadcast against one of shape (n,): "
+        "give both the same shape. If pairs are meant, average over the second axis yourself."
+    )
+
+
 def _check(value: Any, count: int, subject: str, layout: str, if_reduced: str) -> None:
     if not isinstance(value, Tensor) or not value.is_floating_point():
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__

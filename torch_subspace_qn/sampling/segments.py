@@ -5,8 +5,11 @@ Evidence for the constants is from the equations of docs/benchmarks.md, on other
 
 from typing import NamedTuple
 
+from ..problem.objective import Objective
+from ..problem.points import Point
 from .estimator import Estimate, Estimator
-from .samples import Sample, Sampler
+from .sample import Sample
+from .sampler import Sampler
 
 # Checks are this many iterations apart, or this share of the segment so far. At 8, the noise of
 # the held-out loss ends segments early, and samples grow to twice the size.
@@ -19,31 +22,46 @@ _WASTE = 0.2
 # Growth by 1.2 doubles the sizes for the same loss. Solving a sample costs about as many iterations
 # at any size, so that large jumps are cheapest.
 _GROWTH, _GROWTH_IF_SOLVED = 1.1, 3.0
+# Rows of data are noisy, so that only more of them help. At 1.1, a classifier on 60,000 rows has
+# ten times the excess loss after the same time.
+_GROWTH_OF_ROWS = 2.0
 # A sample is as good as solved once the later half of its iterations gained only this share.
 _TAIL, _FEWEST_TO_SOLVE = 0.05, 4
 # Pools are so many times larger than the samples chosen from them, up to this size. On Burgers'
 # equation a pool of 8 misses so much of the shock that the loss is twice as high.
 _POOL, _HELD_POOL, _MOST_PREFERRED = 20, 6, 16384
+# A run on endless samples ends only on a segment that was chosen from at least so many.
+_THOROUGH = 1 << 18
 
 
 class _Check(NamedTuple):
     age: int
     fitted: float
     held: Estimate
+    point: Point | None
 
 
 class Segment:
     """A sample to fit, and one that is held out."""
 
-    def __init__(self, estimator: Estimator, sizes: list[int], preferring: bool) -> None:
+    def __init__(
+        self, estimator: Estimator, sizes: list[int], preferring: bool, thorough: bool = False
+    ) -> None:
         def draw(sampler: Sampler, size: int, pool: int) -> Sample:
+            if thorough:
+                pool = _THOROUGH // size
+            elif not preferring or size > _MOST_PREFERRED:
+                pool = 1
             pool = min(pool, sampler.most // size)
-            if preferring and pool > 1 and size <= _MOST_PREFERRED:
+            if pool > 1 and not sampler.is_coupled:
                 return sampler.preferred(size, pool)[0]
-            return sampler.uniform(size)
+            return sampler.uniform(size * max(pool, 1) if thorough else size)
 
         pairs = list(zip(estimator.samplers, sizes, strict=True))
         self.fitted: list[Sample] = estimator.as_user(lambda: [draw(*p, _POOL) for p in pairs])
+        self.is_thorough = thorough or all(
+            2 * size > min(_THOROUGH, sampler.most) for sampler, size in pairs
+        )
         self._held: list[Sample] = estimator.as_user(
             lambda: [
                 own if sampler.is_whole(size) else draw(sampler, size, _HELD_POOL)
@@ -52,7 +70,14 @@ class Segment:
         )
         self.is_whole = all(sampler.is_whole(size) for sampler, size in pairs)
         """Whether the sample is all of the data, so that there is nothing to check."""
+        self.is_first = False
+        """Whether no other sample has come before it."""
         self._may_grow = [size < sampler.most for sampler, size in pairs]
+        self.better_point: Point | None = None
+        """That of the check before the latest, if held-out rows have since lost more than the
+        fitted ones have gained. An equation's loss may have to pass such a hump, and is left out.
+        """
+        self._are_rows = [sampler.finite and size < sampler.most for sampler, size in pairs]
         self._first: list[Estimate] = []
         """On the fitted sample and on the held-out one."""
         self._checks: list[_Check] = []
@@ -75,11 +100,15 @@ class Segment:
     def _age(self) -> int:
         return len(self._losses) - 1
 
-    def start(self, estimator: Estimator) -> None:
+    def start(self, estimator: Estimator, objective: Objective) -> None:
         """At a point that both samples are new to, or after the loss has been changed."""
         if not self.is_whole:
             self._first = fitted, held = [estimator.estimate(s) for s in (self.fitted, self._held)]
-            self._checks, self._losses = [_Check(0, fitted.loss, held)], [fitted.loss]
+            self._checks = [_Check(0, fitted.loss, held, self._copy_of_point(objective))]
+            self._losses = [fitted.loss]
+
+    def _copy_of_point(self, objective: Objective) -> Point | None:
+        return objective.copy_of_current() if any(self._are_rows) else None
 
     def refetch(self) -> None:
         for sample in (*self.fitted, *self._held):
@@ -95,13 +124,14 @@ class Segment:
     def is_due(self) -> bool:
         return self._age >= self._checks[-1].age + max(_SHORTEST_GAP, _GAP_SHARE * self._age)
 
-    def check(self, estimator: Estimator) -> bool:
+    def check(self, estimator: Estimator, objective: Objective) -> bool:
         """Whether fitting this sample still lowers the held-out loss."""
-        before, now = (
-            self._checks[-1],
-            _Check(self._age, self._losses[-1], estimator.estimate(self._held)),
-        )
+        before, held = self._checks[-1], estimator.estimate(self._held)
+        now = _Check(self._age, self._losses[-1], held, self._copy_of_point(objective))
         self._checks = [now]
+        rises = zip(self._are_rows, before.held.means, held.means, strict=True)
+        harm = sum(new - old for is_rows, old, new in rises if is_rows)
+        self.better_point = before.point if harm > abs(before.fitted - now.fitted) else None
         # The samples differed by chance from the start, which is no overfitting.
         gap, first_gap = now.held.loss - now.fitted, self._first[1].loss - self._first[0].loss
         overfit = min(gap, abs(gap - first_gap))
@@ -119,5 +149,9 @@ class Segment:
                 self._may_grow, *(estimate.means for estimate in estimates), strict=True
             )
         ]
-        factor = _GROWTH_IF_SOLVED if solved else _GROWTH
-        return [factor ** (gap / max(gaps) if max(gaps) else 1) for gap in gaps]
+        factors = [
+            _GROWTH_IF_SOLVED if solved else _GROWTH_OF_ROWS if sampler.finite else _GROWTH
+            for sampler in estimator.samplers
+        ]
+        pairs = zip(factors, gaps, strict=True)
+        return [factor ** (gap / max(gaps) if max(gaps) else 1) for factor, gap in pairs]

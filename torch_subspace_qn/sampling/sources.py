@@ -2,15 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset, TensorDataset, default_collate
+from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
 
-from ..subspace.stateful import map_tensors
+from .batches import Batch, bytes_in, tensors_in, without_autocast
 
-Batch = tuple[Any, ...]
 Rows = tuple[Tensor, ...]
 """Stands for some samples, along the first axis: the drawn tensors, or indices into the data."""
 
@@ -19,12 +18,22 @@ _CPU_CHUNK, _DEVICE_CHUNK = 8192, 32768
 _CHUNK_BYTES = 1 << 24
 # Drawn samples must be stored, so a sample has at most this many, and this many bytes.
 _MOST_DRAWN, _MOST_DRAWN_BYTES = 1 << 20, 1 << 30
+# Samples that depend on each other stay in one batch up to this many, within a chunk's bytes.
+_LONGEST_BATCH = 1 << 17
+# Two draws of so many samples show whether a function repeats itself. If it does, samples are
+# picked at random from one draw of the second number, or of as many as fill a chunk's bytes.
+_COMPARED, _TABLE = 16, 1 << 17
 
 
 def _is_dataset(source: Any) -> bool:
-    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
-    plain = isinstance(source, Tensor | tuple | list | str | Mapping) or hasattr(source, "shape")
-    return indexed and not plain and not isinstance(source, IterableDataset)
+    """Return whether a source is indexed by sample, as a DataLoader would index it."""
+    if not (hasattr(source, "__getitem__") and hasattr(source, "__len__")):
+        return False
+    if isinstance(source, Dataset):
+        return not isinstance(source, IterableDataset)
+    if isinstance(source, tuple | list):  # of tensors or arrays, it stands for columns
+        return bool(source) and isinstance(source[0], Mapping | tuple | list)
+    return not (isinstance(source, str | Mapping) or hasattr(source, "__array__"))
 
 
 def _is_draw(source: Any) -> bool:
@@ -62,24 +71,23 @@ def check_source(source: Any) -> None:
         raise ValueError("source is empty: a mean needs at least one sample")
 
 
-def tensors_in(batch: Any) -> list[Tensor]:
-    found: list[Tensor] = []
+class Limits(NamedTuple):
+    """What the size of a source's samples allows, in numbers of them."""
 
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(note, batch)
-    return found
-
-
-def bytes_in(batch: Any) -> int:
-    return sum(tensor.numel() * tensor.element_size() for tensor in tensors_in(batch))
+    chunk: int
+    one_batch: int
+    """Of samples that must not be cut into chunks."""
+    drawn: int
+    coordinates: int
+    """The numbers in one sample."""
 
 
 class Source(ABC):
     length: int | None = None
     """This rank's number of samples, if it is finite."""
+    may_draw_when_read = False
+    """Whether reading the same rows may use random numbers, as a Dataset's augmentation does."""
+    limits: Limits
 
     @abstractmethod
     def take(self, count: int) -> Rows:
@@ -96,25 +104,54 @@ class Source(ABC):
     def all_rows(self, start: int, stop: int) -> Batch:
         return self.batch((torch.arange(start, stop, device="cpu"),))
 
-    def measure(self, device: torch.device) -> tuple[int, int, int]:
-        """The most samples in a chunk, the most to draw at once, and the numbers in one."""
-        count = 1 if self.length else 2
-        batch = self.all_rows(0, count) if self.length else self.batch(self.take(count))
+    def take_as_given(self, count: int) -> Rows:
+        """Samples in the source's own order, for a loss that may depend on it."""
+        return self.take(count)
+
+    @abstractmethod
+    def origins(self) -> list[Tensor]:
+        """The tensors of the source, or of some of its samples, with any graph that they have."""
+
+    def _measure(self, batch: Batch, count: int, device: torch.device) -> None:
         each = max(1, bytes_in(batch) // count)
-        chunk = min(_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK, _CHUNK_BYTES // each)
-        numbers = sum(tensor.numel() for tensor in tensors_in(batch)) // count
-        return max(chunk, 4), max(min(_MOST_DRAWN, _MOST_DRAWN_BYTES // each), 4), numbers
+        by_bytes = max(_CHUNK_BYTES // each, 4)
+        self.limits = Limits(
+            chunk=min(_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK, by_bytes),
+            one_batch=min(_LONGEST_BATCH, by_bytes),
+            drawn=max(min(_MOST_DRAWN, _MOST_DRAWN_BYTES // each), 4),
+            coordinates=sum(tensor.numel() for tensor in tensors_in(batch)) // count,
+        )
 
 
 class Drawn(Source):
-    def __init__(self, draw: Callable[[int], Any]) -> None:
+    """A function that draws samples. If it repeats itself, the randomness is ours to add."""
+
+    def __init__(self, draw: Callable[[int], Any], device: torch.device) -> None:
         self._draw = draw
         self._differentiable: list[bool] = []
+        first, second = (self.take_as_given(_COMPARED) for _ in range(2))
+        self._measure(first, _COMPARED, device)
+        self._repeats = any(map(_is_repeat, first, second))
+        self._table: Rows = ()
+        self._head: Rows = ()
 
     def take_over(self, source: Any) -> bool:
         return _is_draw(source) and source == self._draw  # a bound method is a new object each time
 
+    def origins(self) -> list[Tensor]:
+        return tensors_in(self._draw(2)) if any(self._differentiable) else []
+
     def take(self, count: int) -> Rows:
+        if not self._repeats:
+            return self.take_as_given(count)
+        head = self.take_as_given(_COMPARED)
+        if not any(map(_is_repeat, head, self._head)):  # or else it still gives what it gave
+            size = min(_TABLE, 16 * self.limits.one_batch, self.limits.drawn)
+            self._table, self._head = self.take_as_given(size), head
+        picked = torch.randint(len(self._table[0]), (count,), device="cpu")
+        return tuple(part[picked.to(part.device)] for part in self._table)
+
+    def take_as_given(self, count: int) -> Rows:
         drawn = self._draw(count)
         rows = _tensors(drawn)
         if rows is None:
@@ -135,14 +172,22 @@ class Drawn(Source):
         return tuple(part.detach().requires_grad_(wanted) for part, wanted in pairs)
 
 
+def _is_repeat(first: Tensor, second: Tensor) -> bool:
+    """Return whether two draws are one sequence. A few constants, as for two ends, are none."""
+    if not (first.is_floating_point() and torch.equal(first, second)):
+        return False
+    return 2 * len(set(map(tuple, first.reshape(len(first), -1).tolist()))) > len(first)
+
+
 class Finite(Source):
     """Deals its rows out in shuffled passes, so that successive samples are disjoint."""
 
     length: int
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, device: torch.device) -> None:
         self._order = torch.empty(0, dtype=torch.long, device="cpu")
         self._use(data)
+        self._measure(self.all_rows(0, 1), 1, device)
 
     def take_over(self, source: Any) -> bool:
         if _is_draw(source):
@@ -155,6 +200,13 @@ class Finite(Source):
         data = data.tensors if type(data) is TensorDataset else data
         self._tensors = None if _is_dataset(data) else _tensors(data)
         self._data, self.length = data, len(self._tensors[0] if self._tensors else data)
+        self.may_draw_when_read = self._tensors is None
+
+    def origins(self) -> list[Tensor]:
+        return list(self._tensors or tensors_in(self.all_rows(0, 1)))
+
+    def take_as_given(self, count: int) -> Rows:
+        return (torch.arange(count, device="cpu") * self.length // count,)
 
     def take(self, count: int) -> Rows:
         while len(self._order) < count:
@@ -164,21 +216,19 @@ class Finite(Source):
 
     def batch(self, rows: Rows) -> Batch:
         if self._tensors:
-            return self._cut(lambda part: part.index_select(0, rows[0].to(part.device)))
+            return tuple(t.index_select(0, rows[0].to(t.device)) for t in self._tensors)
         indices, fetch_many = rows[0].tolist(), getattr(self._data, "__getitems__", None)
         items = fetch_many(indices) if fetch_many else [self._data[i] for i in indices]
-        batch = default_collate(items)
+        with without_autocast(torch.device("cpu")):
+            batch = default_collate(items)
         return tuple(batch) if isinstance(batch, tuple | list) else (batch,)
 
     def all_rows(self, start: int, stop: int) -> Batch:
         if self._tensors:
-            return self._cut(lambda part: part[start:stop])
+            return tuple(t[start:stop] for t in self._tensors)
         return super().all_rows(start, stop)
 
-    def _cut(self, cut: Callable[[Tensor], Tensor]) -> Batch:
-        assert self._tensors is not None
-        return tuple(cut(t.detach()).requires_grad_(t.requires_grad) for t in self._tensors)
 
-
-def open_source(source: Any) -> Source:
-    return Drawn(source) if _is_draw(source) else Finite(source)
+def open_source(source: Any, device: torch.device) -> Source:
+    """Measure a source of either kind, for batches on this device."""
+    return Drawn(source, device) if _is_draw(source) else Finite(source, device)

@@ -3,7 +3,6 @@
 import math
 
 from ..jacobian.differentiator import NoJacobian
-from ..problem.objective import BadStart
 from ..problem.points import Point
 from ..run.log import logger
 from ..run.stepper import Context, Outcome, Summary
@@ -55,7 +54,9 @@ class Hybrid:
         self._begin_measuring()
 
     def _affords_gauss_newton(self) -> bool:
-        return self._state.obstacle is None and (self._is_whole or self._costs.has_time())
+        if self._state.obstacle or self._is_whole:
+            return not self._state.obstacle
+        return self._costs.has_time() and all(s.may_be_sketched for s in self._estimator.samplers)
 
     def _takes_all_data(self) -> bool:
         """Return whether Levenberg-Marquardt can be afforded. If it is cheap, take all the data."""
@@ -73,9 +74,6 @@ class Hybrid:
         self._whole = LevenbergMarquardt(self._run, self._state, self._residuals, self._costs)
         try:
             self._whole.start(change)
-        except BadStart:
-            self._sampled.name_bad_sample()
-            raise
         except NoJacobian as obstacle:
             self._give_up(obstacle)
 

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 
 from ..preconditioner.learner import Regime
-from ..problem.objective import BadStart, Objective
+from ..problem.objective import Objective
 from ..result import Status
 from ..run.log import logger
 from ..run.options import Options
 from ..run.stepper import Context, Outcome, Summary
 from ..run.termination import Cause, Stop
 from ..sampling.closure import SampledClosure
-from ..sampling.samples import SMALL_PART, Sampler
+from ..sampling.sampler import SMALL_PART, Sampler
 from ..sampling.segments import Segment
 from .minibatch import Minibatch
 from .quasi_newton.state import Change, IterationState
@@ -54,18 +54,16 @@ class Sampled:
         self._minibatch = Minibatch(closure, state, objective, options)
         self._unreviewed: Outcome | None = None
         """The latest outcome on the segment's sample, until `check` has looked at it."""
+        self._doubts_the_end = False
+        """Whether the next segment is to look for rare samples that are not fitted yet."""
 
     def start(self) -> None:
         """Evaluate the first sample, and for a segment the held-out one too."""
-        try:
-            if self._schedule.streaming:
-                return self._minibatch.start()
-            changed = self._state.evaluate_start(self._objective, self._options, Change.UNKNOWN)
-        except BadStart:
-            self.name_bad_sample()
-            raise
+        if self._schedule.streaming:
+            return self._minibatch.start()
+        changed = self._state.evaluate_start(self._objective, self._options, Change.UNKNOWN)
         if (segment := self._memory.segment) and (changed or not segment.is_started):
-            segment.start(self._estimator)
+            segment.start(self._estimator, self._objective)
 
     def renew(self) -> None:
         """Have the next step draw a sample, since the point or the weights have changed."""
@@ -88,14 +86,10 @@ class Sampled:
         self._objective.forget_lowest()  # it was lowest on a sample that is spent
         self._objective.write_parameters()
         self._renew_draws()
-        try:
-            if not self._schedule.streaming:
-                self._draw_segment()
-            elif self._goes_on_with_minibatches():
-                return self._minibatch.step(context)
-        except BadStart:
-            self.name_bad_sample()
-            raise
+        if not self._schedule.streaming:
+            self._draw_segment()
+        elif self._goes_on_with_minibatches():
+            return self._minibatch.step(context)
         return Outcome()
 
     def finish(self) -> None:
@@ -113,17 +107,13 @@ class Sampled:
 
     def fresh_loss(self) -> float:
         """Estimate the loss on a uniform sample that no step has seen, or on all of small data."""
+        if self._options.final and self._partial():  # which frees the held-out sample
+            self.renew()
         sizes = [
-            size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL)
+            size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL, sampler.most)
             for sampler, size in self._terms()
         ]
         return self._estimator.estimate(self._estimator.uniform(sizes)).loss
-
-    def name_bad_sample(self) -> None:
-        """Raise an error that names the sample, if one is to blame for a bad start."""
-        if not self._objective.calls.error:
-            self._objective.write_parameters()
-            self._estimator.estimate(self._closure.samples)
 
     def _terms(self) -> list[tuple[Sampler, int]]:
         return list(zip(self._estimator.samplers, self._schedule.sizes, strict=True))
@@ -140,17 +130,22 @@ class Sampled:
         self._schedule.sizes = [sampler.allowed(math.ceil(size)) for sampler, size in pairs]
 
     def _draw_segment(self) -> None:
-        segment = Segment(self._estimator, self._schedule.sizes, not self._schedule.refining)
+        sizes, thorough, self._doubts_the_end = self._schedule.sizes, self._doubts_the_end, False
+        segment = Segment(self._estimator, sizes, not self._schedule.refining, thorough)
         logger.info("Sample: a new one, of sizes %s.", self._schedule.sizes)
-        segment.start(self._estimator)
-        self._memory.segment, self._closure.samples = segment, segment.fitted
+        self._closure.samples = segment.fitted
         self._state.evaluate_start(self._objective, self._options, Change.SLIGHT)
+        segment.start(self._estimator, self._objective)
+        self._memory.segment = segment
 
     def _fit(self, segment: Segment, context: Context) -> Outcome:
         """Take an iteration on the segment's sample."""
         if segment.is_whole:
             return self._quasi_newton.step(context)
-        outcome = self._unreviewed = self._quasi_newton.step(context, Regime.SAMPLE_AVERAGE)
+        # A smooth problem keeps its first sample, and is then a fixed objective. Taken for less,
+        # convection has ten times the error after 1,000 iterations.
+        regime = Regime.FIXED if segment.is_first else Regime.SAMPLE_AVERAGE
+        outcome = self._unreviewed = self._quasi_newton.step(context, regime)
         if outcome.step_length is not None:
             segment.record(self._objective.current.loss)
         return outcome._replace(stop=None)
@@ -165,11 +160,19 @@ class Sampled:
         if not (solved or segment.is_due()):
             return None
         self._objective.write_parameters()
-        if segment.check(self._estimator) and not solved:
+        if segment.check(self._estimator, self._objective) and not solved:
             return None
-        if end := self._settled(segment, stop):
+        if not (end := self._settled(segment, stop)):
+            self._plan_after(segment, solved)
+            if segment.better_point:
+                logger.info("Sample: it has been overfitted, so the run steps back.")
+                self._objective.forget_lowest()
+                self._objective.return_to(segment.better_point)
+                self._state.rebase(self._objective)
+        elif segment.is_thorough:
             return end
-        self._plan_after(segment, solved)
+        else:  # a narrow source may have been missed
+            self._memory.segment, self._doubts_the_end = None, True
         return None
 
     def _settled(self, segment: Segment, stop: Stop | None) -> Stop | None:

@@ -11,6 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# cuSOLVER refuses a batch of about 32,000 matrices or more.
+_LARGEST_BATCH = 1 << 14
+
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
@@ -23,6 +26,9 @@ def lacks_decompositions(device: torch.device) -> bool:
 
 def decompose(function: Callable[..., Any], matrix: Tensor) -> tuple[Tensor, ...]:
     """The tensors that `function` makes of a small matrix, by way of the CPU if need be."""
+    if matrix.ndim > 2 and len(matrix) > _LARGEST_BATCH:
+        pieces = (decompose(function, piece) for piece in matrix.split(_LARGEST_BATCH))
+        return tuple(map(torch.cat, zip(*pieces, strict=True)))
     if not lacks_decompositions(matrix.device):
         return tuple(function(matrix))
     return tuple(part.to(matrix.device) for part in function(matrix.cpu()))

@@ -6,7 +6,8 @@ import torch
 
 from ...problem.objective import Objective
 from ...problem.parameters import local
-from ...sampling.estimator import BACKWARD_COST, Estimator, accumulate
+from ...sampling.estimator import BACKWARD_COST, Estimator
+from ...sampling.gradients import gradients_aside
 from ...subspace.stateful import Stateful
 from .terms import SquaredTerm
 
@@ -99,22 +100,16 @@ def _log_size(term: SquaredTerm, estimator: Estimator, objective: Objective) -> 
     tensors = parameters.with_aliases
 
     def probe() -> torch.Tensor:
-        given = [p.grad for p in tensors]
-        try:
-            for p in tensors:
-                p.grad = None
+        with gradients_aside(tensors):
             for batch, weights in sampler.uniform(
                 min(_SAMPLES * ranks.size, sampler.most)
             ).chunks():
                 residuals = sampler.residuals(batch, weights)
                 signs = 2 * torch.randint_like(residuals, 2) - 1
                 sampler.count(len(weights), BACKWARD_COST)
-                accumulate((residuals * signs).sum(1).dot(weights.sqrt()), tensors)
+                sampler.accumulator.add(((residuals * signs).sum(1) * weights.sqrt()).sum())
             squares = (local(p.grad).abs().square().sum() for p in tensors if p.grad is not None)
             return sum(squares, parameters.data()[0].new_zeros((), dtype=parameters.dtype))
-        finally:
-            for p, gradient in zip(tensors, given, strict=True):
-                p.grad = gradient
 
     size = sum(float(ranks.total(estimator.as_user(probe).detach())) for _ in range(_PROBES))
     return math.log(size / _PROBES) if size > 0 else -math.inf

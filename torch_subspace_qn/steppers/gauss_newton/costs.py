@@ -5,7 +5,7 @@ import time
 from ...problem.objective import Objective
 from ...run.options import Options
 from ...sampling.estimator import BACKWARD_COST
-from ...sampling.samples import Sampler
+from ...sampling.sampler import Sampler
 from .model import FEW_VARIABLES, LinearModel
 from .terms import PER_MULTIPLICATION, Cost, Layout, SquaredTerm
 

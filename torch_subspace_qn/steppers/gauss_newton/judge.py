@@ -5,7 +5,8 @@ import math
 from ...problem.objective import Objective
 from ...run.log import logger
 from ...sampling.estimator import Estimate, Estimator
-from ...sampling.samples import SMALL_PART, Sample, Sampler
+from ...sampling.sample import Sample
+from ...sampling.sampler import SMALL_PART, Sampler
 from .state import SquaresState
 
 # The sample has this size for each term, and is chosen by its losses from so many times as many.
@@ -79,4 +80,5 @@ class Judge:
             return sampler.uniform(sampler.most if sampler.finite else min(_SIZE, sampler.most))
         # The losses of an untrained model say nothing of where it will be hard.
         is_trained = self._state.switching.is_on_trial or self._state.switching.uses_gauss_newton
-        return sampler.preferred(_SIZE, _POOL)[0] if is_trained else sampler.uniform(_SIZE)
+        prefers = is_trained and sampler.may_be_sketched
+        return sampler.preferred(_SIZE, _POOL)[0] if prefers else sampler.uniform(_SIZE)

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from ...jacobian.differentiator import NoJacobian
-from ...jacobian.exact import gradient
 from ...jacobian.exchange import all_strips
 from ...jacobian.matrix import Jacobian, Strip
 from ...jacobian.sketch import Sketch
 from ...problem.objective import Objective
 from ...sampling.closure import SampledClosure
-from ...sampling.estimator import BACKWARD_COST, accumulate
-from ...sampling.samples import Sample, Sampler
+from ...sampling.estimator import BACKWARD_COST
+from ...sampling.gradients import Accumulator, flat_gradient
+from ...sampling.sample import Sample
+from ...sampling.sampler import Sampler
 from ...subspace.space import widest_dtype
 from .terms import Layout, SquaredTerm
 
@@ -158,8 +159,8 @@ class Residuals:
             for chunk, sketch in zip(draw.samples[term.sampler].chunks(), sketches, strict=True):
                 self._add_squares(found, term, chunk, sketch, jacobian, gradients)
         samples = [draw.samples[sampler] for sampler in self._estimator.samplers]
-        for part in self._estimator.parts(samples, with_squares=False):
-            self._add_remainder(found, part, jacobian, gradients)
+        for part, accumulator in self._estimator.parts(samples, with_squares=False):
+            self._add_remainder(found, part, accumulator, jacobian, gradients)
         return found
 
     def _add_squares(
@@ -183,21 +184,23 @@ class Residuals:
             found.residuals.append(sketch.of(residuals))
             if gradients:
                 term.sampler.count(len(residuals), BACKWARD_COST)
-                accumulate(part, self._parameters.with_aliases, keep_graph=True)
+                term.sampler.accumulator.add(part, keep_graph=True)
             if jacobian and not found.obstacle:
                 try:
                     found.strips.append(term.strip(residuals, sketch))
                 except NoJacobian as obstacle:
                     found.obstacle = obstacle.with_traceback(None)
 
-    def _add_remainder(self, found: Pass, part: Tensor, jacobian: bool, gradients: bool) -> None:
+    def _add_remainder(
+        self, found: Pass, part: Tensor, accumulator: Accumulator, jacobian: bool, gradients: bool
+    ) -> None:
         found.losses[-1] += part.detach()
         if jacobian and part.requires_grad:
-            own = torch.cat(gradient(part, self._parameters.tensors, torch.ones_like(part)))
+            own = flat_gradient(part, accumulator, self._parameters.tensors)
             before = found.remainder_gradient
             found.remainder_gradient = own if before is None else before + own
-        if gradients and part.requires_grad:
-            accumulate(part, self._parameters.with_aliases)
+        if gradients:
+            accumulator.add(part)
 
     def _shared_values(self, draw: Draw, found: Pass | None) -> Values:
         ranks, counts = self._ranks, [sum(row) for row in draw.rows]

@@ -9,7 +9,7 @@ from ...problem.objective import Objective
 from ...run.log import logger
 from ...run.options import Options
 from ...sampling.closure import SampledClosure
-from ...sampling.samples import Sample
+from ...sampling.sample import Sample
 from ...subspace.stateful import Stateful
 from ..quasi_newton.state import IterationState
 from .balance import Balance

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...compat.graph import has_custom_function
 from ...jacobian.differentiator import UNSUPPORTED, Differentiator, Method, NoJacobian
+from ...jacobian.exact import gradient
 from ...jacobian.gram import product_cost
 from ...jacobian.matrix import Outer, Strip
 from ...jacobian.sketch import Sketch
@@ -15,7 +17,8 @@ from ...jacobian.uses import GraphSize, Uses
 from ...problem.parameters import Parameters
 from ...run.log import logger
 from ...sampling.estimator import BACKWARD_COST
-from ...sampling.samples import Sampler
+from ...sampling.gradients import Accumulator, flat_gradient
+from ...sampling.sampler import Sampler
 
 # Work is counted in the seconds that one core of a CPU takes, in float64. Only the ratios matter.
 _PER_OPERATION, _PER_ENTRY, PER_MULTIPLICATION = 8e-6, 1.5e-9, 5e-11
@@ -113,6 +116,7 @@ class SquaredTerm:
         self.cost = forward_cost(graph, count, residuals.shape[1], self._itemsize)
         if not with_jacobian:
             return
+        self.require_visible_uses(residuals)
         with torch.no_grad():
             strip = self.strip(residuals, Sketch(torch.ones_like(residuals), 1, 1))
         outers = [block for block in strip.blocks.values() if isinstance(block, Outer)]
@@ -126,6 +130,19 @@ class SquaredTerm:
             is_formed=2 * (dense + products) > self._n,
             passes=self._differentiator.passes,
         )
+
+    def require_visible_uses(self, residuals: Tensor) -> None:
+        """Raise `NoJacobian` if a custom function uses parameters that its graph does not show."""
+        if not has_custom_function(residuals):
+            return
+        total = (residuals * residuals.new_tensor(range(1, 1 + residuals.shape[1])).sqrt()).sum()
+        try:
+            seen = torch.cat(gradient(total, self.tensors, torch.ones_like(total)))
+            whole = flat_gradient(total, Accumulator(self.tensors), self.tensors)
+        except UNSUPPORTED as error:
+            raise NoJacobian(f"a custom function refuses a second pass ({error})") from error
+        if (whole - seen).norm() > torch.finfo(seen.dtype).eps ** 0.5 * whole.norm():
+            raise NoJacobian("a layer is hidden from the graph, as by reentrant checkpointing")
 
     def strip(self, residuals: Tensor, sketch: Sketch) -> Strip:
         """Return a sketch of the Jacobian of one chunk's residuals."""

@@ -74,8 +74,9 @@ def _describe_mismatch(slope: float, rate: float) -> Stop:
     return Stop(
         Cause.WRONG_GRADIENT,
         f"The gradient does not match the loss: it gives the slope {slope:.3g} where the loss "
-        f"changes at {rate:.3g}. Remove gradient clipping or scaling, and return the loss that you "
-        "call backward() on.",
+        f"changes at {rate:.3g}. Look for a part of the loss that is detached, such as weights "
+        "from the residuals, and compute it between steps. Remove gradient clipping or scaling, "
+        "and return the loss that you call backward() on.",
     )
 
 

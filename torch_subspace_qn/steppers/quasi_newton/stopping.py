@@ -154,8 +154,8 @@ class StoppingTest(Stateful):
             Cause.ROUGH,
             f"The loss is rough: it jumps by about {self._noise.measured:.1e} between nearby "
             f"points, far more than rounding in {self.limits.dtype} explains, and its slopes lead "
-            "no further. Tighten the tolerances of any solver in the closure, and turn off "
-            "autocast.",
+            "no further. If a part of it is detached, such as weights from the residuals, compute "
+            "that between steps. Tighten any solver's tolerances, and turn off autocast.",
         )
 
     def explain_stall(self, point: Point, at_edge: bool = False) -> Stop:

@@ -1,0 +1,34 @@
+"""Seeing which modules a user's function runs, beside torch.compile."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+
+@contextmanager
+def watching_modules(note: Callable[[nn.Module], object]) -> Iterator[None]:
+    """Hand each module to `note` before its forward pass, except within compiled code."""
+
+    def hook(module: nn.Module, _: Any) -> None:
+        if not torch.compiler.is_compiling():
+            note(module)
+
+    # A compiled module warns that such a hook sees it twice, which does no harm here.
+    warnings.filterwarnings(
+        "ignore", r"Using `torch.compile\(module\)` when there are global hooks"
+    )
+    with register_module_forward_pre_hook(hook):
+        yield
+
+
+def uncompiled() -> AbstractContextManager[object]:
+    """Return a context in which compiled code runs as written. Before torch 2.6 it does nothing."""
+    set_stance = getattr(torch.compiler, "set_stance", None)
+    is_in_use = "torch._dynamo" in sys.modules
+    return set_stance("force_eager") if set_stance and is_in_use else nullcontext()

@@ -1,0 +1,69 @@
+"""One term's sample on this rank, a chunk at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem.draws import forked_generators, new_seed
+from .batches import Batch, bytes_in, map_batch
+
+# Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
+_KEPT_BYTES = 1 << 28
+
+
+class Reading(NamedTuple):
+    """How a source's rows become batches."""
+
+    device: torch.device
+    may_draw: bool
+    """Whether reading may use random numbers, which must then be the same at each evaluation."""
+    trained: frozenset[int]
+    """The places in a batch that are rows of a parameter, and so keep their graph."""
+
+
+class Sample:
+    """Its mean is Σ weight · loss. All ranks have equally many chunks, as DDP and FSDP2 need."""
+
+    def __init__(
+        self, fetches: list[Callable[[], Batch]], weights: list[Tensor], reading: Reading
+    ) -> None:
+        self._fetches, self.weights, self._reading = fetches, weights, reading
+        self.refetch()
+
+    def refetch(self) -> None:
+        """Read the same rows anew, since the data may have been edited."""
+        self._kept: list[Batch] = []
+        self._bytes, self._seed = 0, new_seed() if self._reading.may_draw else None
+
+    def chunks(self) -> Iterator[tuple[Batch, Tensor]]:
+        """Yield each batch, with its samples' weights."""
+        for index, weights in enumerate(self.weights):
+            if index < len(self._kept):
+                # `losses` may ask for gradients, which must not build up in what is kept.
+                yield map_batch(self._leaf, self._kept[index]), weights
+                continue
+            batch = self._fetch(index)
+            fits = index == len(self._kept) and self._bytes + bytes_in(batch) <= _KEPT_BYTES
+            if fits and not self._reading.trained:
+                self._kept.append(batch)
+                self._bytes += bytes_in(batch)
+                batch = map_batch(self._leaf, batch)
+            yield batch, weights
+
+    def _fetch(self, index: int) -> Batch:
+        device, seed = self._reading.device, self._seed
+        own_draws = nullcontext() if seed is None else forked_generators(device, seed + index)
+        with own_draws, torch.enable_grad():
+            batch = self._fetches[index]()
+        return tuple(
+            part.to(device) if place in self._reading.trained else map_batch(self._leaf, part)
+            for place, part in enumerate(batch)
+        )
+
+    def _leaf(self, tensor: Tensor) -> Tensor:
+        # Autograd cannot save a tensor that was made in inference mode, but it can save a copy.
+        moved = tensor.detach().to(self._reading.device, copy=tensor.is_inference())
+        return moved.requires_grad_(tensor.requires_grad)

@@ -1,0 +1,346 @@
+"""Draws one term's samples, and evaluates them."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compat.graph import leaves_below
+from ..compat.internals import write_count
+from ..problem.draws import forked_generators, new_seed
+from ..ranks.vote import PeerFailed
+from .batches import Batch, joined, tensors_in
+from .coupling import is_coupled
+from .gradients import Accumulator
+from .mean import Term
+from .preference import MOST_COORDINATES, prefer
+from .returned import broadcast_error, checked_losses, checked_residuals, square_parts
+from .sample import Reading, Sample
+from .sources import Rows, open_source
+from .user import UserCode
+
+# A sample of more than one in so many rows is not worth its copies and checks, so all are taken.
+SMALL_PART = 8
+# A CPU is fastest while a layer's outputs stay in cache. Only a cheap model can afford a sample of
+# many such chunks, and there the cost per call matters more.
+_CACHED_CHUNK, _MANY_CHUNKS = 2560, 16
+# A trial batch has so many samples: enough to make lazy parameters, or to show a coupling.
+_FEW = 64
+
+
+class _Raised(Exception):
+    """The user's function has failed on a trial batch, on some rank."""
+
+
+class Sampler:
+    """Draws this rank's share of one term's samples. Sizes count those of all ranks.
+
+    Data that is larger than a chunk is cut, and any data is sampled, only once a trial has shown
+    that the loss of a sample does not depend on the others.
+    """
+
+    def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
+        self.term, self.name, self._dtype = term, name, dtype
+        self._user, self._ranks = user, (ranks := user.ranks)
+        self._source = source = open_source(term.source, ranks.device)
+        own = [source.length or 0, *source.limits]
+        rows = ranks.gather_rows(torch.tensor(own, device=ranks.device))
+        lengths, chunks, batches, limits, numbers = zip(*rows, strict=True)
+        self.coordinates, self._one_batch = int(max(numbers)), int(min(batches))
+        self.finite, self._longest, self._chunk = all(lengths), int(max(lengths)), int(min(chunks))
+        self.most = int(sum(lengths) if self.finite else min(limits) * ranks.size)
+        """The largest size, which of finite data is all."""
+        self.accumulator, self._has_shapes = Accumulator(user.parameters), False
+        self._reading = Reading(ranks.device, source.may_draw_when_read, self._trained_places())
+        self._warn_of_constants()
+        self.factor = 1.0
+        """What `balance` has multiplied the term's weight by."""
+        self.calls = self.points = 0
+        """The work so far, in forward passes and in the samples that they have had."""
+        # The ranks' means are averaged, so one with more of the data must count for more.
+        self._share = own[0] * ranks.size / self.most if self.finite else 1.0
+
+    def take_over(self, term: Term, user: UserCode, dtype: torch.dtype) -> bool:
+        """Go on with this term, if the samples so far can stand for its own."""
+        before, self._user = self._user, user
+        if _code(term.losses) is not _code(self.term.losses):  # its trials say nothing of this one
+            return False
+        self.term, self.accumulator = term, Accumulator(user.parameters)
+        now, then = ((r.size, r.device) for r in (user.ranks, before.ranks))
+        return (
+            (now, dtype) == (then, self._dtype)
+            and self._source.take_over(term.source)
+            and self._source.may_draw_when_read == self._reading.may_draw
+            and self._trained_places() == self._reading.trained
+        )
+
+    def _trained_places(self) -> frozenset[int]:
+        """Return which tensors of finite data are themselves parameters."""
+        if not self.finite or self._source.may_draw_when_read:
+            return frozenset()
+        ours = set(map(id, self._user.parameters))
+        return frozenset(i for i, t in enumerate(self._source.origins()) if id(t) in ours)
+
+    def _warn_of_constants(self) -> None:
+        ours = set(map(id, self._user.parameters))
+        others = (t for i, t in enumerate(self._source.origins()) if i not in self._reading.trained)
+        if any(id(leaf) in ours for tensor in others for leaf in leaves_below(tensor)):
+            warnings.warn(
+                f"The source of {self.name} is computed from parameters, but samples count as "
+                "constants, so those will not be trained through it. Compute it inside the loss, "
+                "from row numbers or from noise, or detach it.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    @cached_property
+    def is_coupled(self) -> bool:
+        """Whether a sample's loss depends on its batch. The first use measures it, on all ranks."""
+        fits = self.finite and self._longest <= self._one_batch
+        try:
+            coupled = self._user.run(self._measure_coupling)
+        except _Raised:  # it may need all the rows, or else the run will meet the same error
+            return fits
+        except self._user.failures:
+            return False
+        if coupled and not self.finite:
+            self.most = min(self.most, self._one_batch * self._ranks.size)
+        elif coupled and not fits:
+            warnings.warn(
+                f"In {self.name}, the loss of a sample depends on the other samples in its batch, "
+                "and the data is too large for one batch. So batches are uniform random samples, "
+                "each with its own statistics. That suits BatchNorm, but a loss that needs all the "
+                "rows, or their order, needs a closure.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return coupled
+
+    def _measure_coupling(self) -> bool:
+        def losses_of(rows: Rows) -> Tensor:
+            return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_trial=True))
+
+        with forked_generators(self._ranks.device):
+            return is_coupled(losses_of, self._trial_rows(_FEW), self._user)
+
+    @property
+    def _must_be_whole(self) -> bool:
+        """Whether no sample can stand for this term's data."""
+        if not self.finite or self._reading.trained:
+            return self.finite
+        return self._longest <= self._one_batch and self.is_coupled
+
+    @property
+    def may_be_sketched(self) -> bool:
+        """Whether a few samples at a time give the residuals that they have among all."""
+        return not (self._reading.trained or self.is_coupled)
+
+    @property
+    def weight(self) -> float:
+        return self.term.weight * self.factor
+
+    def count(self, points: int, passes: int = 1) -> None:
+        """Add the work of so many forward passes."""
+        self.calls, self.points = self.calls + passes, self.points + passes * points
+
+    def allowed(self, size: int) -> int:
+        """Return the size that a sample gets in place of this one."""
+        is_large = size * (SMALL_PART if self.finite else 1) > self.most
+        return self.most if is_large or self._must_be_whole else size
+
+    def is_whole(self, size: int) -> bool:
+        return self.finite and size >= self.most
+
+    def few(self) -> Sample:
+        """Return one chunk, for a first look at the function. Small data is whole."""
+        is_small = self.finite and self._longest <= self._chunk
+        rows = self._trial_rows(self._longest if is_small else _FEW)
+        fetch = partial(self._source.batch, rows)
+        return Sample([fetch], [self._even_weights(len(rows[0]))], self._reading)
+
+    def uniform(self, size: int, longest: int | None = None) -> Sample:
+        """Return a fresh sample, whose chunks are no longer than `longest` if it may be cut."""
+        if not (self.is_whole(size) or self._must_be_whole):
+            is_given = self.is_coupled and not self.finite
+            count = self._own_count(min(size, self.most))
+            rows = self._take(count, self._source.take_as_given if is_given else self._source.take)
+            return self._sample(rows, self._even_weights(count), count, longest)
+        length = self._source.length or 0
+        is_small = self._longest <= min(self._chunk, longest or self._chunk)
+        spans = [(0, length)] if is_small else self._spans(length, self._longest, longest)
+        weights = self._even_weights(length)
+        if spans[1:] and self.is_coupled:  # sorted data would give each chunk other statistics
+            rows = (torch.randperm(length, device="cpu"),)
+            return self._sample(rows, weights, self._longest, longest)
+        fetches = [partial(self._source.all_rows, *span) for span in _non_empty(spans)]
+        return Sample(list(fetches), _cut(weights, spans), self._reading)
+
+    def preferred(
+        self, size: int, pool_factor: int, longest: int | None = None, times: int = 1
+    ) -> list[Sample]:
+        """Return samples that are chosen by their losses, from one pool that is so much larger."""
+        count = self._own_count(size)
+        pool_count = count * pool_factor
+        rows = self._take(pool_count, self._source.take)
+        pool = self._sample(rows, self._even_weights(pool_count), pool_count, longest)
+        try:
+            losses = torch.cat([self.losses(*chunk).detach() for chunk in pool.chunks()])
+        except self._user.failures:  # nothing is known of any sample, so all count alike
+            losses = torch.zeros(pool_count, device=self._ranks.device)
+        # Each loss that is not finite is taken for the hardest, so that it gets noticed.
+        if not (finite := losses.isfinite()).all():
+            taken = finite.logical_not().nonzero()[:count, 0].cpu()
+            choices = [(taken, self._even_weights(len(taken)))] * times
+        else:
+            choices = [
+                (taken, (weights * self._share).to(self._ranks.device, self._dtype))
+                for taken, weights in prefer(losses, _places(pool), count, times)
+            ]
+        return [
+            self._sample(
+                tuple(part[taken.to(part.device)] for part in rows), weights, count, longest
+            )
+            for taken, weights in choices
+        ]
+
+    def losses(self, batch: Batch, weights: Tensor) -> Tensor:
+        """Return a loss for each sample."""
+        return self._losses(self._evaluate(batch, len(weights)))
+
+    def _losses(self, parts: list[Tensor]) -> Tensor:
+        parts = [part.square() for part in parts] if self.term.squared else parts
+        first, *others = (part.flatten(1).mean(1) if part.ndim > 1 else part for part in parts)
+        return sum(others, first)
+
+    def residuals(self, batch: Batch, weights: Tensor) -> Tensor:
+        """Return a row for each sample, whose squares add up to its loss."""
+        parts = [part.reshape(len(weights), -1) for part in self._evaluate(batch, len(weights))]
+        parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
+        return torch.cat(parts, 1) if parts[1:] else parts[0]
+
+    def _evaluate(self, batch: Batch, count: int, is_trial: bool = False) -> list[Tensor]:
+        """Call the user's function, and check what it has done."""
+        tensors = tensors_in(batch)
+        writes = list(map(write_count, tensors))
+        returned = (
+            self._try(batch) if is_trial else self._user.in_step(partial(self.term.losses, *batch))
+        )
+        self.count(count)
+        if writes != list(map(write_count, tensors)):
+            raise ValueError(
+                f"{self.name} has edited its batch in place, which changes the samples, and maybe "
+                "the data itself. Work on a copy."
+            )
+        check = checked_residuals if self.term.squared else checked_losses
+        parts = check(returned, count, self.name)
+        if not self._has_shapes:
+            self._refuse_broadcast(parts, count)
+            self._has_shapes = True
+        return [part.to(self._dtype) for part in parts]
+
+    def _try(self, batch: Batch) -> Any:
+        """Call the user's function on a batch that it need not be able to take."""
+        try:
+            return self._user.in_step(partial(self.term.losses, *batch), (Exception,))
+        except Exception as error:
+            if self._ranks.anyone(isinstance(error, self._user.recover_from)):
+                raise PeerFailed from error
+            raise _Raised from error
+
+    def _refuse_broadcast(self, parts: list[Tensor], count: int) -> None:
+        """An axis may be as long as the batch by chance, so a batch of another size decides."""
+        suspects = square_parts(parts, count) if count > 1 else set()
+        if not self._ranks.anyone(bool(suspects)):
+            return
+        rows = self._trial_rows(3 if count > 3 else count - 1 or 1)
+        try:
+            suspects &= square_parts(self._try(self._batch(rows)), len(rows[0]))
+        except (_Raised, PeerFailed):
+            return
+        if self._ranks.anyone(bool(suspects)):
+            raise broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
+
+    def _trial_rows(self, count: int) -> Rows:
+        return self._source.take_as_given(min(count, self._source.length or count, self._chunk))
+
+    def _batch(self, rows: Rows) -> Batch:
+        sample = Sample([partial(self._source.batch, rows)], [rows[0]], self._reading)
+        return next(sample.chunks())[0]
+
+    def _own_count(self, size: int) -> int:
+        return math.ceil(size / self._ranks.size)
+
+    def _even_weights(self, count: int) -> Tensor:
+        weight = torch.full((), self._share / count, dtype=self._dtype, device=self._ranks.device)
+        return weight.expand(count)
+
+    def _take(self, count: int, take: Callable[[int], Rows]) -> Rows:
+        with self._own_draws():
+            pieces = [take(b - a) for a, b in self._spans(count, count)]
+        return pieces[0] if len(pieces) == 1 else tuple(map(joined, zip(*pieces, strict=True)))
+
+    def _own_draws(self) -> AbstractContextManager[object]:
+        """Ranks are often seeded alike, and would then all draw the same samples."""
+        ranks = self._ranks
+        return (
+            forked_generators(ranks.device, new_seed() + ranks.rank)
+            if ranks.size > 1
+            else nullcontext()
+        )
+
+    def _spans(
+        self, count: int, most_on_any_rank: int, longest: int | None = None
+    ) -> list[tuple[int, int]]:
+        length = min(self._chunk, longest or self._chunk)
+        if self.is_coupled:
+            length = self._one_batch if most_on_any_rank <= self._one_batch else self._chunk
+        elif self._ranks.device.type == "cpu":
+            length = min(length, max(_CACHED_CHUNK, most_on_any_rank // _MANY_CHUNKS))
+        chunks = math.ceil(most_on_any_rank / length)
+        return list(pairwise(count * i // chunks for i in range(chunks + 1)))
+
+    def _sample(
+        self, rows: Rows, weights: Tensor, most_on_any_rank: int, longest: int | None
+    ) -> Sample:
+        spans = self._spans(len(weights), most_on_any_rank, longest)
+        pieces = (tuple(part[a:b] for part in rows) for a, b in _non_empty(spans))
+        fetches: list[Any] = [partial(self._source.batch, piece) for piece in pieces]
+        return Sample(fetches, _cut(weights, spans), self._reading)
+
+
+def _code(function: Any) -> object:
+    """Return what stays the same where a loop makes a lambda, or binds a method, at each step."""
+    function = function.func if isinstance(function, partial) else function
+    return getattr(function, "__code__", type(function))
+
+
+def _places(pool: Sample) -> Tensor | None:
+    """The coordinates of each sample, if it has few: the real numbers in its leading tensors."""
+    pieces = []
+    for batch, weights in pool.chunks():
+        columns: list[Tensor] = []
+        for part in batch:
+            if isinstance(part, Tensor) and part.is_floating_point():
+                columns.append(part.detach().reshape(len(weights), -1))
+                if sum(column.shape[1] for column in columns) > MOST_COORDINATES:
+                    columns.pop()
+                    break
+        if not columns:
+            return None
+        pieces.append(joined(columns, 1))
+    return joined(pieces)
+
+
+def _non_empty(spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """A rank with too few samples fills a chunk with its first, to which `_cut` gives no weight."""
+    return [(a, b) if a < b else (0, 1) for a, b in spans]
+
+
+def _cut(weights: Tensor, spans: list[tuple[int, int]]) -> list[Tensor]:
+    return [weights[a:b] if a < b else weights.new_zeros(1) for a, b in spans]
