@@ -67,7 +67,7 @@ def test_one_near_its_bound_keeps_its_error(dtype):
 )
 def test_a_combination_is_not_determined_and_the_others_keep_their_errors(height, dtype):
     found = fitted(lambda t, a, b, c, d: plain(t, height(a, b), c, d), [1.5, 0.7, 1, 1], dtype)
-    expected = fitted(plain, [1, 1, 1], dtype).standard_errors[:, 1:] * math.sqrt(27 / 26)
+    expected = fitted(plain, [1, 1, 1], dtype).standard_errors[:, 1:]
     assert found.standard_errors[:, :2].isinf().all()
     assert_close(found.standard_errors[:, 2:], expected, rtol=0.01, atol=0)
 

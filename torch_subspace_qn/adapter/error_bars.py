@@ -100,7 +100,7 @@ def _at_accepted_point(objective: Objective, residuals: object, names: list[str]
         objective.forget_clamping()  # a bound that nobody has declared only spoils this probe
         return response._replace(changes=response.changes * math.nan) if edited else response
 
-    counts = read_residuals(residuals, base.loss, ranks.partition.n)
+    counts = read_residuals(residuals, base.loss)
     covariance, flags = estimate(base, counts, answer)
     entries = [
         f"{name}{list(index)}" if math.prod(shape) > 1 else name

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..adapter.options import checked
 from ..adapter.pairs import minding_pairs
 from ..subspace.space import free_bytes, widest_dtype
+from .data import read_data
 from .problems import Limits, Problems
 
 
@@ -41,47 +41,12 @@ def require_memory(x: Tensor, numbers: int, other_cure: str) -> None:
 def read_problems(x0: Tensor, args: Any, bounds: Any, options: dict[str, Any]) -> Problems:
     """An option that is left out sets no limit."""
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    args = tuple(_read_data(arg, f"args[{position}]", x0) for position, arg in enumerate(args))
+    args = tuple(read_data(arg, f"args[{position}]", x0) for position, arg in enumerate(args))
     columns = [_column(name, options.get(name), x0) for name in Limits._fields[:-1]]
     limits = torch.stack([*columns, 1 - 2 * _column("maximize", options["maximize"], x0)])
     with minding_pairs(bounds, x0.shape[1]):
         sides = _read_box(bounds, x0)
     return Problems(torch.arange(len(x0), device=x0.device), args, sides, limits)
-
-
-def _read_data(value: Any, path: str, x0: Tensor) -> Any:
-    """The same nest of containers, with tensors on x0's device for its tensors and arrays."""
-    advice = "Let fun close over whatever all problems share."
-    if isinstance(value, dict):
-        return {key: _read_data(item, f"{path}[{key!r}]", x0) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        if len(value) == len(x0) and not _holds_arrays(value):
-            raise TypeError(
-                f"{path} is a {type(value).__name__} of {len(x0)} Python objects, which would not "
-                f"be cut down with x. Make it a tensor. {advice}"
-            )
-        items = [_read_data(item, f"{path}[{i}]", x0) for i, item in enumerate(value)]
-        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    if isinstance(value, np.ndarray):
-        if value.dtype.kind not in "biufc":
-            raise TypeError(f"{path} must hold numbers, got an array of {value.dtype}")
-        dtype = {"f": x0.dtype, "c": x0.dtype.to_complex()}.get(value.dtype.kind)
-        value = torch.tensor(value.astype(value.dtype.newbyteorder("="), "C"), device="cpu")
-        value = value.to(dtype or value.dtype)
-    if not isinstance(value, Tensor):
-        return value
-    if value.shape[:1] != x0.shape[:1]:
-        raise ValueError(
-            f"{path} must have {len(x0)} rows, one for each problem, got the shape "
-            f"{tuple(value.shape)}. {advice}"
-        )
-    return value.detach().to(x0.device, copy=value.is_inference())
-
-
-def _holds_arrays(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return any(map(_holds_arrays, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, Tensor | np.ndarray)
 
 
 def _column(name: str, value: Any, x0: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def uncertainty_batch(
     check_size(n)
     require_memory(x, _MATRICES * n * n, "")
     problems = read_problems(x, args, bounds, {"maximize": maximize})
-    counts = read_residuals(residuals, problems.limits.sign, n)
+    counts = read_residuals(residuals, problems.limits.sign)
     function = Function(fun, count, exception_types(recover_from), own)
     covariance = problems.options.new_full((count, n, n), math.nan)
     flags = torch.full_like(x, Flag.NOT_FINITE.code, dtype=torch.long)

@@ -67,7 +67,9 @@ def start(
     )
 
 
-def tell(search: Search, loss: Tensor, slope: Tensor) -> tuple[Search, Outcome]:
+def tell(
+    search: Search, loss: Tensor, slope: Tensor, has_vanished: Tensor | None = None
+) -> tuple[Search, Outcome]:
     """Take the values at `search.step`. A trial that is not finite must have a loss of NaN."""
     loss_error, trials = search.loss_error, search.trials + 1
     latest = torch.stack([search.step, loss, slope])
@@ -75,6 +77,10 @@ def tell(search: Search, loss: Tensor, slope: Tensor) -> tuple[Search, Outcome]:
     decreased = criteria.decreases_enough(origin, trial, _C1, loss_error)
     at_kink = (trials >= _TRIALS_AT_KINK) & (torch.minimum(slope, origin.loss - loss) > 0)
     succeeded = decreased & (criteria.is_flat_enough(origin, trial, _C2) | at_kink)
+    plunges = None
+    if has_vanished is not None and has_vanished.any():
+        plunges = has_vanished & criteria.falls_exponentially(origin, trial)
+        succeeded &= ~plunges
     is_low = succeeded | (decreased & (loss <= previous.loss + loss_error))
     turned = slope * (trial.step - previous.step) > 0
     highs = torch.where(is_low, torch.where(turned, search.low, search.high), latest)
@@ -88,7 +94,8 @@ def tell(search: Search, loss: Tensor, slope: Tensor) -> tuple[Search, Outcome]:
     near = Trial(*torch.where(is_open, search.low, lows))
     far = Trial(*torch.where(is_open, latest, highs))
     share = _minimizer(near, far, loss_error)
-    further = torch.where(share > 1, torch.lerp(near.step, far.step, share), math.inf)
+    ahead = share > 1 if plunges is None else (share > 1) & ~plunges
+    further = torch.where(ahead, torch.lerp(near.step, far.step, share), math.inf)
     further = further.clamp(LEAST_GROWTH * far.step, search.longest.minimum(MOST_GROWTH * far.step))
     slow = (width > 0.66 * search.older_width) | (share <= 0)
     # Next to the edge of the domain, the first guess may be wrong by any factor.

@@ -65,11 +65,14 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
     # Step 2: one more trial of each search, along a path that bends at the bounds.
     straight = torch.addcmul(old.x, state.search.step[:, None], state.direction).to(old.x.dtype)
+    if box:
+        box = box.reachable(old.x, old.g, old.loss[:, None], record.start_loss[:, None])
     trial = function(box.clamp(straight) if box else straight, problems)
     path = state.direction.masked_fill(trial.x != straight, 0) if box else state.direction
     slope = dot(trial.g, path)
     loss = torch.add(trial.loss, trial.loss + slope, alpha=0)  # NaN unless both are finite
-    search, outcome = line_search.tell(state.search, loss, slope)
+    vanished = criteria.has_vanished(old.loss, record.start_loss, finfo.eps)
+    search, outcome = line_search.tell(state.search, loss, slope, vanished)
     low = trial.where(outcome.is_low, state.low)
     last = outcome.over | (record.evaluations + 1 >= limits.max_eval)
     moved = outcome.succeeded | (last & search.improved)
@@ -82,7 +85,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     recent = torch.where(moved, criteria.RADIUS_DECAY * record.radius, record.radius)
     radius = torch.maximum(recent, criteria.RADIUS_GROWTH * max_norm(scaled))
     # Once the loss has vanished, rounding is to blame for a search that gives up.
-    in_vain = criteria.has_vanished(now.loss, record.start_loss, finfo.eps) & ~outcome.succeeded
+    in_vain = vanished & ~outcome.succeeded
     failure = torch.where(outcome.over, torch.where(moved, in_vain, search.far_side), 0)
     record = record._replace(failure=failure, radius=radius)
     y = current.g - old.g

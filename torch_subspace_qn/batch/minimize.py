@@ -17,7 +17,10 @@ from .curvature import curvature_kind
 from .problems import Function
 from .solver import Solver
 
-_HISTORY = 32
+# By default H is dense up to this n, and beyond it has the second number of vectors.
+_MOST_DENSE, _HISTORY = 512, 32
+# Beyond that second n, problems take turns, so that their dense H has at most so many numbers.
+_MOST_NUMBERS = 1 << 27
 # At the peak: copies of the curvature, and the vectors and scalars beside it, for each problem.
 _COPIES, _VECTORS, _SCALARS = 5, 30, 150
 
@@ -53,10 +56,13 @@ def minimize_batch(
         bounds: (lower, upper). Each is None, a number, or a tensor that broadcasts to (B, n).
     """
     check_points(fun, x0, "x0")
-    history = max(2, checked("history_size", history_size) or _HISTORY)
-    n = x0.shape[1]
+    (count, n), given = x0.shape, checked("history_size", history_size)
+    history = max(2, given or (max(n, _HISTORY) if n <= _MOST_DENSE else _HISTORY))
     curvature = _COPIES * curvature_kind(n, history).numbers(n, history)
-    require_memory(x0, curvature + _VECTORS * n + _SCALARS, ", or lower history_size")
+    at_once = min(count, _MOST_NUMBERS // curvature) if _HISTORY < n <= history else count
+    at_once = max(at_once, 1)
+    numbers = curvature * at_once // max(count, 1) + _VECTORS * n + _SCALARS
+    require_memory(x0, numbers, ", or lower history_size")
     options = {
         "max_iter": max_iter,
         "max_eval": max_eval,
@@ -70,7 +76,7 @@ def minimize_batch(
     solver = Solver(function, problems, x0.detach(), history)
     try:
         with own, progress_bar(total=len(x0), unit="problem", disable=not progress) as bar:
-            solver.solve(bar)
+            solver.solve(at_once, bar)
     except BaseException as error:
         error.result = solver.ledger.result()  # type: ignore[attr-defined]
         add_note(

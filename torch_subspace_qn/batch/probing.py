@@ -30,8 +30,8 @@ class Prober:
     def is_spent(self) -> Tensor:
         return self.evaluations >= self._budget
 
-    def diagonal(self) -> scales.Diagonal:
-        return scales.complete(scales.measure_diagonal(self.base), self.answer)
+    def diagonal(self, alone: bool = False) -> scales.Diagonal:
+        return scales.complete(scales.measure_diagonal(self.base, alone), self.answer)
 
     def inverse(self, diagonal: scales.Diagonal) -> Tensor:
         return scales.complete(scales.measure_inverse(self.base, diagonal), self.answer)

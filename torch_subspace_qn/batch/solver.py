@@ -30,18 +30,31 @@ class Solver:
     def __init__(self, function: Function, problems: Problems, x0: Tensor, history: int) -> None:
         self._function, self._problems, self._x0 = function, problems, x0
         self._history, self._n, self._finfo = history, x0.shape[1], torch.finfo(x0.dtype)
-        self.ledger = Ledger(problems, x0)
+        self._is_dense = curvature_kind(self._n, history) is Dense
+        self.ledger, self._unsolved = Ledger(problems, x0), 0
 
-    def solve(self, bar: Any) -> None:
+    def solve(self, at_once: int, bar: Any) -> None:
+        """Solve the problems that have a sound start, `at_once` at a time."""
         rows = self._evaluate_start()
-        descent, first = self._first_descent(rows) if len(rows) else None, True
+        self._unsolved = len(rows)
+        for some in rows.split(at_once) if len(rows) else ():
+            self._unsolved -= len(some)
+            self._solve(some, bar)
+        bar.update(len(self._x0) - bar.n)
+
+    def _solve(self, rows: Tensor, bar: Any) -> None:
+        descent: Descent | None = self._first_descent(rows)
+        first = True
         while descent and len(descent.rows):
             before = self.ledger.excerpt(descent.rows)
             after, codes = self._descend(descent, before, bar)
             gained = scales.should_reprobe(before.now.loss, after.now.loss)
             doubtful = (gained | first) & self._is_doubtful(after, codes)
+            if not self._is_dense:
+                self.ledger.end(
+                    descent.rows[self._is_unconfirmed(after, codes)], Cause.UNCONFIRMED.code
+                )
             descent, first = self._next_descent(descent.rows[doubtful], codes[doubtful]), False
-        bar.update(len(self._x0) - bar.n)
 
     def _evaluate_start(self) -> Tensor:
         """Returns the rows that can be solved."""
@@ -67,7 +80,9 @@ class Solver:
         """A step of unit length, unless the variables' sizes are mixed."""
         problems, current, record, now, signs = self.ledger.excerpt(rows)
         affordable = record.evaluations + 2 * scales.probe_count(self._n) < problems.limits.max_eval
-        mixed = scales.are_mixed(current.x.to(current.g.dtype), current.loss, current.g)
+        mixed = scales.are_mixed(
+            current.x.to(current.g.dtype), current.loss, current.g, problems.box
+        )
         mixed &= affordable & ~signs.any()
         scaling = torch.ones_like(current.g)
         if len(some := where_true(mixed)):
@@ -93,7 +108,7 @@ class Solver:
             while len(going := where_true(~over)):
                 if len(going) < len(over):
                     ledger.store(state.problems.rows, state.current, state.record)
-                    bar.update(max(0, len(self._x0) - len(going) - bar.n))
+                    bar.update(max(0, len(self._x0) - self._unsolved - len(going) - bar.n))
                     state = state.take(going)
                 state, over = loop.advance(state, self._function)
         finally:
@@ -114,6 +129,13 @@ class Solver:
             & (wants_more | ~flat | (end.record.iterations == 0))
         )
 
+    def _is_unconfirmed(self, end: Excerpt, codes: Tensor) -> Tensor:
+        """Return which stalls may be no minima, where the Hessian is too large to measure."""
+        now, eps = end.now, self._finfo.eps
+        sums = criteria.sensitivities(now.projected, now.magnitudes, 0, eps)
+        unsure = criteria.is_unconfirmed(*sums, now.loss, end.record.start_loss, eps)
+        return unsure & (codes == Cause.PRECISION.code)
+
     def _is_gradient_wrong(self, rows: Tensor, prober: Prober, diagonal: scales.Diagonal) -> Tensor:
         """Once the loss has vanished, rounding is to blame for any mismatch."""
         start_loss = self.ledger.excerpt(rows).record.start_loss
@@ -126,11 +148,11 @@ class Solver:
             return None
         self.ledger.end(rows, Cause.INTERRUPTED.code)
         prober = Prober(self._function, *self.ledger.excerpt(rows)[:3])
-        diagonal = prober.diagonal()
+        diagonal = prober.diagonal(alone=self._is_dense)
         scaling, again = diagonal.scaling, ~self._is_gradient_wrong(rows, prober, diagonal)
         smooth = codes.masked_fill(codes == Cause.KINK.code, Cause.PRECISION.code)
         codes = smooth.masked_fill_(~again, Cause.WRONG_GRADIENT.code)
-        if self._n <= min(scales.MOST_ALONE, self._history):
+        if self._is_dense:
             directions = prober.inverse(diagonal)
             step = scales.newton_step(prober.base, directions)
             again &= scales.promises_gain(prober.base, diagonal, step) | prober.is_spent

@@ -1,10 +1,14 @@
 """Lower and upper bounds on a flat vector."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+# A step goes this share of the way to a bound, until the rest is worth only the second share of the
+# loss. At 0.75, peaks from too high a start are lost several times as often.
+_TO_BOUND, _LANDING = 0.5, 1e-3
 
 
 class Box(NamedTuple):
@@ -36,6 +40,22 @@ class Box(NamedTuple):
     def feasible(self, x: Tensor, direction: Tensor) -> Tensor:
         """The direction, less the entries that would leave the box at once."""
         return torch.where(self._pushed(x, direction, down=False), 0, direction)
+
+    def reachable(self, x: Tensor, gradient: Tensor, loss: Any, start_loss: Any) -> "Box":
+        """Return the part of the box that one step from x may reach.
+
+        A model may vanish at a bound, as a peak does at its least width, and then no gradient leads
+        back. So a variable goes only part of the way, until the rest would hardly change the loss.
+        Of very many variables, each is worth so little that it lands at once.
+        """
+        enough = _LANDING * (abs(loss) + abs(start_loss - loss))
+
+        def nearer(side: Tensor) -> Tensor:
+            way = side - x
+            partway = torch.add(x, way, alpha=_TO_BOUND)
+            return partway.where(((way * gradient).abs_() > enough) & (partway != x), side)
+
+        return Box(*(side if side is None else nearer(side) for side in self))
 
     def within(self, outer: "Box") -> "Box":
         return Box(*(side if side is None else outer.clamp(side) for side in self))

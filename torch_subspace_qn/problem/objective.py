@@ -1,7 +1,8 @@
 """The closure as a function of one flat vector."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +51,7 @@ class Objective:
         self._points, self._clamping = points, clamping
         clamping.confine(bounds)
         self.box = clamping.inferred or bounds
+        self._reachable: Box | None = None
         self.on_host = ranks.size == 1 and parameters.length <= _SHORT
         """Whether vectors are so short that Python's arithmetic beats torch's calls."""
         self.first_loss: Any = None
@@ -183,6 +185,23 @@ class Objective:
         """Have the parameters inside their bounds for a while, before the start is evaluated."""
         return self.parameters.inside(self._bounds) if self._bounds else nullcontext()
 
+    @property
+    def step_box(self) -> Box | None:
+        """The box at which steps are bent."""
+        return (self._reachable if self.box is self._bounds else None) or self.box
+
+    @contextmanager
+    def approaching_bounds(self, start_loss: float) -> Iterator[None]:
+        """Keep steps from the current point to what `Box.reachable` allows, for a while."""
+        current, bounds = self.current, self._bounds
+        self._reachable = bounds and bounds.reachable(
+            current.x, current.g, current.loss, start_loss
+        )
+        try:
+            yield
+        finally:
+            self._reachable = None
+
     def _place(self, step: float, direction: Tensor) -> Tensor:
         """Set the next position, and return the direction in which the path goes on."""
         x = self._points.next_position.vector
@@ -191,7 +210,7 @@ class Objective:
         else:
             root = min(math.sqrt(step), torch.finfo(x.dtype).max)
             torch.add(self.current.x, direction * root, alpha=root, out=x)
-        if box := self.box:
+        if box := self.step_box:
             return box.feasible(box.clamp(x, out=x), direction)
         return direction
 

@@ -118,7 +118,7 @@ class Driver:
             **vars(progress),
             status=stop.status,
             converged=stop.status is Status.CONVERGED
-            or (stop.status is Status.PRECISION and not self._options.tolerance_grad),
+            or (stop.cause.is_at_precision and not self._options.tolerance_grad),
             message=f"{stop.message} (loss {progress.loss:.6g}, gradient {progress.grad_norm:.2e}, "
             f"{progress.n_iter} iterations, {progress.n_evals} evaluations)",
         )

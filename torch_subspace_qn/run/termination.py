@@ -11,6 +11,12 @@ class Cause(Enum):
 
     CONVERGED = Status.CONVERGED, "A tolerance was met."
     PRECISION = Status.PRECISION, "Rounding errors hide any further gain."
+    UNCONFIRMED = (
+        Status.PRECISION,
+        "Rounding errors stop the steps, but the gradient is not small, and there are too many "
+        "variables to measure the Hessian. So the minimum may not have been reached. To be sure, "
+        "go on in float64, or scale and centre the variables.",
+    )
     SAMPLE_NOISE = Status.PRECISION, "The noise of the largest sample that is drawn hides any gain."
 
     MAX_ITER = Status.MAX_ITER, "Reached max_iter. Go on from x, or raise it."
@@ -69,6 +75,11 @@ class Cause(Enum):
 
     def __init__(self, status: Status, message: str) -> None:
         self.status, self.message = status, message
+
+    @property
+    def is_at_precision(self) -> bool:
+        """Whether it counts as convergence, unless the user has asked for a smaller gradient."""
+        return self.status is Status.PRECISION and self is not Cause.UNCONFIRMED
 
     @property
     def code(self) -> int:

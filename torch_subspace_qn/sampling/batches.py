@@ -12,7 +12,8 @@ Batch = tuple[Any, ...]
 """The arguments of a term's function."""
 
 
-def _items(value: Any) -> list[tuple[Any, Any]]:
+def items_of(value: Any) -> list[tuple[Any, Any]]:
+    """Return a container's keys or places with its items, and nothing for anything else."""
     if isinstance(value, Mapping):
         return list(value.items())
     is_container = isinstance(value, Sequence) and not isinstance(value, str | bytes)
@@ -23,7 +24,7 @@ def tensors_in(batch: Any) -> list[Tensor]:
     """Return the tensors of a batch, in order."""
     if isinstance(batch, Tensor):
         return [batch]
-    return [tensor for _, item in _items(batch) for tensor in tensors_in(item)]
+    return [tensor for _, item in items_of(batch) for tensor in tensors_in(item)]
 
 
 def bytes_in(batch: Any) -> int:
@@ -35,8 +36,12 @@ def map_batch(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
     """Apply a function to each tensor, in new containers of the same types."""
     if isinstance(batch, Tensor):
         return function(batch)
-    if not (items := [(key, map_batch(function, item)) for key, item in _items(batch)]):
-        return batch
+    items = items_of(batch) if tensors_in(batch) else []
+    return with_items(batch, [(k, map_batch(function, v)) for k, v in items]) if items else batch
+
+
+def with_items(batch: Any, items: list[tuple[Any, Any]]) -> Any:
+    """Return a container like this one, with other items in the same places."""
     kind: Any = type(batch)
     if isinstance(batch, MutableMapping | MutableSequence):
         mapped: Any = copy(batch)  # which keeps any attributes

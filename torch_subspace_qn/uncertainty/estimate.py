@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from ..steppers.quasi_newton import scales
+from ..steppers.quasi_newton.criteria import SIGNIFICANT
 from ..steppers.quasi_newton.scales import BasePoint, Probe, Response
-from .hessian import Answer, measure_spectrum
+from .hessian import Answer
+from .nearby import measure_nearby
 from .report import Flag
 
 MOST_VARIABLES = 1000
@@ -26,7 +28,7 @@ def check_size(n: int) -> None:
         )
 
 
-def read_residuals(residuals: object, like: Tensor, n: int) -> Tensor | None:
+def read_residuals(residuals: object, like: Tensor) -> Tensor | None:
     """m for each problem."""
     if residuals is None:
         return None
@@ -38,17 +40,12 @@ def read_residuals(residuals: object, like: Tensor, n: int) -> Tensor | None:
         raise ValueError(
             f"residuals must be the number of squares in a problem's loss, got {residuals!r:.100}"
         )
-    if len(counts) and counts.max() <= n:
-        raise ValueError(
-            f"residuals={int(counts.max())} leaves no degree of freedom beside {n} variables. If "
-            "the noise is known, make the loss a negative log-likelihood, and leave residuals out."
-        )
     return counts
 
 
 def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple[Tensor, Tensor]:
     """The covariance of each problem, and each variable's `Flag`, by its place in that."""
-    x, g, box = base.x, base.g, base.box
+    x, box = base.x, base.box
     blocked = torch.zeros_like(base.movable)
 
     def noting_failures(probe: Probe) -> Response:
@@ -59,12 +56,16 @@ def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple
     diagonal = scales.complete(scales.measure_diagonal(base, alone=True), noting_failures)
     felt = diagonal.roots > 0
     on_bound = box.touching(x) if box else torch.zeros_like(felt)
-    spectrum = measure_spectrum(base, diagonal, felt & ~on_bound, answer)
+    free = felt & ~on_bound
+    spectrum, g = measure_nearby(base, diagonal, free, answer)
     whitened, resolved = spectrum.whitened, spectrum.resolved[..., None]
 
     variance = torch.ones_like(base.loss)
     if residuals is not None:
-        variance = 2 * base.loss / (residuals - felt.sum(1))
+        # Redundant and pinned variables fit nothing. One that is not free has a dummy direction.
+        rank = spectrum.resolved.sum(1) - (~free).sum(1) + (felt & on_bound & ~_pinned(base)).sum(1)
+        _require_freedom(residuals, rank)
+        variance = 2 * base.loss / (residuals - rank)
     known = whitened * resolved
     inverse = known.mT @ known
     hidden = (whitened * ~resolved).square().sum(1)
@@ -84,8 +85,37 @@ def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple
         (Flag.NO_MINIMUM, (sloping | saddle)[:, None]),
         (Flag.NO_VARIANCE, ~((variance >= 0) & variance.isfinite())[:, None]),
         (Flag.UNUSED, ~felt),
+        (Flag.SATURATED, _matters_elsewhere(base, ~(felt | blocked | on_bound), answer)),
         (Flag.AT_EDGE, ~felt & blocked),
         (Flag.AT_BOUND, on_bound),
     ):
         flags.masked_fill_(holds, flag.code)
     return inverse * variance[:, None, None], flags
+
+
+def _pinned(base: BasePoint) -> Tensor:
+    lower, upper = base.box or (None, None)
+    return ~base.movable if lower is None or upper is None else lower == upper
+
+
+def _require_freedom(residuals: Tensor, rank: Tensor) -> None:
+    if (residuals <= rank).all():
+        raise ValueError(
+            f"residuals={int(residuals.max())} leaves no degree of freedom beside "
+            f"{int(rank.max())} variables. If the noise is known, make the loss a negative "
+            "log-likelihood, and leave residuals out."
+        )
+
+
+def _matters_elsewhere(base: BasePoint, level: Tensor, answer: Answer) -> Tensor:
+    """Return which of the variables that the loss is `level` in would raise it if nearer to 0.
+
+    Such a one has run far out, as the coefficient of a class that is separated does.
+    """
+    matters, rounding = torch.zeros_like(level), SIGNIFICANT * base.eps * base.loss.abs()
+    for column in (level & (base.x != 0)).any(0).nonzero()[:, 0].tolist():
+        rows = level[:, column].nonzero()[:, 0]
+        steps = torch.zeros_like(base.x[rows])
+        steps[:, column] = -0.999 * base.x[rows, column]
+        matters[rows, column] = answer(Probe(rows, steps)).rise.abs() > rounding[rows]
+    return matters

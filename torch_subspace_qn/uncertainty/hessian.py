@@ -51,13 +51,18 @@ class Spectrum(NamedTuple):
         return self.directions / self.curvatures.abs().maximum(self.errors).sqrt()[..., None]
 
 
-def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: Answer) -> Spectrum:
-    """On the `free` variables. Each of the others has a direction of 0."""
+def first_steps(base: BasePoint, diagonal: Diagonal, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the root of the first pass's rise, and each variable's step for a rise of 1."""
     eps, x = base.eps, base.x
     rise = math.sqrt(eps) * base.loss.abs() + eps ** (4 / 3) * (x * diagonal.roots).square().sum(1)
     if_exact = eps ** (2 / 3) * (diagonal.sizes * diagonal.roots * free).square().amax(1)
     root = torch.where(rise > 0, rise, if_exact).sqrt()[:, None]
-    axes = torch.where(free, diagonal.roots.reciprocal(), 0)
+    return root, torch.where(free, diagonal.roots.reciprocal(), 0)
+
+
+def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: Answer) -> Spectrum:
+    """On the `free` variables. Each of the others has a direction of 0."""
+    eps, x, (root, axes) = base.eps, base.x, first_steps(base, diagonal, free)
     # No probe takes a variable much further than its size, or than would double the loss.
     widths = (root * axes / eps**0.25).maximum(diagonal.sizes / 20)
     room = widths.minimum(x.abs().clamp(min=1).maximum(diagonal.sizes) / 4)

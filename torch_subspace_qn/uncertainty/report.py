@@ -16,6 +16,7 @@ class Flag(Enum):
     AT_BOUND = "at a bound"
     AT_EDGE = "at the edge of the domain"
     UNUSED = "does not affect the loss"
+    SATURATED = "the loss has levelled off: the best value may be infinite"
     UNDETERMINED = "not determined"
     NO_MINIMUM = "the point is no minimum"
     NO_VARIANCE = "the loss gives no variance"
@@ -85,7 +86,8 @@ def reported(values: Tensor, covariance: Tensor, flags: Tensor, names: list[str]
     covariance = covariance.masked_fill(~(valid[..., None] & valid[..., None, :]), math.nan)
     errors = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
     correlation = (covariance / errors[..., None] / errors[..., None, :]).clamp(-1, 1)
-    endless = (flags == Flag.UNDETERMINED.code) | (flags == Flag.UNUSED.code)
+    unbounded = Flag.UNDETERMINED, Flag.UNUSED, Flag.SATURATED
+    endless = torch.stack([flags == flag.code for flag in unbounded]).any(0)
     errors.masked_fill_(endless, math.inf)
     covariance.diagonal(dim1=-2, dim2=-1).masked_fill_(endless, math.inf)
     errors, covariance, correlation = (

@@ -135,7 +135,7 @@ class Subproblem:
         return None
 
     def _inside(self, step: Tensor) -> Tensor:
-        box = self._objective.box
+        box = self._objective.step_box
         return step.clamp(*(s if s is None else s - self.x for s in box)) if box else step
 
     def as_direction(self, step: Tensor) -> Tensor:

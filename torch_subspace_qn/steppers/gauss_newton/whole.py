@@ -72,6 +72,10 @@ class LevenbergMarquardt:
 
     def step(self) -> Outcome:
         """Try one step. If the method can do no more, the state says that it `has_failed`."""
+        with self._objective.approaching_bounds(self._stopping.start_loss):
+            return self._step()
+
+    def _step(self) -> Outcome:
         objective, state, max_step = self._objective, self._state, self._run.options.max_step
         current, state.damping = objective.current, state.damping or _FIRST_DAMPING
         if self._here is None or state.idle >= _MOST_IDLE or self._stopping.has_run_away(current):

@@ -50,6 +50,27 @@ def is_flat_enough(origin: Any, trial: Any, c2: float) -> Any:
     return abs(trial.slope) <= -c2 * origin.slope
 
 
+def falls_exponentially(origin: Any, trial: Any) -> Any:
+    """Return whether a positive loss and its slope have fallen alike, as beyond any sixth power.
+
+    A quasi-Newton step only halves such a loss, and would take a thousand to reach underflow. So
+    once it `has_vanished`, a search goes on to where the fall ends, at 0 or at the foot of a wall.
+    """
+    share, slope_share = abs(trial.loss / origin.loss), trial.slope / origin.slope
+    falls = (trial.loss > 0) & (trial.loss < 0.6 * origin.loss)
+    share = share * falls  # which keeps the powers from overflowing
+    return falls & (share ** (7 / 6) <= slope_share) & (slope_share < share ** (5 / 6))
+
+
+def is_unconfirmed(by_size: Any, by_rounding: Any, loss: Any, start_loss: Any, eps: float) -> Any:
+    """Return whether the `sensitivities` promise a tenth of a loss that has digits.
+
+    One that `has_vanished` is left out, since a cross-entropy on separable data ends so.
+    """
+    has_digits = (SIGNIFICANT * by_rounding < abs(loss)) & (abs(loss) > 4 * eps * start_loss)
+    return has_digits & (abs(loss) < 10 * by_size)
+
+
 def is_bracket_below_noise(origin: Any, low: Any, high: Any, c2: float, loss_error: Any) -> Any:
     """Return whether the slopes lead past `high`, but no step before it can show a gain."""
     beyond = (high.step >= low.step) & (high.slope < c2 * origin.slope)

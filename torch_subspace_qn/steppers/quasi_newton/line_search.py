@@ -70,8 +70,9 @@ class WolfeSearch:
         max_trials: int = MAX_TRIALS,
         near: float = math.inf,
         edges: tuple[float, ...] = (),
+        has_vanished: bool = False,
     ) -> None:
-        """`first` is the step that is wanted, and `near` and `edges` are a `Reach`."""
+        """`first` is the step that is wanted, and the last three arguments are a `Reach`."""
         self.wanted = min(first, longest)
         self.origin, self.longest, self.c1, self.c2, self.loss_error = (
             origin,
@@ -83,7 +84,7 @@ class WolfeSearch:
         self.low, self.max_trials = origin, max_trials
         self.high: Trial | None = None
         self.trials: list[Trial] = []
-        self._edges = edges
+        self._edges, self._has_vanished = edges, has_vanished and origin.loss > 0
         self.step: float | None = self._short_of_edge(min(self.wanted, near))
         """Where to evaluate next; None once the search is over."""
         self.succeeded = False
@@ -110,7 +111,8 @@ class WolfeSearch:
             and trial[1:] in (previous[1:], self.high[1:])
         )
         level = self.high and not decreased and trial.loss == previous.loss == self.high.loss
-        if decreased and criteria.is_flat_enough(origin, trial, self.c2):
+        plunges = self._has_vanished and decreased and criteria.falls_exponentially(origin, trial)
+        if decreased and criteria.is_flat_enough(origin, trial, self.c2) and not plunges:
             self.succeeded = True
         elif not decreased or trial.loss > self.low.loss + self.loss_error:
             self.high = trial
@@ -143,7 +145,8 @@ class WolfeSearch:
         ):
             self.step = None
         elif self.high is None:
-            step = min(_extrapolate(previous, trial, self.loss_error), self.longest)
+            step = _extrapolate(previous, trial, self.loss_error)
+            step = min(MOST_GROWTH * trial.step if plunges else step, self.longest)
             self.step = self._short_of_edge(step)
         else:
             step = self.low.step + self._zoom(self.high) * (self.high.step - self.low.step)

@@ -23,6 +23,8 @@ class Reach(NamedTuple):
     """The first trial is no longer, and each later one grows at most tenfold."""
     edges: tuple[float, ...] = ()
     """The steps at which variables get to where their domains may end."""
+    has_vanished: bool = False
+    """Whether the loss is so small that a search follows an exponential fall to its end."""
 
 
 class TrustRadius(Stateful):

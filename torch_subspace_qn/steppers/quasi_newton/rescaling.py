@@ -34,12 +34,16 @@ def _row(held: Tensor, ranks: Ranks) -> Tensor:
     return ranks.whole(held.to(ranks.space(held.dtype).small_dtype))[None]
 
 
-def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
+def _box_in_a_row(box: Box | None, ranks: Ranks) -> Box | None:
+    return box and Box(*(side if side is None else _row(side, ranks) for side in box))
+
+
+def has_mixed_scales(point: Point, ranks: Ranks, box: Box | None = None) -> bool:
     """Apply `scales.are_mixed` to one problem."""
     if ranks.partition.n > LONGEST_HISTORY:
         return False
     x, g = _row(point.x, ranks), _row(point.g, ranks)
-    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g))
+    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g, _box_in_a_row(box, ranks)))
 
 
 class HessianEstimate(NamedTuple):
@@ -121,7 +125,7 @@ def base_point(
     """Describe the current point. `movable` is 0 on the held variables that no probe may move."""
     current, ranks, box = objective.current, objective.ranks, objective.box
     x, g = _row(current.x, ranks), _row(current.g, ranks)
-    box = box and Box(*(side if side is None else _row(side, ranks) for side in box))
+    box = _box_in_a_row(box, ranks)
     loss, most, least = (g.new_full((1,), number) for number in (current.loss, longest, floor))
     return scales.BasePoint(
         x, loss, g, box, _row(movable, ranks) > 0, most, least, objective.limits.eps
@@ -148,7 +152,7 @@ def _measure(
     base = base_point(
         objective, limits.zero_gradients.held(torch.ones_like(current.g), current.g), *limits[1:]
     )
-    diagonal = yield from scales.measure_diagonal(base)
+    diagonal = yield from scales.measure_diagonal(base, alone=True)
     scaling, direction, inverse = diagonal.scaling, None, None
     if whole:
         directions = yield from scales.measure_inverse(base, diagonal)

@@ -17,8 +17,10 @@ from ...subspace.algorithms import LONGEST_HISTORY
 from ...subspace.space import decompose
 from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 
-# Up to this n, each variable has a probe of its own. Beyond it they share `GROUPS` probes.
+# At the start, each of up to this many variables has a probe of its own. More share `GROUPS`.
 MOST_ALONE, GROUPS = 32, 16
+# Before a doubtful end, the whole Hessian is measured up to this n.
+MOST_PROBED = 1000
 # Sizes count as mixed from this ratio on. Shared probes are cruder, so they wait for more.
 _MIXED, _MIXED_IN_GROUPS = 100.0, 1e5
 # A probe that was too long or too short is repeated, which covers 1e±9 in float32.
@@ -110,10 +112,12 @@ def _length_scale(loss: Tensor, g: Tensor) -> Tensor:
     return (loss.abs()[:, None] / g.abs()).nan_to_num(0.0, 0.0)
 
 
-def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
+def are_mixed(x: Tensor, loss: Tensor, g: Tensor, box: Box | None = None) -> Tensor:
     """Return whether a step of unit length would scatter some variables, or leave some behind.
 
     |x| or the slope may be small by chance, so a size differs from 1 only as far as both say so.
+    With a bound close by, any difference counts: unscaled steps would move the most sensitive
+    variable alone, such as a peak's width, and drive it there.
     """
     n, length_scale = x.shape[1], _length_scale(loss, g)
     own = torch.where(x == 0, length_scale if n <= MOST_ALONE else 1.0, x.abs())
@@ -124,7 +128,12 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
     smallest = sizes.masked_fill(length_scale == 0, math.inf).amin(1)
     # Only a problem whose whole Hessian fits in the history can undo a bad guess of the scales.
     ratio = _MIXED if n <= MOST_ALONE else _MIXED_IN_GROUPS if n <= LONGEST_HISTORY else math.inf
-    return largest > ratio * smallest
+    mixed = largest > ratio * smallest
+    for side in box if box and n <= LONGEST_HISTORY else ():
+        if side is not None:
+            way = (x - side).abs()
+            mixed |= ((way > 0) & (way <= 2 * x.abs().clamp(min=1)) & (g != 0)).any(1)
+    return mixed
 
 
 def measure_diagonal(base: BasePoint, alone: bool = False) -> Measurement[Diagonal]:
@@ -270,7 +279,9 @@ def contradicts_gradient(base: BasePoint, diagonal: Diagonal) -> Tensor:
     excess = torch.maximum(low - rises, rises - high)
     rounding = diagonal.rounding(base)  # which a sum of squares has as the square of an error
     rounding = (SIGNIFICANT * rounding + 3 * (rounding * base.loss.abs()).sqrt())[:, None]
-    return (excess > (torch.maximum(-low, high) / 2).maximum(rounding)).any(1)
+    # Each of many small probes may hide in the rounding, where all of them together do not.
+    excess = excess.where(excess > torch.maximum(-low, high) / 2, 0)
+    return excess.norm(dim=1) > rounding[:, 0]
 
 
 def should_reprobe(probed_loss: Any, loss: Any) -> Any:

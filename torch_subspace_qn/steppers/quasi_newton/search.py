@@ -129,4 +129,4 @@ def measured_move(step: float, new: Point, ratio: float, line: Line, objective: 
         s = new.x - old.x
         square, inf_norm = objective.ranks.measure([torch.dot(s, s)], [max_norm(s)])
         length = math.sqrt(square)
-    return Move(old, new, objective.box, step, ratio, length, inf_norm)
+    return Move(old, new, objective.step_box, step, ratio, length, inf_norm)

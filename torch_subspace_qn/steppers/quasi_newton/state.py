@@ -130,6 +130,6 @@ class IterationState(Stateful):
         if (
             free
             and options.max_step is None
-            and has_mixed_scales(objective.current, objective.ranks)
+            and has_mixed_scales(objective.current, objective.ranks, objective.box)
         ):
             recovery.stage = Stage.INITIAL_SCALING

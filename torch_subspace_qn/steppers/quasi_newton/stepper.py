@@ -16,7 +16,7 @@ from ...run.options import Options
 from ...run.stepper import Context, Outcome, Summary
 from ...run.termination import Cause, Stop
 from . import scales
-from .criteria import MIN_GAIN_OVER_NOISE
+from .criteria import MIN_GAIN_OVER_NOISE, has_vanished
 from .diagnosis import find_fault, is_at_edge
 from .inverse_hessian import Phase, Start
 from .line import Line, Move
@@ -95,9 +95,13 @@ class QuasiNewton:
         guess = 1.0 if options.fixed_steps or falls_back else hessian.first_trial(line.slope)
         scale = max(stopping.smallest_scale, stopping.travelled)
         reach = self._search.radius.along(line, objective, options, falls_back, scale)
+        vanished = has_vanished(current.loss, stopping.start_loss, objective.limits.eps)
+        if vanished and options.policy.measures_scales:
+            reach = reach._replace(has_vanished=True)
         limits = reach, stopping.divergence_bound, self._noise.tolerance(current)
         search = self._search.start(current, line, guess, *limits, options)
-        move = self._search.run(search, line, objective, options.lr)
+        with objective.approaching_bounds(stopping.start_loss):
+            move = self._search.run(search, line, objective, options.lr)
         if move is NoMove.NEW_BOUNDS:
             hessian.rebase(objective.current)
         if move is NoMove.FAILED or (
@@ -208,7 +212,6 @@ class QuasiNewton:
             stop.cause in (Cause.PRECISION, Cause.KINK)
             and not options.fixed_steps
             and scales.should_reprobe(recovery.probed_loss, current.loss)
-            and not self._stopping.is_at_rounding_floor(current)
             and not self._stopping.is_stationary(current)
         )
         if doubtful and options.policy.measures_scales:  # tests/steppers/test_units.py
@@ -220,17 +223,27 @@ class QuasiNewton:
         return self._terminate()
 
     def _terminate(self) -> Stop:
-        self._recovery.enter(Stage.TERMINATED)
-        return self._recovery.end
+        recovery, objective = self._recovery, self._objective
+        is_unprobed = objective.ranks.partition.n > scales.MOST_PROBED
+        if (
+            is_unprobed
+            and recovery.end.cause is Cause.PRECISION
+            and self._stopping.is_unconfirmed(objective.current)
+        ):
+            recovery.end = Stop(Cause.UNCONFIRMED)
+        recovery.enter(Stage.TERMINATED)
+        return recovery.end
 
     def _hessian_estimate(self) -> HessianEstimate | None:
         """Return what the probes have shown. Until all are made, make one and return None."""
         recovery, objective = self._recovery, self._objective
         longest = self._options.max_step or math.inf
-        is_small = objective.ranks.partition.n <= scales.MOST_ALONE
         mask = self._hessian.variables.zero_gradients
         limits = ProbeLimits(mask, longest, self._stopping.smallest_scale)
         whole = recovery.stage is not Stage.INITIAL_SCALING
+        is_small = objective.ranks.partition.n <= (
+            scales.MOST_PROBED if whole else scales.MOST_ALONE
+        )
         return (recovery.small if is_small else recovery.diagonal).advance(objective, limits, whole)
 
     def _probe(self) -> None:

@@ -130,6 +130,11 @@ class StoppingTest(Stateful):
         sums = sensitivities(point, self.smallest_scale, self.limits.eps, self._ranks)
         return criteria.is_stationary(*sums, point.loss, self.limits.eps)
 
+    def is_unconfirmed(self, point: Point) -> bool:
+        """Return whether only the whole Hessian could show that a stall is at the minimum."""
+        sums = sensitivities(point, 0.0, self.limits.eps, self._ranks)
+        return bool(criteria.is_unconfirmed(*sums, point.loss, self.start_loss, self.limits.eps))
+
     def looks_badly_scaled(self, point: Point) -> bool:
         """Return whether scales are mixed, or slopes promise a tenth of a loss that has digits.
 

@@ -1,0 +1,218 @@
+"""Bounded fits from rough starts, beside `scipy.optimize.least_squares` as its users run it."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+from torch import Tensor
+
+from torch_subspace_qn import MeanSquare, SubspaceBFGS, minimize_batch
+
+from .workers import in_parallel
+
+INF, F32, F64 = math.inf, torch.float32, torch.float64
+SCIPY, BATCH, CLOSURE, SQUARES = "least_squares", "minimize_batch", "closure", "MeanSquare"
+SOLVERS = (BATCH, CLOSURE, SQUARES)
+# A loss within this share of the best known has reached it, and a larger gain disproves an end.
+_SAME = 1e-3
+
+
+class Family(NamedTuple):
+    """Noisy curves with random parameters, all of which are fitted from one guess."""
+
+    model: Callable[..., Tensor]
+    """Takes NumPy or torch, the grid, and the parameters."""
+    grid: np.ndarray
+    ranges: list[tuple[float, float]]
+    noise: float
+    start: list[float]
+    bounds: tuple[list[float], list[float]]
+
+    def curves(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the true parameters, and the data."""
+        rng = np.random.default_rng(seed)
+        truth = rng.uniform(*np.transpose(self.ranges), (count, len(self.ranges)))
+        clean = self.values(truth)
+        return truth, clean + self.noise * rng.normal(size=clean.shape)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.model(np, self.grid, *x.T[..., None])
+
+    def squares(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.square(self.values(x) - y).sum(-1)
+
+
+def _gauss(lib, t, height, centre, width, base=0):
+    return height * lib.exp(-(((t - centre) / width) ** 2) / 2) + base
+
+
+FAMILIES = {
+    "peak": Family(
+        _gauss,
+        np.linspace(-6, 6, 81),
+        [(0.5, 3), (-0.8, 0.8), (0.25, 0.7), (0, 0.5)],
+        0.05,
+        [4, 0, 0.7, 0],
+        ([0, -6, 1e-6, -INF], [INF, 6, INF, INF]),
+    ),
+    "spectral line": Family(
+        lambda lib, t, height, centre, width, base: (
+            height / (1 + ((t - centre) / width) ** 2) + base
+        ),
+        np.linspace(640, 670, 120),
+        [(200, 2000), (653, 659), (0.4, 2), (50, 150)],
+        12,
+        [1000, 656, 2, 0],
+        ([0, 640, 1e-3, 0], [INF, 670, 30, INF]),
+    ),
+    "two peaks": Family(
+        lambda lib, t, *p: _gauss(lib, t, *p[:3]) + _gauss(lib, t, *p[3:]),
+        np.linspace(0, 10, 120),
+        [(1, 3), (3, 4), (0.3, 0.7), (0.5, 2), (6, 7), (0.3, 0.7)],
+        0.05,
+        [2, 3.5, 1, 2, 6.5, 1],
+        ([0, 0, 1e-3] * 2, [INF, 10, INF] * 2),
+    ),
+    "decay": Family(
+        lambda lib, t, size, life, base: size * lib.exp(-t / life) + base,
+        np.linspace(8, 200, 25),
+        [(300, 2000), (15, 90), (0, 40)],
+        10,
+        [3000, 100, 0],
+        ([0, 1e-3, 0], [INF, INF, INF]),
+    ),
+    "two decays": Family(
+        lambda lib, t, a, j, b, k: a * lib.exp(-j * t) + b * lib.exp(-k * t),
+        np.linspace(0, 10, 60),
+        [(1, 4), (1.5, 4), (0.5, 2), (0.1, 0.4)],
+        0.02,
+        [1, 1, 1, 0.1],
+        ([0] * 4, [INF] * 4),
+    ),
+    "dose response": Family(
+        lambda lib, t, low, high, half, hill: low + (high - low) / (1 + (t / half) ** hill),
+        np.repeat(np.logspace(-3, 2, 11), 2),
+        [(0, 15), (85, 110), (0.05, 3), (0.7, 2.5)],
+        4,
+        [0, 100, 1, 1],
+        ([0, 0, 1e-6, 0.1], [100, 200, 1e3, 10]),
+    ),
+    "saturation": Family(
+        lambda lib, t, most, half: most * t / (half + t),
+        np.geomspace(0.01, 10, 14),
+        [(50, 300), (0.03, 1)],
+        5,
+        [1, 1],
+        ([0, 0], [INF, INF]),
+    ),
+    "breakpoint": Family(
+        lambda lib, t, a, b, c, at: a + b * t + c * (t - at).clip(0),
+        np.linspace(0, 10, 60),
+        [(0, 2), (0, 1), (0.7, 2), (3, 7)],
+        0.3,
+        [0, 0, 0.5, 5],
+        ([-INF, -INF, 0, 0], [INF, INF, INF, 10]),
+    ),
+}
+
+
+def with_scipy(family: Family, y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the points, whether each is said to have converged, and the evaluations."""
+    fits = [
+        least_squares(lambda x, row=row: family.values(x) - row, start, bounds=family.bounds)
+        for row, start in zip(y, starts, strict=True)
+    ]
+    found = [(f.x, f.success, f.nfev + len(f.x) * f.njev) for f in fits]
+    return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def with_ours(
+    family: Family, y: np.ndarray, solver: str, dtype: torch.dtype
+) -> tuple[np.ndarray, ...]:
+    """Return the same for one of our solvers."""
+    t, data, start = (torch.tensor(v, dtype=dtype) for v in (family.grid, y, family.start))
+    bounds = tuple(torch.tensor(side, dtype=dtype) for side in family.bounds)
+    if solver == BATCH:
+
+        def fun(x: Tensor, y: Tensor) -> Tensor:
+            return (family.model(torch, t, *x.T[..., None]) - y).square().sum(1)
+
+        result = minimize_batch(fun, start.expand(len(y), -1), (data,), bounds)
+        return result.x.double().numpy(), result.converged.numpy(), result.n_evals.numpy()
+
+    def fit(row: Tensor) -> tuple[list[float], bool, int]:
+        x = start.clone().requires_grad_()
+
+        def residuals(t: Tensor, y: Tensor) -> Tensor:
+            return family.model(torch, t, *x) - y
+
+        def closure() -> Tensor:
+            (loss := residuals(t, row).square().sum()).backward()
+            return loss
+
+        loss = closure if solver == CLOSURE else MeanSquare(residuals, (t, row))
+        result = SubspaceBFGS([x], bounds=bounds).minimize(loss)
+        return x.tolist(), result.converged, result.n_evals
+
+    return tuple(map(np.array, zip(*map(fit, data), strict=True)))
+
+
+def score(job: tuple[str, int, int, tuple[str, ...]]) -> dict[tuple[str, str], dict[str, float]]:
+    """Fit one family's curves with every method."""
+    name, count, seed, solvers = job
+    family = FAMILIES[name]
+    truth, y = family.curves(count, seed)
+    runs = {(SCIPY, "float64"): with_scipy(family, y, np.tile(family.start, (count, 1)))}
+    for solver in solvers:
+        runs[solver, "float64"] = with_ours(family, y, solver, F64)
+        runs[solver, "float32"] = with_ours(family, y, solver, F32)
+    losses = {method: family.squares(run[0], y) for method, run in runs.items()}
+    best = np.fmin.reduce([family.squares(with_scipy(family, y, truth)[0], y), *losses.values()])
+    scores = {}
+    for method, (x, converged, evaluations) in runs.items():
+        missed = ~(losses[method] <= best * (1 + _SAME))
+        doubted, disproved = missed & converged, 0
+        if doubted.any():
+            again = with_scipy(family, y[doubted], x[doubted].clip(*family.bounds))[0]
+            gains = 1 - family.squares(again, y[doubted]) / losses[method][doubted]
+            disproved = int((gains > _SAME).sum())
+        scores[method] = {
+            "count": count,
+            "reached": int((~missed).sum()),
+            "disproved": disproved,
+            "evaluations": float(np.median(evaluations)),
+            "most": int(evaluations.max()),
+        }
+    return scores
+
+
+def speed(job: tuple[str, int]) -> dict[str, float]:
+    """Return the seconds for each fit in one batch, and in loops over a hundredth of it."""
+    name, count = job
+    family, few = FAMILIES[name], max(count // 100, 2)
+    _, y = family.curves(count, 0)
+    methods = {
+        BATCH: (count, lambda: with_ours(family, y, BATCH, F64)),
+        CLOSURE: (few, lambda: with_ours(family, y[:few], CLOSURE, F64)),
+        SCIPY: (few, lambda: with_scipy(family, y[:few], np.tile(family.start, (few, 1)))),
+    }
+    seconds = {}
+    for method, (fits, run) in methods.items():
+        start = time.process_time()
+        run()
+        seconds[method] = (time.process_time() - start) / fits
+    return seconds
+
+
+def rough_starts(quick: bool) -> dict:
+    jobs = [(name, 4 if quick else 200, 0, SOLVERS) for name in FAMILIES]
+    timed = [(name, 200 if quick else 10_000) for name in FAMILIES]
+    return {
+        "scores": in_parallel(score, jobs, "rough starts"),
+        "seconds": in_parallel(speed, timed, "rough starts, timed"),
+    }
