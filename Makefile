@@ -14,10 +14,16 @@ NUMERICAL = tests/subspace tests/preconditioner tests/steppers tests/run tests/b
 SLOW = scipys_own or process_pool or any_damage or cures_overfitting or adaptive_solver \
 	or shuffled_sum or hard_classics or small_fits or test_gauss_newton or long_memory
 
-.PHONY: demo test test-other-kernels test-device bench bench-quick paper
+.PHONY: docs tutorials demo test test-other-kernels test-device bench bench-quick paper
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python examples/demo.py
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
+
+tutorials: $(VENV)/installed-demo
+	$(BIN)/python -m tests.pages
 
 test: $(VENV)/installed-test
 ifeq ($(TORCH),)

@@ -12,6 +12,7 @@ from . import fits, network_overhead, networks, overhead, workloads
 from .batch import batches
 from .curve_fits import curve_fits
 from .methods import PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
+from .rough_starts import rough_starts
 from .runners import Trace, run
 from .unseen import races, squares
 from .workers import in_parallel, warm_up
@@ -228,6 +229,6 @@ SECTIONS = {
             cutest_sets,
         ),
         *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
-        *(fits.any_units, fits.error_bars),
+        *(fits.any_units, fits.error_bars, rough_starts),
     )
 }

@@ -8,6 +8,7 @@ from .curve_fits import curve_fits_table
 from .fits import error_bars_table, units_table
 from .measure import OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
+from .rough_starts import rough_starts_table
 from .runners import Trace
 from .unseen import report as unseen
 
@@ -301,6 +302,7 @@ def tables(measured: dict) -> dict[str, str]:
         ("batches",): _batches,
         ("any_units",): lambda r: {"units": units_table(r)},
         ("error_bars",): lambda r: {"error bars": error_bars_table(r)},
+        ("rough_starts",): lambda r: {"rough starts": rough_starts_table(r)},
         ("tiny_fit",): lambda r: {"tiny fit": _tiny_fit(r)},
     }
     parts = {"machine": machine()}

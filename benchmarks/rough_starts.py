@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_subspace_qn import MeanSquare, SubspaceBFGS, minimize_batch
 
+from .pages import table
 from .workers import in_parallel
 
 INF, F32, F64 = math.inf, torch.float32, torch.float64
@@ -216,3 +217,29 @@ def rough_starts(quick: bool) -> dict:
         "scores": in_parallel(score, jobs, "rough starts"),
         "seconds": in_parallel(speed, timed, "rough starts, timed"),
     }
+
+
+def rough_starts_table(results: dict) -> str:
+    scores = {job[0]: found for job, found in results["scores"].items()}
+    seconds = {job[0]: found for job, found in results["seconds"].items()}
+    methods = list(next(iter(scores.values())))
+
+    def total(method: tuple[str, str], key: str) -> float:
+        return sum(found[method][key] for found in scores.values())
+
+    rows = [
+        [
+            name,
+            *(f"{100 * found[m]['reached'] / found[m]['count']:g}" for m in methods),
+            *(f"{seconds[name][m] / seconds[name][BATCH]:,.0f}" for m in (CLOSURE, SCIPY)),
+        ]
+        for name, found in scores.items()
+    ]
+    summaries = {
+        "**all**": lambda m: f"{100 * total(m, 'reached') / total(m, 'count'):.1f}",
+        "**disproved**": lambda m: f"{total(m, 'disproved')} of {total(m, 'count'):,}",
+        "**evaluations**": lambda m: f"{total(m, 'evaluations') / len(scores):.0f}",
+    }
+    rows += [[label, *map(cell, methods), "", ""] for label, cell in summaries.items()]
+    header = ["Reached, %", *(f"{method}, {dtype}" for method, dtype in methods)]
+    return table([*header, "Batch, times faster than our loop", "Than SciPy's"], rows)

@@ -8,6 +8,8 @@ from .result import BatchResult, Progress, Result, Status
 from .sampling.mean import MeanSquare, SampleMean
 from .uncertainty.report import Uncertainty
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BatchResult",
     "MeanSquare",

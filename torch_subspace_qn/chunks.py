@@ -23,17 +23,34 @@ def chunked_closure(
     *,
     count: Callable[[Any], int] | None = None,
 ) -> Callable[[], Tensor]:
-    """A closure for the mean loss over all of `loader`, and over all ranks if the model has many.
+    """Make a closure for the mean loss over a whole loader, in the memory of one batch.
 
-    It reads the loader once now, to count the samples. All ranks must call it.
+    It reads the loader once now, to count the samples. If the model has several ranks, all must
+    call this, and the mean is over all of them.
 
     Args:
         model: The module as it is trained: plain, wrapped in DDP or FSDP2 (also by Fabric or
-            Accelerate), or a LightningModule with manual optimization. Its
-            gradients are reduced once per evaluation.
-        loader: Yields the same samples on every pass.
-        loss_fn: The mean loss over one batch.
-        count: The number of samples in a batch. By default, the length of its first tensor.
+            Accelerate), or a LightningModule with manual optimization.
+        loader: Yields the same samples on every pass, in any order.
+        loss_fn: Returns the mean loss over one batch.
+        count: Returns the number of samples in a batch. By default, that is the length of its
+            first tensor.
+
+    Returns:
+        A closure for `step` or `minimize`, which reduces gradients over ranks once in each call.
+
+    Raises:
+        TypeError: `model` is no module, or `loader` can be read only once.
+        ValueError: `loader` is empty.
+        RuntimeError: During a run: the loader's number of samples has changed.
+
+    Examples:
+        >>> model = torch.nn.Linear(1, 1)
+        >>> chunks = torch.linspace(0, 1, 100)[:, None].split(30)
+        >>> closure = chunked_closure(model, chunks, lambda x: (model(x) - 2 * x).square().mean())
+        >>> result = SubspaceBFGS(model.parameters()).minimize(closure)
+        >>> round(model.weight.item(), 3)
+        2.0
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got a {type(model).__name__}")

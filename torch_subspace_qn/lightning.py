@@ -62,13 +62,23 @@ def _refuse_what_breaks_a_search(trainer: Any) -> None:
 class SubspaceMonitor(_Callback):
     """Logs the accepted point after each step, and stops the Trainer at convergence.
 
-    The keys are subspace_loss, subspace_grad_norm, subspace_step_length, subspace_size, and the
-    running totals subspace_evaluations and subspace_restarts. Before a hand-over it logs just
-    subspace_loss, as the loss of the training step.
+    What `training_step` logs comes from the last trial of a search. This callback logs the fields
+    of the `Result`, in time for `ModelCheckpoint` and `EarlyStopping`: `subspace_loss`,
+    `subspace_grad_norm`, `subspace_step_length` and `subspace_size`, and the running totals
+    `subspace_evaluations` and `subspace_restarts`. Before a hand-over it logs just `subspace_loss`,
+    as the loss of the training step.
 
     Args:
-        stop: Whether to stop the Trainer when SubspaceBFGS can do no more. Turn it off if the
-            objective changes between steps.
+        stop: Whether to stop the Trainer, on all ranks, when SubspaceBFGS can do no more. Turn it
+            off if the objective changes between steps.
+
+    Raises:
+        ValueError: At the start of `fit`: there is no SubspaceBFGS to watch, or the Trainer clips,
+            accumulates or scales gradients.
+
+    Examples:
+        >>> from lightning.pytorch.callbacks import ModelCheckpoint
+        >>> callbacks = [SubspaceMonitor(), ModelCheckpoint(monitor="subspace_loss")]
     """
 
     def __init__(self, stop: bool = True) -> None:
@@ -160,13 +170,22 @@ class _EndedScheduler(LRScheduler):
 class SubspaceHandover(_Callback):
     """Replaces the module's optimizer, such as Adam, by SubspaceBFGS on the same parameters.
 
-    Each group's weight decay is carried over if it is an L2 term, and otherwise there is a warning.
-    The first optimizer's schedulers end with it.
+    Each group's weight decay is carried over as an L2 term. AdamW's is no such term, so it is
+    dropped with a warning, as is that of an optimizer from outside torch. The first optimizer's
+    schedulers end with it.
 
     Args:
         epoch: The first epoch that SubspaceBFGS trains.
-        scheduler: Makes a scheduler for the new optimizer, to be stepped every epoch.
-        **options: For SubspaceBFGS.
+        scheduler: Makes a scheduler for the new optimizer, which is stepped every epoch. A
+            `ReduceLROnPlateau` watches `subspace_loss`.
+        **options: The options of the new `SubspaceBFGS`.
+
+    Raises:
+        ValueError: `epoch` is no integer of 0 or more. At the start of `fit`: the Trainer clips,
+            accumulates or scales gradients.
+
+    Examples:
+        >>> callbacks = [SubspaceHandover(epoch=300, max_iter=50), SubspaceMonitor()]
     """
 
     def __init__(

@@ -69,39 +69,73 @@ def _naming_a_missing_closure(step: Callable[[Any, Closure], Any]) -> Callable[.
 
 # Trainers choose the closure path by this base class. None of its code runs.
 class SubspaceBFGS(LBFGS):
-    """A subspace quasi-Newton optimizer, and a drop-in for `torch.optim.LBFGS`.
+    """A subspace quasi-Newton optimizer, and a drop-in replacement for `torch.optim.LBFGS`.
 
-    All parameters of all groups form one problem. The options up to `repeat_draws` live in
-    `param_groups`, where an edit takes effect on the next step. See docs/reference.md.
+    The parameters of all groups form one problem. The first eight arguments are torch's, in its
+    order. All but the last four live in `param_groups`, where an edit or a scheduler takes effect
+    on the next step. Groups may differ only in `shapes`, `bounds`, `initial_hessian` and
+    `weight_decay`.
 
     Args:
         params: Parameters, named parameters or parameter groups.
-        lr: The first trial step of each search, or the fixed step.
-        max_iter: Iterations per `step`.
-        max_eval: An exact cap on closure calls per `step`.
-        tolerance_grad: Stop when no gradient entry is larger. None is a relative test; 0 is off.
-        tolerance_change: Stop when a step changes the loss or the parameters by less. None stops
-            at rounding level.
-        history_size: How many n-vectors to store. None chooses by n.
-        line_search_fn: "strong_wolfe", or None for fixed steps.
-        algorithm: "auto", or one of Buhmann and Siegel's: 2, 3, "3hh", 4, 5, 6, 7, 8, 9.
-        preconditioner: "auto" learns one where it pays, for the default algorithm. "kronecker"
-            does so always, for any algorithm, and None never.
-        shapes: For each parameter, None or the shapes of the tensors that lie in it, in order.
-        bounds: (lower, upper). Each is None, a number, a tensor, or a list with one per parameter.
-        initial_hessian: A positive diagonal to start from, in the form of one side of `bounds`.
-        weight_decay: λ, which adds ½ λ‖p‖² to the loss, and λp to the gradient, as in Adam.
-        maximize: Maximise the closure's value.
-        max_step: A cap on the Euclidean length of each step.
-        psi: The member of the Broyden class, for a numbered algorithm: 0 is BFGS and 1 is DFP.
-        span_threshold: The paper's C. None is the algorithm's own.
-        c1: The sufficient-decrease constant. None is 1e-4, or c2/2 if that is less.
-        c2: The curvature constant.
-        repeat_draws: Give every call of the closure within one step the same random numbers.
-        recover_from: Exception types that count as an infinite loss.
-        callback: Gets a `Progress` after each accepted iteration, and returns True to stop.
-        process_group: The ranks that solve this problem together, if no DDP module names them.
-        tolerance_ys: Without effect. pykan passes it, but no pair is too small for this method.
+        lr: Scales the first trial of each line search. Without a search, it is the step.
+        max_iter: The most iterations in one `step`.
+        max_eval: The most closure calls in one `step`, which is never exceeded. The first call is
+            at the current point, so less than 2 gives a warning.
+        tolerance_grad: The run stops when no entry of the gradient is larger. None chooses a test
+            that does not depend on the scale of the loss, and 0 turns the test off.
+        tolerance_change: The run stops when a step changes the loss, or every parameter, by less.
+            With None or 0, it goes on until rounding errors stop it.
+        history_size: How many vectors of the parameters' length to store, at least 2. None
+            chooses by the number of parameters.
+        line_search_fn: "strong_wolfe", or None for fixed steps. The default method shortens a
+            fixed step that would blow the loss up.
+        algorithm: "auto" for the default method, or one of Buhmann and Siegel's algorithms: 2, 3,
+            "3hh", 4, 5, 6, 7, 8 or 9.
+        preconditioner: "auto" learns one for the default method, on networks where it pays.
+            "kronecker" learns one for any algorithm and size, and None turns it off.
+        shapes: Tells the preconditioner which tensors lie in a flat parameter. It has an entry for
+            each parameter: None, or the list of their shapes, in order.
+        bounds: (lower, upper). Each side is None, a number, a tensor that broadcasts to every
+            parameter, or a list with one such entry for each parameter.
+        initial_hessian: A positive diagonal D, in the form of one side of `bounds`, with None for
+            1. The run is then in the variables √D x, so only the ratios of its entries matter.
+        weight_decay: A rate λ that adds ½ λ‖p‖² to the loss and λp to the gradient, as in Adam.
+            `Result.loss` and `.grad` include the term, and the value of `step` does not. A
+            parameter that gets no gradient is spared.
+        maximize: Whether to maximise the closure's value.
+        max_step: The largest Euclidean length of any trial step.
+        psi: The member of the Broyden class, for a numbered algorithm: 0 is BFGS and 1 is DFP. An
+            update that would lose positive definiteness is made with 0.
+        span_threshold: The paper's C. A gradient is stored only if more than this share of it lies
+            outside the subspace. None is the algorithm's own value.
+        c1: The Wolfe constant of sufficient decrease. None is 1e-4, or `c2`/2 if that is less.
+        c2: The Wolfe constant of curvature.
+        repeat_draws: Whether all closure calls within one step get the same random numbers.
+        recover_from: Exception types that count as an infinite loss, so that the step is
+            shortened. `torch.linalg.LinAlgError` is a usual one.
+        callback: Gets a `Progress` after each iteration, and may return True to stop. It sees the
+            accepted parameters and their `.grad`, and should not change them.
+        process_group: The ranks that solve this problem together, if no DDP module or device mesh
+            names them.
+        tolerance_ys: Has no effect. It is accepted because pykan passes it.
+
+    Raises:
+        ValueError: An option is out of range, the groups disagree on one, or the parameters are
+            sparse or on several devices.
+        TypeError: An option has the wrong type.
+
+    Examples:
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> def closure():
+        ...     loss = (x - torch.tensor([1.0, -2.0])).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> optimizer = SubspaceBFGS([x], bounds=(0, None))
+        >>> optimizer.minimize(closure).converged
+        True
+        >>> [round(value, 3) for value in x.tolist()]
+        [1.0, 0.0]
     """
 
     def __init__(
@@ -157,7 +191,7 @@ class SubspaceBFGS(LBFGS):
 
     @property
     def result(self) -> Result | None:
-        """How the latest `step` or `minimize` ended, or None if it could not even start."""
+        """How the latest `step` or `minimize` ended, even by an exception. None if none started."""
         return self._session.result
 
     @property
@@ -181,7 +215,14 @@ class SubspaceBFGS(LBFGS):
         return counters
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters to the problem. The curvature starts afresh."""
+        """Add parameters to the problem, which makes the curvature start afresh.
+
+        Args:
+            param_group: A group as in torch. It takes the other groups' current options.
+
+        Raises:
+            ValueError: The group disagrees with the others on an option that they share.
+        """
         if isinstance(param_group, dict):
             param_group.update(
                 {k: storable(v) for k, v in param_group.items() if k in self.defaults}
@@ -201,10 +242,20 @@ class SubspaceBFGS(LBFGS):
     @not_compiled
     @_naming_a_missing_closure
     def step(self, closure: Closure) -> Any:
-        """Take up to `max_iter` iterations, and return what the closure's first call returned.
+        """Take up to `max_iter` iterations. `result` then says how they ended.
 
-        The closure computes the loss, calls `backward` on it and returns it. A `SampleMean` or a
-        `MeanSquare` may stand in its place.
+        Args:
+            closure: A function that computes the loss, calls `backward` on it and returns it. A
+                `SampleMean` or a `MeanSquare` may stand in its place.
+
+        Returns:
+            What the closure's first call returned.
+
+        Raises:
+            ValueError: The loss or its gradient is not finite at the starting point.
+            TypeError: The closure is missing, or does not return one number.
+            RuntimeError: The closure gives no parameter a gradient.
+            MemoryError: The history cannot grow. The parameters are at the last accepted point.
         """
         request = self._session.request
         return self._run(
@@ -223,18 +274,28 @@ class SubspaceBFGS(LBFGS):
         max_time: float | None = None,
         balance: bool = False,
     ) -> Result:
-        """Run to convergence, within these budgets in place of the groups' own.
+        """Run to convergence, within budgets that replace those of the groups.
+
+        To hooks, schedulers and trainers, the whole call is one `step`.
 
         Args:
             closure: As for `step`.
-            max_iter: 10,000 by default, or no limit if there is a `max_time`.
-            max_eval: An exact cap on closure calls.
-            progress: Show a progress bar.
-            validate: Returns a loss on held-out data. The run stops once that no longer falls, and
-                however it ends, the parameters are left where it was lowest.
-            max_time: Seconds, after which no iteration is begun.
-            balance: Choose and renew the weights of the `MeanSquare` terms as the run goes, which
-                changes the objective. The result has them.
+            max_iter: The most iterations, or None for no limit. The default is 10,000, or no limit
+                if there is a `max_time`.
+            max_eval: The most closure calls, or None for no limit.
+            progress: Whether to show a progress bar. In a log file it is written once a minute.
+            validate: A function that returns a loss on held-out data. The run stops once that no
+                longer falls, and ends at the parameters and buffers where it was lowest.
+            max_time: Seconds by the clock, after which no iteration is begun.
+            balance: Whether to choose the weights of the `MeanSquare` terms as the run goes. That
+                changes the objective, and `Result.weights` has them.
+
+        Returns:
+            How the run ended.
+
+        Raises:
+            ValueError: A budget is negative, `validate` is not finite at the start, or `balance`
+                has no `MeanSquare` to work on. The errors of `step` apply too.
         """
         if validate is not None and not callable(validate):
             raise TypeError(f"validate must be a function that returns a loss, got {validate!r}")
@@ -282,22 +343,38 @@ class SubspaceBFGS(LBFGS):
     def inverse_hessian_product(self, v: Tensor | Sequence[Tensor]) -> Tensor | list[Tensor]:
         """Apply the current approximation of the inverse Hessian, without forming it.
 
-        `v` is a flat vector over the trainable parameters, or a list with a tensor for each, and
-        the result has the same form. With several ranks, all must call this.
+        With several ranks, all must call this. Under `maximize`, it is that of the negated value.
+
+        Args:
+            v: A flat real vector over the trainable parameters, or a list with a tensor for each.
+
+        Returns:
+            The product, in the same form.
+
+        Raises:
+            ValueError: `v` does not match the parameters.
         """
         with outside_inference_mode(self._params), torch.no_grad():
             return self._live_session().inverse_hessian_product(self.param_groups, v)
 
     @not_compiled
     def uncertainty(self, closure: Closure, residuals: int | None = None) -> Uncertainty:
-        """Standard errors of the trainable parameters, from a fresh Hessian where they are.
+        """Estimate the standard errors of the trainable parameters, from a fresh Hessian.
 
-        The parameters and the optimizer are left as they were. See docs/uncertainty.md.
+        The parameters and the optimizer are left as they were. With several ranks, all must call
+        this.
 
         Args:
             closure: A function as for `step`, or a `MeanSquare` of finite data.
             residuals: The number of squares whose sum or mean is the loss, which a `MeanSquare`
                 knows itself. Without it, a function's loss is a negative log-likelihood.
+
+        Returns:
+            The errors and the covariance, with a reason for each variable that has none.
+
+        Raises:
+            ValueError: There are over 1,000 variables, or `residuals` leaves no degree of freedom.
+            TypeError: `closure` is a `SampleMean`.
         """
         if not callable(closure) or (isinstance(closure, SampleMean) and not has_squares(closure)):
             raise TypeError(
@@ -309,7 +386,7 @@ class SubspaceBFGS(LBFGS):
             )
 
     def describe_metric(self) -> str:
-        """A table of which parameters get which blocks of the preconditioner."""
+        """Return a table to print, of which parameters get which blocks of the preconditioner."""
         return self._session.describe_metric(self.param_groups)
 
     def consolidate_state_dict(self) -> None:
@@ -317,7 +394,7 @@ class SubspaceBFGS(LBFGS):
         self._live_session().consolidate(self.param_groups)
 
     def state_dict(self) -> State:
-        """A copy of the whole state, or with several ranks of this one's.
+        """Return a copy of the whole state, or with several ranks of this one's share.
 
         It communicates only inside torch's `get_state_dict` with `full_state_dict=True`.
         """
@@ -340,7 +417,15 @@ class SubspaceBFGS(LBFGS):
 
     @outside_inference_mode()
     def load_state_dict(self, state_dict: State) -> None:
-        """Resume from a `state_dict`. If it does not fit, raise and change nothing."""
+        """Resume from a saved state.
+
+        Args:
+            state_dict: What `state_dict` of this or any earlier release has returned, or that of
+                `torch.optim.LBFGS`.
+
+        Raises:
+            ValueError: It is damaged, is for other shapes, or has a newer format. Nothing changes.
+        """
         # The base class would cast our tensors and garble our strings, so it gets just the groups.
         loaded: list[packing.Unpacked] = []
         parameters = self._params

@@ -10,7 +10,14 @@ from torch import Tensor
 
 
 class Status(Enum):
-    """Why a run ended. docs/status.md says what to do about each."""
+    """Why a run ended. The manual's page on statuses says what to do about each.
+
+    Examples:
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> loss = SampleMean(lambda y: (x - y).cosh(), torch.tensor([9.0]))
+        >>> SubspaceBFGS([x]).minimize(loss, max_iter=1).status is Status.MAX_ITER
+        True
+    """
 
     CONVERGED = "converged"
     PRECISION = "precision"
@@ -25,38 +32,85 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Progress:
-    """The latest accepted point. Counts are for the current call of `step` or `minimize`."""
+    """The state of a run after an iteration, as a callback gets it. Counts are for one call.
+
+    Attributes:
+        loss: The loss at the accepted point.
+        grad_norm: The largest absolute entry of its gradient, projected if there are bounds.
+        n_iter: The accepted iterations.
+        n_evals: The closure calls.
+        n_restarts: How often the curvature has started afresh.
+        step_length: The Euclidean length of the last step, or 0 if this call has taken none.
+        subspace_size: The number of stored vectors.
+        validation_loss: What `validate` last returned, or None without it.
+        sample_sizes: The sample size of each `SampleMean` or `MeanSquare` term, over all ranks.
+            It is None with a closure.
+        weights: The weights of those terms if one is a `MeanSquare`, and otherwise None.
+
+    Examples:
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> loss = SampleMean(lambda y: (x - y).cosh(), torch.tensor([9.0]))
+        >>> SubspaceBFGS([x], callback=lambda now: now.n_iter == 2).minimize(loss).n_iter
+        2
+    """
 
     loss: float
     grad_norm: float
-    """The largest absolute entry of the gradient, projected if there are bounds."""
     n_iter: int
     n_evals: int
     n_restarts: int
     step_length: float
-    """The Euclidean length of the last step; 0 if this call has taken none."""
     subspace_size: int
     validation_loss: float | None = field(default=None, kw_only=True)
-    """What `validate` last returned. In a `Result`, the lowest, where the parameters are."""
     sample_sizes: tuple[int, ...] | None = field(default=None, kw_only=True)
-    """Of each term of a `SampleMean` that has a source, over all ranks."""
     weights: tuple[float, ...] | None = field(default=None, kw_only=True)
-    """Of the same terms, if one is a `MeanSquare`. With `balance`, those that it has chosen."""
 
 
 @dataclass(frozen=True)
 class Result(Progress):
-    """How a call of `step` or `minimize` ended."""
+    """How a call of `step` or `minimize` ended.
+
+    It has the fields of `Progress` too. Its `validation_loss` is the lowest one, which is where the
+    parameters are.
+
+    Attributes:
+        status: Why the run ended.
+        converged: Whether a tolerance was met, or rounding errors hide any further gain.
+        message: The cause in words, with any cure and the run's figures.
+
+    Examples:
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> result = SubspaceBFGS([x]).minimize(MeanSquare(lambda y: x - y, torch.tensor([9.0])))
+        >>> result.converged, round(result.loss, 6)
+        (True, 0.0)
+    """
 
     status: Status
     converged: bool
-    """A tolerance was met, or rounding level was reached and no `tolerance_grad` asks for more."""
     message: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
-    """How `minimize_batch` ended. Each field has a row for each problem, and `Result`'s meaning."""
+    """How `minimize_batch` ended, with a row for each problem.
+
+    Printing it gives each cause of a failure, with its count and its cure.
+
+    Attributes:
+        x: The points that were reached, of shape (B, n).
+        loss: As in `Result`, or NaN for a problem that could not start.
+        grad_norm: As in `Result`.
+        n_iter: As in `Result`.
+        n_evals: As in `Result`.
+        converged: As in `Result`.
+        status: A NumPy array of `Status` members, so that `status == Status.MAX_ITER` is a mask.
+        message: A NumPy array of strings, which give the cause and the cure.
+
+    Examples:
+        >>> starts = torch.tensor([[1.0], [torch.nan]])
+        >>> minimize_batch(lambda x: x.square().sum(1), starts).converged.tolist()
+        [True, False]
+    """
 
     x: Tensor
     loss: Tensor
@@ -65,9 +119,7 @@ class BatchResult:
     n_evals: Tensor
     converged: Tensor
     status: NDArray[np.object_]
-    """Of `Status` members, so that `status == Status.MAX_ITER` is a mask."""
     message: NDArray[np.object_] | None = field(default=None, kw_only=True)
-    """Of strings, which give the cause and the cure."""
 
     def __repr__(self) -> str:
         count, n = self.x.shape

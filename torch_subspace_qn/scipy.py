@@ -70,9 +70,47 @@ def subspace_bfgs(
     disp: bool | None = False,
     **options: Any,
 ) -> OptimizeResult:
-    """Use as `scipy.optimize.minimize(fun, x0, jac=..., bounds=..., method=subspace_bfgs)`.
+    """Minimise with SubspaceBFGS, as the `method` of `scipy.optimize.minimize`.
 
-    The options have L-BFGS-B's names, meanings and defaults. docs/scipy.md lists them.
+    SciPy passes the arguments up to `tol`, and the others come from its `options`. They have
+    L-BFGS-B's names, meanings and defaults.
+
+    Args:
+        fun: The function to minimise.
+        x0: The starting point.
+        args: Further arguments of `fun` and `jac`.
+        jac: The gradient. Without it, finite differences are taken.
+        hess: Is ignored, with a warning.
+        hessp: Is ignored, with a warning.
+        bounds: Bounds in either of SciPy's forms.
+        constraints: Must be empty.
+        callback: Takes either of SciPy's forms, and may raise `StopIteration` to end the run.
+        tol: Stands for both `ftol` and `gtol`.
+        ftol: The run stops when a step lowers the loss by less than this share.
+        gtol: The run stops when no entry of the projected gradient is larger.
+        maxcor: The number of pairs. Twice as many vectors are stored, for the same memory. None
+            chooses by the number of variables.
+        maxiter: The most iterations. `np.inf` lifts the limit.
+        maxfun: The most evaluations, though one gradient is always taken.
+        maxls: The most evaluations in one line search.
+        eps: The absolute step of forward differences.
+        finite_diff_rel_step: Their relative step.
+        disp: Whether to print the final message.
+        **options: `algorithm`, `history_size`, `max_step`, `psi`, `span_threshold`, `c1` and `c2`
+            are as for `SubspaceBFGS`. `shapes` lists the tensors that lie in `x0`, in order.
+            `iprint` and `workers` have no effect.
+
+    Returns:
+        A result with L-BFGS-B's fields and status codes, which can be pickled. Its `hess_inv` is a
+            `LinearOperator` with `todense()`. A start that is not finite gives the status 2.
+
+    Raises:
+        ValueError: There are constraints, the bounds do not fit, or an option is out of range.
+
+    Examples:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> minimize(rosen, [0.0, 0.0], jac=rosen_der, method=subspace_bfgs).x.round(3)
+        array([1., 1.])
     """
     if constraints:
         raise ValueError("subspace_bfgs handles bounds, but no other constraints")

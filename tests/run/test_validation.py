@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from benchmarks.unseen import small
 from torch_subspace_qn import SampleMean, Status, SubspaceBFGS
 from torch_subspace_qn.run import budget, validation
+from torch_subspace_qn.run.patience import Patience
 
 from ..problems import Run, closure_for, gradient_of, rosenbrock, rosenbrock_start
 
@@ -99,6 +100,14 @@ def test_it_outlasts_a_hump(curve):
     validate, seen = by_iteration(run, curve)
     result = run.minimize(max_iter=650, validate=validate)
     assert (result.status, result.validation_loss < 0.01) == (Status.MAX_ITER, True)
+
+
+@pytest.mark.parametrize(("held", "lags"), [(lambda k: k**-3, False), (lambda k: 1 + 1 / k, True)])
+def test_a_validation_loss_that_still_falls_briskly_does_not_lag(held, lags):
+    patience = Patience()
+    for k in range(1, 101):
+        patience.record(k, held(k), math.exp(-k / 50))
+    assert patience.is_lagging() == lags
 
 
 @pytest.mark.parametrize("sampled", [False, True])

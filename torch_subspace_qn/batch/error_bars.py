@@ -33,13 +33,32 @@ def uncertainty_batch(
     maximize: bool | Tensor = False,
     recover_from: type[Exception] | Iterable[type[Exception]] = (),
 ) -> Uncertainty:
-    """Standard errors of B fits, from the Hessian at the rows of x. See docs/uncertainty.md.
-
-    The other arguments are those that `minimize_batch` was given.
+    """Estimate the standard errors of B fits, each from the Hessian at its row of x.
 
     Args:
-        residuals: The number of squares whose sum or mean is the loss, or a tensor of B such.
-            Without it, the loss is a negative log-likelihood.
+        fun: What `minimize_batch` was given.
+        x: The fitted points, of shape (B, n).
+        args: What `minimize_batch` was given.
+        bounds: What `minimize_batch` was given.
+        residuals: The number of squares whose sum or mean is the loss, or a tensor of B such
+            numbers. Without it, the loss is a negative log-likelihood.
+        maximize: What `minimize_batch` was given.
+        recover_from: What `minimize_batch` was given.
+
+    Returns:
+        The errors and covariances, with a reason for each variable that has none.
+
+    Raises:
+        ValueError: `x` is outside the bounds, n is over 1,000, or `residuals` leaves no problem a
+            degree of freedom. The errors of `minimize_batch` apply too.
+
+    Examples:
+        >>> y = torch.tensor([[1.0, 2.0, 3.0], [0.0, 2.0, 4.0]])
+        >>> misfit = lambda x, y: (x - y).square().sum(1)
+        >>> result = minimize_batch(misfit, torch.zeros(2, 1), args=(y,))
+        >>> found = uncertainty_batch(misfit, result.x, args=(y,), residuals=3)
+        >>> [round(error, 2) for error in found.standard_errors[:, 0].tolist()]
+        [0.58, 1.15]
     """
     check_points(fun, x, "x")
     x, (count, n), own = x.detach(), x.shape, OwnArithmetic(x.device)

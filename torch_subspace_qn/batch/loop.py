@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..problem.box import MOST_APPROACHING
 from ..steppers.quasi_newton import criteria
 from . import line_search, stopping
 from .curvature import Curvature, Pair
@@ -65,7 +66,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
     # Step 2: one more trial of each search, along a path that bends at the bounds.
     straight = torch.addcmul(old.x, state.search.step[:, None], state.direction).to(old.x.dtype)
-    if box:
+    if box and old.x.shape[1] <= MOST_APPROACHING:
         box = box.reachable(old.x, old.g, old.loss[:, None], record.start_loss[:, None])
     trial = function(box.clamp(straight) if box else straight, problems)
     path = state.direction.masked_fill(trial.x != straight, 0) if box else state.direction

@@ -43,17 +43,45 @@ def minimize_batch(
     progress: bool = False,
     recover_from: type[Exception] | Iterable[type[Exception]] = (),
 ) -> BatchResult:
-    """Minimise B independent problems at once. docs/batch.md has the details.
+    """Minimise B independent problems of n variables at once.
 
-    The options mean what SubspaceBFGS's do, for each problem. All but `history_size`, `progress`
-    and `recover_from` may be a tensor of B values. An exception that ends the run,
-    KeyboardInterrupt included, has the points accepted so far in its attribute `result`.
+    Each option from `max_iter` to `max_step`, but for `history_size`, may also be a tensor with a
+    value for each problem.
 
     Args:
-        fun: `fun(x, *args)` gets the b ≤ B rows of the unfinished problems, and returns b losses.
-        x0: The starting points, of shape (B, n).
-        args: Each tensor or array has B rows, and is cut down with x, also inside containers.
-        bounds: (lower, upper). Each is None, a number, or a tensor that broadcasts to (B, n).
+        fun: `fun(x, *args)` gets the rows of some of the problems, and returns a loss for each. It
+            does not call `backward`. A loss must depend on its own row alone.
+        x0: The starting points, of shape (B, n), in float32 or float64. They are not changed.
+        args: All data that has a row for each problem, which is cut down along with `x`. Tensors
+            and arrays may lie in dicts, lists and tuples. Other objects pass as they are.
+        bounds: (lower, upper). Each side is None, a number, a list of n, or a tensor that
+            broadcasts to (B, n).
+        max_iter: The most iterations for a problem, or None for no limit.
+        max_eval: The most evaluations for a problem, or None for no limit.
+        tolerance_grad: As for `SubspaceBFGS`.
+        tolerance_change: As for `SubspaceBFGS`.
+        history_size: How many vectors of length n a problem stores. None keeps a dense matrix up
+            to a few hundred variables, and a short history beyond.
+        maximize: As for `SubspaceBFGS`.
+        max_step: As for `SubspaceBFGS`.
+        progress: Whether to show a bar of finished problems.
+        recover_from: Exception types that count as an infinite loss, for just the rows that raise
+            them. Those rows are found by halving the batch.
+
+    Returns:
+        Each problem's point, loss and status. A problem with NaN fails alone, and raises nothing.
+
+    Raises:
+        TypeError: `x0` has another dtype, or `args` holds a masked array or one of objects.
+        ValueError: A shape does not fit, or bounds are crossed.
+        MemoryError: The batch cannot fit in memory. This is raised before any work is done.
+
+    Examples:
+        >>> y = torch.tensor([[4.0], [9.0]])
+        >>> misfit = lambda x, y: (x * x - y).square().sum(1)
+        >>> result = minimize_batch(misfit, torch.ones(2, 1), args=(y,), bounds=(0, None))
+        >>> result.x.round(decimals=3).tolist()
+        [[2.0], [3.0]]
     """
     check_points(fun, x0, "x0")
     (count, n), given = x0.shape, checked("history_size", history_size)

@@ -30,7 +30,7 @@ class Prober:
     def is_spent(self) -> Tensor:
         return self.evaluations >= self._budget
 
-    def diagonal(self, alone: bool = False) -> scales.Diagonal:
+    def diagonal(self, alone: bool = True) -> scales.Diagonal:
         return scales.complete(scales.measure_diagonal(self.base, alone), self.answer)
 
     def inverse(self, diagonal: scales.Diagonal) -> Tensor:

@@ -79,7 +79,7 @@ class Solver:
     def _first_descent(self, rows: Tensor) -> Descent:
         """A step of unit length, unless the variables' sizes are mixed."""
         problems, current, record, now, signs = self.ledger.excerpt(rows)
-        affordable = record.evaluations + 2 * scales.probe_count(self._n) < problems.limits.max_eval
+        affordable = record.evaluations + 2 * self._n < problems.limits.max_eval
         mixed = scales.are_mixed(
             current.x.to(current.g.dtype), current.loss, current.g, problems.box
         )

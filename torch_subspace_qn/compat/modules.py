@@ -10,6 +10,9 @@ import torch
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+# A compiled module warns that such a hook sees it twice, which does no harm here.
+_HARMLESS = r"Using `torch.compile\(module\)` when there are global hooks"
+
 
 @contextmanager
 def watching_modules(note: Callable[[nn.Module], object]) -> Iterator[None]:
@@ -19,10 +22,9 @@ def watching_modules(note: Callable[[nn.Module], object]) -> Iterator[None]:
         if not torch.compiler.is_compiling():
             note(module)
 
-    # A compiled module warns that such a hook sees it twice, which does no harm here.
-    warnings.filterwarnings(
-        "ignore", r"Using `torch.compile\(module\)` when there are global hooks"
-    )
+    # Adding a filter makes other warnings repeat, so it is done once.
+    if not any(getattr(entry[1], "pattern", None) == _HARMLESS for entry in warnings.filters):
+        warnings.filterwarnings("ignore", _HARMLESS)
     with register_module_forward_pre_hook(hook):
         yield
 

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 # A step goes this share of the way to a bound, until the rest is worth only the second share of the
-# loss. At 0.75, peaks from too high a start are lost several times as often.
-_TO_BOUND, _LANDING = 0.5, 1e-3
+# loss. At 0.75 or at 0.1, peaks and decays from too high a start are lost far more often.
+_TO_BOUND, _LANDING = 0.5, 1e-2
+# That is for fits, with up to so many bounded variables. Large quadratic programs would take up to
+# eight times the evaluations.
+MOST_APPROACHING = 300
 
 
 class Box(NamedTuple):
@@ -41,12 +44,15 @@ class Box(NamedTuple):
         """The direction, less the entries that would leave the box at once."""
         return torch.where(self._pushed(x, direction, down=False), 0, direction)
 
+    def count_bounded(self) -> Tensor:
+        """Return the number of variables that have a finite bound, along the last axis."""
+        return reduce(torch.logical_or, (s.isfinite() for s in self if s is not None)).sum(-1)
+
     def reachable(self, x: Tensor, gradient: Tensor, loss: Any, start_loss: Any) -> "Box":
         """Return the part of the box that one step from x may reach.
 
         A model may vanish at a bound, as a peak does at its least width, and then no gradient leads
         back. So a variable goes only part of the way, until the rest would hardly change the loss.
-        Of very many variables, each is worth so little that it lands at once.
         """
         enough = _LANDING * (abs(loss) + abs(start_loss - loss))
 

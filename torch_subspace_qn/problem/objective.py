@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks, Reading
-from .box import Box
+from .box import MOST_APPROACHING, Box
 from .clamping import Clamping, edit_size, read_edits
 from .closure import ClosureCalls
 from .gradients import Gradients
@@ -190,13 +191,17 @@ class Objective:
         """The box at which steps are bent."""
         return (self._reachable if self.box is self._bounds else None) or self.box
 
+    @cached_property
+    def _has_few_bounds(self) -> bool:
+        count = self._bounds and self.ranks.measure([self._bounds.count_bounded()], [])[0]
+        return count is not None and count <= MOST_APPROACHING
+
     @contextmanager
     def approaching_bounds(self, start_loss: float) -> Iterator[None]:
         """Keep steps from the current point to what `Box.reachable` allows, for a while."""
         current, bounds = self.current, self._bounds
-        self._reachable = bounds and bounds.reachable(
-            current.x, current.g, current.loss, start_loss
-        )
+        if bounds and self._has_few_bounds:
+            self._reachable = bounds.reachable(current.x, current.g, current.loss, start_loss)
         try:
             yield
         finally:

@@ -14,6 +14,9 @@ _NEW_LOW, _SOME, _LARGE = 1e-3, 0.1, 10.0
 _AFTER_A_RISE, _WHILE_LEVEL, _WHILE_UNDECIDED = (100, 1), (400, 3), (2000, 10)
 # Up to this share of the training loss's gain, the validation loss lags.
 _LAG = 0.95
+# But not while it still falls by the first factor, or the training loss's factor is not larger by
+# the second number. Damping would then leave an equation's held-out loss hundreds of times higher.
+_BRISK, _AHEAD = 4.0, 0.2
 
 
 class _Check(NamedTuple):
@@ -72,4 +75,7 @@ class Patience:
         first, last = self._checks[0], self._checks[-1]
         middle = self._checks[bisect_left(self._checks, (last.iteration // 2,))]
         held, fitted = ((middle[i] - last[i]) / (abs(first[i] - last[i]) or 1) for i in (1, 2))
-        return held < _LAG * fitted and not (self._has_risen() and self._is_undecided())
+        if held >= _LAG * fitted or (self._has_risen() and self._is_undecided()):
+            return False
+        held, fitted = ((middle[i] - last[i]) / (abs(last[i]) or 1) for i in (1, 2))
+        return held < min(_BRISK - 1, fitted - _AHEAD)

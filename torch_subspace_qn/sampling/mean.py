@@ -21,16 +21,30 @@ class Term(NamedTuple):
 
 
 class SampleMean:
-    """The mean of `losses(*batch)` over `source`, for `SubspaceBFGS.minimize` and `step`.
+    """The mean of a loss over samples that the optimizer chooses. It stands in for a closure.
 
-    The optimizer chooses the samples. Terms add and scale, and a function of no arguments may be
-    added too. See docs/sampling.md.
+    Terms may be added, subtracted and scaled by numbers. A number or a function of no arguments may
+    be added too, and is evaluated whole.
 
     Args:
-        losses: Returns a loss for each sample; further axes are averaged. It does not call
-            `backward`.
-        source: A function `draw(n)` that returns a tensor or a tuple of them, or finite data: a
-            tensor, a tuple of tensors, or a map-style `Dataset`.
+        losses: Takes a batch, and returns a loss for each sample along the first axis. Further
+            axes are averaged. It may differentiate by its inputs, but must not call `backward` or
+            edit its batch in place.
+        source: A function `draw(n)` that returns a tensor or a tuple of them with n rows. Or else
+            finite data: a tensor, a tuple of tensors, or a map-style `Dataset` or list of items,
+            which are collated as by a `DataLoader`.
+
+    Raises:
+        TypeError: `source` is of another kind, or a term is combined with a tensor.
+        ValueError: The data is empty, or its tensors differ in length. During a run: `losses`
+            returns one mean, or an entry for each pair of samples, or the data holds NaN.
+
+    Examples:
+        >>> w = torch.zeros(1, requires_grad=True)
+        >>> loss = SampleMean(lambda x: (w - x).cosh(), torch.tensor([1.0, 3.0]))
+        >>> result = SubspaceBFGS([w]).minimize(loss)
+        >>> round(w.item(), 2), result.sample_sizes
+        (2.0, (2,))
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar leaves the product to us
@@ -87,15 +101,26 @@ class SampleMean:
 
 
 class MeanSquare(SampleMean):
-    """The mean square of `residuals(*batch)` over `source`, for `minimize` and `step`.
-
-    It is a `SampleMean` whose residuals the optimizer sees, so that it can take Gauss-Newton steps
-    wherever they gain more than quasi-Newton ones. See docs/least-squares.md.
+    """A `SampleMean` of squares, whose residuals let the optimizer take Gauss-Newton steps.
 
     Args:
-        residuals: Returns a tensor with the samples along its first axis, or a list or tuple of
-            such tensors, whose mean squares add. It may call `torch.autograd.grad`.
+        residuals: Takes a batch, and returns a tensor with the samples along its first axis, or a
+            list or tuple of such tensors, whose mean squares add. It may call
+            `torch.autograd.grad` to any order.
         source: As for `SampleMean`.
+
+    Raises:
+        TypeError: As for `SampleMean`. During a run: the residuals are complex.
+        ValueError: As for `SampleMean`. During a run: the residuals have no graph, or the term has
+            a negative weight.
+
+    Examples:
+        >>> t = torch.linspace(0, 2, 20)
+        >>> rate = torch.ones(1, requires_grad=True)
+        >>> loss = MeanSquare(lambda t, y: (-rate * t).exp() - y, (t, (-3 * t).exp()))
+        >>> result = SubspaceBFGS([rate]).minimize(loss)
+        >>> round(rate.item(), 3)
+        3.0
     """
 
     def __init__(self, residuals: Callable[..., Tensor | Sequence[Tensor]], source: Any) -> None:

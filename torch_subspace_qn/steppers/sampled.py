@@ -54,6 +54,8 @@ class Sampled:
         self._minibatch = Minibatch(closure, state, objective, options)
         self._unreviewed: Outcome | None = None
         """The latest outcome on the segment's sample, until `check` has looked at it."""
+        self._has_grown = False
+        """Whether the sizes are those of a sample that has not been drawn yet."""
         self._doubts_the_end = False
         """Whether the next segment is to look for rare samples that are not fitted yet."""
 
@@ -100,8 +102,9 @@ class Sampled:
 
     def final_loss(self) -> float:
         """Estimate the loss on a fresh sample, unless the fitted one is all of the data."""
-        # After a return to the best point, what is known of it may be from a smaller sample.
-        if not (self._partial() or self._objective.current.has_gradient is None):
+        # After a return to the best point, or a growth, what is known may be from a smaller sample.
+        is_stale = self._objective.current.has_gradient is None or self._has_grown
+        if not (self._partial() or is_stale):
             return self._quasi_newton.final_loss()
         return self.fresh_loss()
 
@@ -128,6 +131,7 @@ class Sampled:
     def _resize(self, sizes: list[float]) -> None:
         pairs = zip(self._estimator.samplers, sizes, strict=True)
         self._schedule.sizes = [sampler.allowed(math.ceil(size)) for sampler, size in pairs]
+        self._has_grown = True
 
     def _draw_segment(self) -> None:
         sizes, thorough, self._doubts_the_end = self._schedule.sizes, self._doubts_the_end, False
@@ -136,7 +140,7 @@ class Sampled:
         self._closure.samples = segment.fitted
         self._state.evaluate_start(self._objective, self._options, Change.SLIGHT)
         segment.start(self._estimator, self._objective)
-        self._memory.segment = segment
+        self._memory.segment, self._has_grown = segment, False
 
     def _fit(self, segment: Segment, context: Context) -> Outcome:
         """Take an iteration on the segment's sample."""

@@ -53,7 +53,7 @@ def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple
         blocked[probe.rows] |= (probe.steps != 0) & ~response.changes.isfinite().all(1, True)
         return response
 
-    diagonal = scales.complete(scales.measure_diagonal(base, alone=True), noting_failures)
+    diagonal = scales.complete(scales.measure_diagonal(base), noting_failures)
     felt = diagonal.roots > 0
     on_bound = box.touching(x) if box else torch.zeros_like(felt)
     free = felt & ~on_bound

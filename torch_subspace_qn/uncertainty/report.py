@@ -29,16 +29,34 @@ class Flag(Enum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Uncertainty:
-    """Error bars of n variables. For a batch, each field but `names` has B rows before that."""
+    """The error bars of n variables, which print as a table.
+
+    For a batch, each field but `names` has a first axis of B problems, and the table has medians.
+
+    Attributes:
+        values: The variables, flat over the trainable parameters. A complex entry counts as two.
+        standard_errors: Their standard errors, with NaN or inf for those that are not valid.
+        covariance: An n × n matrix, with NaN off the diagonal for variables that are not valid.
+        correlation: The same, scaled to a diagonal of 1.
+        valid: Whether each variable has an error.
+        reasons: A NumPy array of strings, which say why not. They are empty for valid variables.
+        names: The variables' names, which are the model's if it gave `named_parameters()`.
+
+    Examples:
+        >>> mean = torch.zeros(1, requires_grad=True)
+        >>> loss = MeanSquare(lambda y: mean - y, torch.tensor([1.0, 2.0, 3.0]))
+        >>> optimizer = SubspaceBFGS([mean])
+        >>> result = optimizer.minimize(loss)
+        >>> round(optimizer.uncertainty(loss).standard_errors.item(), 2)
+        0.58
+    """
 
     values: Tensor
     standard_errors: Tensor
     covariance: Tensor
     correlation: Tensor
     valid: Tensor
-    """For each variable. The others have an error of NaN or inf."""
     reasons: NDArray[np.object_]
-    """Of strings: why a variable is not valid, or else empty."""
     names: list[str]
 
     def __repr__(self) -> str:

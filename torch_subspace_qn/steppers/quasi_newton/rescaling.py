@@ -152,7 +152,7 @@ def _measure(
     base = base_point(
         objective, limits.zero_gradients.held(torch.ones_like(current.g), current.g), *limits[1:]
     )
-    diagonal = yield from scales.measure_diagonal(base, alone=True)
+    diagonal = yield from scales.measure_diagonal(base)
     scaling, direction, inverse = diagonal.scaling, None, None
     if whole:
         directions = yield from scales.measure_inverse(base, diagonal)

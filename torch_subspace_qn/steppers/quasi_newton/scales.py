@@ -17,12 +17,13 @@ from ...subspace.algorithms import LONGEST_HISTORY
 from ...subspace.space import decompose
 from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 
-# At the start, each of up to this many variables has a probe of its own. More share `GROUPS`.
-MOST_ALONE, GROUPS = 32, 16
-# Before a doubtful end, the whole Hessian is measured up to this n.
-MOST_PROBED = 1000
-# Sizes count as mixed from this ratio on. Shared probes are cruder, so they wait for more.
-_MIXED, _MIXED_IN_GROUPS = 100.0, 1e5
+# Up to this n, each variable has a probe of its own, so that the whole Hessian can be measured.
+# Beyond it they share `GROUPS` probes.
+MOST_PROBED, GROUPS = 1000, 16
+# Probes of this many variables are cheap. Those of more wait for sizes that differ by more.
+_FEW = 32
+# Sizes count as mixed from these ratios on.
+_MIXED, _MIXED_IF_MANY = 100.0, 1e5
 # A probe that was too long or too short is repeated, which covers 1e±9 in float32.
 _MOST_REPEATS = 4
 # Each pass over the Hessian resolves curvatures up to `_LEAST_CURVATURE` times the last one's.
@@ -102,11 +103,6 @@ def complete(measurement: Measurement[Outcome], answer: Callable[[Probe], Respon
         return outcome
 
 
-def probe_count(n: int) -> int:
-    """Return the number of probes that one pass over n variables takes."""
-    return n if n <= MOST_ALONE else GROUPS
-
-
 def _length_scale(loss: Tensor, g: Tensor) -> Tensor:
     """Return how far each variable alone must go for its slope to use up the loss, or 0."""
     return (loss.abs()[:, None] / g.abs()).nan_to_num(0.0, 0.0)
@@ -120,14 +116,14 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor, box: Box | None = None) -> Ten
     variable alone, such as a peak's width, and drive it there.
     """
     n, length_scale = x.shape[1], _length_scale(loss, g)
-    own = torch.where(x == 0, length_scale if n <= MOST_ALONE else 1.0, x.abs())
+    own = torch.where(x == 0, length_scale if n <= _FEW else 1.0, x.abs())
     sizes = torch.ones_like(length_scale).clamp(
         own.minimum(length_scale), own.maximum(length_scale)
     )
     largest = sizes.masked_fill(length_scale == 0, 1).amax(1).clamp(min=1)
     smallest = sizes.masked_fill(length_scale == 0, math.inf).amin(1)
     # Only a problem whose whole Hessian fits in the history can undo a bad guess of the scales.
-    ratio = _MIXED if n <= MOST_ALONE else _MIXED_IN_GROUPS if n <= LONGEST_HISTORY else math.inf
+    ratio = _MIXED if n <= _FEW else _MIXED_IF_MANY if n <= LONGEST_HISTORY else math.inf
     mixed = largest > ratio * smallest
     for side in box if box and n <= LONGEST_HISTORY else ():
         if side is not None:
@@ -136,13 +132,13 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor, box: Box | None = None) -> Ten
     return mixed
 
 
-def measure_diagonal(base: BasePoint, alone: bool = False) -> Measurement[Diagonal]:
+def measure_diagonal(base: BasePoint, alone: bool = True) -> Measurement[Diagonal]:
     """Move each variable by ε^⅓ of its size, which is |x| unless its response says otherwise.
 
-    With `alone`, each has a probe of its own, however many there are.
+    Unless `alone`, they share a few probes.
     """
     x, g, n, share = base.x, base.g, base.x.shape[1], base.eps ** (1 / 3)
-    count, length_scale = n if alone else probe_count(n), _length_scale(base.loss, g)
+    count, length_scale = n if alone else min(n, GROUPS), _length_scale(base.loss, g)
     guess = torch.where(length_scale > 0, length_scale.clamp(max=1), 1)
     sizes = torch.where(x == 0, guess, x.abs()) if count == n else x.abs().maximum(guess)
     longest = base.longest[:, None] / share / math.sqrt(math.ceil(n / count))

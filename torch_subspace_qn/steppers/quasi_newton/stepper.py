@@ -241,9 +241,7 @@ class QuasiNewton:
         mask = self._hessian.variables.zero_gradients
         limits = ProbeLimits(mask, longest, self._stopping.smallest_scale)
         whole = recovery.stage is not Stage.INITIAL_SCALING
-        is_small = objective.ranks.partition.n <= (
-            scales.MOST_PROBED if whole else scales.MOST_ALONE
-        )
+        is_small = objective.ranks.partition.n <= scales.MOST_PROBED
         return (recovery.small if is_small else recovery.diagonal).advance(objective, limits, whole)
 
     def _probe(self) -> None:
