@@ -66,7 +66,7 @@ def test_every_public_name_has_its_arguments_described_and_an_example_that_holds
     )
     methods = [f for n, f in vars(thing).items() if inspect.isfunction(f) and n[0] != "_"]
     for function in [] if name == "Status" else [thing, *methods * (name == "SubspaceBFGS")]:
-        described = "".join(c.__doc__ for c in getattr(function, "__mro__", [function])[:2])
+        described = "".join(c.__doc__ or "" for c in getattr(function, "__mro__", [function])[:2])
         for argument in inspect.signature(function).parameters.keys() - {"self"}:
             assert re.search(rf"^\s+\**{argument}: ", described, re.M), (function, argument)
     example = doctest.DocTestParser().get_doctest(

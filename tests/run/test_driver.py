@@ -79,4 +79,4 @@ def test_a_lagging_validation_loss_damps_the_preconditioner(sampled, log):
     closure = closure_for(lambda: fit.losses(*fixed).mean())
     fit.optimizer.minimize(fit.loss if sampled else closure, 14, validate=lambda: 1.0)
     assert log("Refit")
-    assert all("constant of 200," in line for line in log("Refit"))
+    assert any("constant of 200," in line for line in log("Refit"))

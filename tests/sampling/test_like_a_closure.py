@@ -86,6 +86,12 @@ def test_coupled_draws_are_uniform():
     assert (torch.stack(means) - 0.5).abs().max() < 0.05
 
 
+def test_a_loss_that_depends_on_the_batchs_length_has_a_closures_value():
+    w, x = variables(0), torch.rand(9000, dtype=F64)
+    loss = SampleMean(lambda x: (w - x).square() / len(x), x)
+    assert SubspaceBFGS([w]).minimize(loss).loss == pytest.approx(x.var(correction=0) / 9000)
+
+
 def test_dropout_is_no_coupling():
     fit = Linear()
     noisy = SampleMean(lambda x, y: fit.losses(nn.functional.dropout(x, 0.1), y), (fit.x, fit.y))

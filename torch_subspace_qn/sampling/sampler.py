@@ -1,4 +1,4 @@
-"""Draws one term's samples, and evaluates them."""
+"""Draws one term's samples, and cuts them into chunks."""
 
 import math
 import warnings
@@ -11,18 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compat.graph import leaves_below
-from ..compat.internals import write_count
 from ..problem.draws import forked_generators, new_seed
-from ..ranks.vote import PeerFailed
-from .batches import Batch, joined, tensors_in
-from .coupling import is_coupled
+from .batches import joined
+from .evaluator import FEW, Evaluator, TrialFailed
 from .gradients import Accumulator
 from .mean import Term
 from .preference import MOST_COORDINATES, prefer
-from .returned import broadcast_error, checked_losses, checked_residuals, square_parts
-from .sample import Reading, Sample
-from .sources import Rows, open_source
+from .sample import Sample
+from .sources import Rows
 from .user import UserCode
 
 # A sample of more than one in so many rows is not worth its copies and checks, so all are taken.
@@ -30,15 +26,9 @@ SMALL_PART = 8
 # A CPU is fastest while a layer's outputs stay in cache. Only a cheap model can afford a sample of
 # many such chunks, and there the cost per call matters more.
 _CACHED_CHUNK, _MANY_CHUNKS = 2560, 16
-# A trial batch has so many samples: enough to make lazy parameters, or to show a coupling.
-_FEW = 64
 
 
-class _Raised(Exception):
-    """The user's function has failed on a trial batch, on some rank."""
-
-
-class Sampler:
+class Sampler(Evaluator):
     """Draws this rank's share of one term's samples. Sizes count those of all ranks.
 
     Data that is larger than a chunk is cut, and any data is sampled, only once a trial has shown
@@ -46,9 +36,8 @@ class Sampler:
     """
 
     def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
-        self.term, self.name, self._dtype = term, name, dtype
-        self._user, self._ranks = user, (ranks := user.ranks)
-        self._source = source = open_source(term.source, ranks.device)
+        super().__init__(term, name, user, dtype)
+        ranks, source = user.ranks, self._source
         own = [source.length or 0, *source.limits]
         rows = ranks.gather_rows(torch.tensor(own, device=ranks.device))
         lengths, chunks, batches, limits, numbers = zip(*rows, strict=True)
@@ -56,13 +45,6 @@ class Sampler:
         self.finite, self._longest, self._chunk = all(lengths), int(max(lengths)), int(min(chunks))
         self.most = int(sum(lengths) if self.finite else min(limits) * ranks.size)
         """The largest size, which of finite data is all."""
-        self.accumulator, self._has_shapes = Accumulator(user.parameters), False
-        self._reading = Reading(ranks.device, source.may_draw_when_read, self._trained_places())
-        self._warn_of_constants()
-        self.factor = 1.0
-        """What `balance` has multiplied the term's weight by."""
-        self.calls = self.points = 0
-        """The work so far, in forward passes and in the samples that they have had."""
         # The ranks' means are averaged, so one with more of the data must count for more.
         self._share = own[0] * ranks.size / self.most if self.finite else 1.0
 
@@ -80,32 +62,13 @@ class Sampler:
             and self._trained_places() == self._reading.trained
         )
 
-    def _trained_places(self) -> frozenset[int]:
-        """Return which tensors of finite data are themselves parameters."""
-        if not self.finite or self._source.may_draw_when_read:
-            return frozenset()
-        ours = set(map(id, self._user.parameters))
-        return frozenset(i for i, t in enumerate(self._source.origins()) if id(t) in ours)
-
-    def _warn_of_constants(self) -> None:
-        ours = set(map(id, self._user.parameters))
-        others = (t for i, t in enumerate(self._source.origins()) if i not in self._reading.trained)
-        if any(id(leaf) in ours for tensor in others for leaf in leaves_below(tensor)):
-            warnings.warn(
-                f"The source of {self.name} is computed from parameters, but samples count as "
-                "constants, so those will not be trained through it. Compute it inside the loss, "
-                "from row numbers or from noise, or detach it.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-
     @cached_property
     def is_coupled(self) -> bool:
         """Whether a sample's loss depends on its batch. The first use measures it, on all ranks."""
         fits = self.finite and self._longest <= self._one_batch
         try:
             coupled = self._user.run(self._measure_coupling)
-        except _Raised:  # it may need all the rows, or else the run will meet the same error
+        except TrialFailed:  # it may need all the rows, or else the run will meet the same error
             return fits
         except self._user.failures:
             return False
@@ -122,13 +85,6 @@ class Sampler:
             )
         return coupled
 
-    def _measure_coupling(self) -> bool:
-        def losses_of(rows: Rows) -> Tensor:
-            return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_trial=True))
-
-        with forked_generators(self._ranks.device):
-            return is_coupled(losses_of, self._trial_rows(_FEW), self._user)
-
     @property
     def _must_be_whole(self) -> bool:
         """Whether no sample can stand for this term's data."""
@@ -141,14 +97,6 @@ class Sampler:
         """Whether a few samples at a time give the residuals that they have among all."""
         return not (self._reading.trained or self.is_coupled)
 
-    @property
-    def weight(self) -> float:
-        return self.term.weight * self.factor
-
-    def count(self, points: int, passes: int = 1) -> None:
-        """Add the work of so many forward passes."""
-        self.calls, self.points = self.calls + passes, self.points + passes * points
-
     def allowed(self, size: int) -> int:
         """Return the size that a sample gets in place of this one."""
         is_large = size * (SMALL_PART if self.finite else 1) > self.most
@@ -160,7 +108,7 @@ class Sampler:
     def few(self) -> Sample:
         """Return one chunk, for a first look at the function. Small data is whole."""
         is_small = self.finite and self._longest <= self._chunk
-        rows = self._trial_rows(self._longest if is_small else _FEW)
+        rows = self._trial_rows(self._longest if is_small else FEW)
         fetch = partial(self._source.batch, rows)
         return Sample([fetch], [self._even_weights(len(rows[0]))], self._reading)
 
@@ -208,70 +156,6 @@ class Sampler:
             )
             for taken, weights in choices
         ]
-
-    def losses(self, batch: Batch, weights: Tensor) -> Tensor:
-        """Return a loss for each sample."""
-        return self._losses(self._evaluate(batch, len(weights)))
-
-    def _losses(self, parts: list[Tensor]) -> Tensor:
-        parts = [part.square() for part in parts] if self.term.squared else parts
-        first, *others = (part.flatten(1).mean(1) if part.ndim > 1 else part for part in parts)
-        return sum(others, first)
-
-    def residuals(self, batch: Batch, weights: Tensor) -> Tensor:
-        """Return a row for each sample, whose squares add up to its loss."""
-        parts = [part.reshape(len(weights), -1) for part in self._evaluate(batch, len(weights))]
-        parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
-        return torch.cat(parts, 1) if parts[1:] else parts[0]
-
-    def _evaluate(self, batch: Batch, count: int, is_trial: bool = False) -> list[Tensor]:
-        """Call the user's function, and check what it has done."""
-        tensors = tensors_in(batch)
-        writes = list(map(write_count, tensors))
-        returned = (
-            self._try(batch) if is_trial else self._user.in_step(partial(self.term.losses, *batch))
-        )
-        self.count(count)
-        if writes != list(map(write_count, tensors)):
-            raise ValueError(
-                f"{self.name} has edited its batch in place, which changes the samples, and maybe "
-                "the data itself. Work on a copy."
-            )
-        check = checked_residuals if self.term.squared else checked_losses
-        parts = check(returned, count, self.name)
-        if not self._has_shapes:
-            self._refuse_broadcast(parts, count)
-            self._has_shapes = True
-        return [part.to(self._dtype) for part in parts]
-
-    def _try(self, batch: Batch) -> Any:
-        """Call the user's function on a batch that it need not be able to take."""
-        try:
-            return self._user.in_step(partial(self.term.losses, *batch), (Exception,))
-        except Exception as error:
-            if self._ranks.anyone(isinstance(error, self._user.recover_from)):
-                raise PeerFailed from error
-            raise _Raised from error
-
-    def _refuse_broadcast(self, parts: list[Tensor], count: int) -> None:
-        """An axis may be as long as the batch by chance, so a batch of another size decides."""
-        suspects = square_parts(parts, count) if count > 1 else set()
-        if not self._ranks.anyone(bool(suspects)):
-            return
-        rows = self._trial_rows(3 if count > 3 else count - 1 or 1)
-        try:
-            suspects &= square_parts(self._try(self._batch(rows)), len(rows[0]))
-        except (_Raised, PeerFailed):
-            return
-        if self._ranks.anyone(bool(suspects)):
-            raise broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
-
-    def _trial_rows(self, count: int) -> Rows:
-        return self._source.take_as_given(min(count, self._source.length or count, self._chunk))
-
-    def _batch(self, rows: Rows) -> Batch:
-        sample = Sample([partial(self._source.batch, rows)], [rows[0]], self._reading)
-        return next(sample.chunks())[0]
 
     def _own_count(self, size: int) -> int:
         return math.ceil(size / self._ranks.size)

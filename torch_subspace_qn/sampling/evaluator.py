@@ -1,0 +1,147 @@
+"""Calls one term's function on batches, checks what it returns, and tries it out."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compat.graph import leaves_below
+from ..compat.internals import write_count
+from ..problem.draws import forked_generators
+from ..ranks.vote import PeerFailed
+from .batches import Batch, tensors_in
+from .coupling import is_coupled
+from .gradients import Accumulator
+from .mean import Term
+from .returned import broadcast_error, checked_losses, checked_residuals, square_parts
+from .sample import Reading, Sample
+from .sources import Rows, open_source
+from .user import UserCode
+
+# A trial batch has so many samples: enough to make lazy parameters, or to show a coupling.
+FEW = 64
+
+
+class TrialFailed(Exception):
+    """The user's function has raised on a trial batch, on some rank."""
+
+
+class Evaluator:
+    """One term on this rank, with its source. `Sampler` adds the choice of samples."""
+
+    def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
+        self.term, self.name, self._dtype = term, name, dtype
+        self._user, self._ranks = user, user.ranks
+        self._source = source = open_source(term.source, user.ranks.device)
+        self._reading = Reading(
+            user.ranks.device, source.may_draw_when_read, self._trained_places()
+        )
+        self._warn_of_constants()
+        self.accumulator, self._has_shapes = Accumulator(user.parameters), False
+        self.factor = 1.0
+        """What `balance` has multiplied the term's weight by."""
+        self.calls = self.points = 0
+        """The work so far, in forward passes and in the samples that they have had."""
+
+    @property
+    def weight(self) -> float:
+        return self.term.weight * self.factor
+
+    def count(self, points: int, passes: int = 1) -> None:
+        """Add the work of so many forward passes."""
+        self.calls, self.points = self.calls + passes, self.points + passes * points
+
+    def losses(self, batch: Batch, weights: Tensor) -> Tensor:
+        """Return a loss for each sample."""
+        return self._losses(self._evaluate(batch, len(weights)))
+
+    def _losses(self, parts: list[Tensor]) -> Tensor:
+        parts = [part.square() for part in parts] if self.term.squared else parts
+        first, *others = (part.flatten(1).mean(1) if part.ndim > 1 else part for part in parts)
+        return sum(others, first)
+
+    def residuals(self, batch: Batch, weights: Tensor) -> Tensor:
+        """Return a row for each sample, whose squares add up to its loss."""
+        parts = [part.reshape(len(weights), -1) for part in self._evaluate(batch, len(weights))]
+        parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
+        return torch.cat(parts, 1) if parts[1:] else parts[0]
+
+    def _evaluate(self, batch: Batch, count: int, is_trial: bool = False) -> list[Tensor]:
+        """Call the user's function, and check what it has done."""
+        tensors = tensors_in(batch)
+        writes = list(map(write_count, tensors))
+        returned = (
+            self._try(batch) if is_trial else self._user.in_step(partial(self.term.losses, *batch))
+        )
+        self.count(count)
+        if writes != list(map(write_count, tensors)):
+            raise ValueError(
+                f"{self.name} has edited its batch in place, which changes the samples, and maybe "
+                "the data itself. Work on a copy."
+            )
+        check = checked_residuals if self.term.squared else checked_losses
+        parts = check(returned, count, self.name)
+        if not self._has_shapes:
+            self._refuse_broadcast(parts, count)
+            self._has_shapes = True
+        return [part.to(self._dtype) for part in parts]
+
+    def _try(self, batch: Batch) -> Any:
+        """Call the user's function on a batch that it need not be able to take."""
+        try:
+            return self._user.in_step(partial(self.term.losses, *batch), (Exception,))
+        except Exception as error:
+            if self._ranks.anyone(isinstance(error, self._user.recover_from)):
+                raise PeerFailed from error
+            raise TrialFailed from error
+
+    def _refuse_broadcast(self, parts: list[Tensor], count: int) -> None:
+        """An axis may be as long as the batch by chance, so a batch of another size decides."""
+        suspects = square_parts(parts, count) if count > 1 else set()
+        if not self._ranks.anyone(bool(suspects)):
+            return
+        rows = self._trial_rows(3 if count > 3 else count - 1 or 1)
+        try:
+            suspects &= square_parts(self._try(self._batch(rows)), len(rows[0]))
+        except (TrialFailed, PeerFailed):
+            return
+        if self._ranks.anyone(bool(suspects)):
+            raise broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
+
+    def _measure_coupling(self) -> bool:
+        def losses_of(rows: Rows) -> Tensor:
+            return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_trial=True))
+
+        with forked_generators(self._ranks.device):
+            return is_coupled(losses_of, self._trial_rows(FEW), self._user)
+
+    def _trial_rows(self, count: int) -> Rows:
+        return self._source.take_as_given(
+            min(count, self._source.length or count, self._source.limits.chunk)
+        )
+
+    def _batch(self, rows: Rows) -> Batch:
+        sample = Sample([partial(self._source.batch, rows)], [rows[0]], self._reading)
+        return next(sample.chunks())[0]
+
+    def _trained_places(self) -> frozenset[int]:
+        """Return which tensors of finite data are themselves parameters."""
+        if not self._source.length or self._source.may_draw_when_read:
+            return frozenset()
+        ours = set(map(id, self._user.parameters))
+        return frozenset(i for i, t in enumerate(self._source.origins()) if id(t) in ours)
+
+    def _warn_of_constants(self) -> None:
+        ours = set(map(id, self._user.parameters))
+        others = (t for i, t in enumerate(self._source.origins()) if i not in self._reading.trained)
+        if any(id(leaf) in ours for tensor in others for leaf in leaves_below(tensor)):
+            warnings.warn(
+                f"The source of {self.name} is computed from parameters, but samples count as "
+                "constants, so those will not be trained through it. Compute it inside the loss, "
+                "from row numbers or from noise, or detach it.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
