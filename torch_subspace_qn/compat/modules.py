@@ -10,8 +10,12 @@ import torch
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from .internals import lookup
+
 # A compiled module warns that such a hook sees it twice, which does no harm here.
 _HARMLESS = r"Using `torch.compile\(module\)` when there are global hooks"
+# While torch 2.4 compiles, it also runs copies of the modules on tensors that have no values.
+_fake_mode = lookup("torch._guards", "detect_fake_mode") or (lambda: None)
 
 
 @contextmanager
@@ -19,7 +23,7 @@ def watching_modules(note: Callable[[nn.Module], object]) -> Iterator[None]:
     """Hand each module to `note` before its forward pass, except within compiled code."""
 
     def hook(module: nn.Module, _: Any) -> None:
-        if not torch.compiler.is_compiling():
+        if not (torch.compiler.is_compiling() or _fake_mode()):
             note(module)
 
     # Adding a filter makes other warnings repeat, so it is done once.
