@@ -124,7 +124,6 @@ class Session:
                     self._surveyed = candidates(tensors)
                     if sampled:
                         calls.discard_ahead()
-                        draws.renew()
                 state, objective = self._make_objective(groups, options, calls, bool(sampled))
                 request = request.agreed(state.ranks)
                 options, calls.max_eval = request.options, request.options.max_eval

@@ -20,14 +20,14 @@ _FEWEST = 4
 def read_data(value: Any, path: str, x0: Tensor) -> Any:
     """Return the same nest of containers, with tensors on x0's device for tensors and arrays."""
     if items := items_of(value):
-        if isinstance(value, Sequence) and len(value) == len(x0) and not _holds_arrays(value):
+        if _holds_arrays(value):
+            return with_items(value, [(k, read_data(v, f"{path}[{k!r}]", x0)) for k, v in items])
+        if isinstance(value, Sequence) and len(value) == len(x0):
             raise TypeError(
                 f"{path} is a {type(value).__name__} of {len(x0)} Python objects, which would not "
                 f"be cut down with x. Make it a tensor. {_ADVICE}"
             )
-        if not _holds_arrays(value):
-            return value
-        return with_items(value, [(k, read_data(v, f"{path}[{k!r}]", x0)) for k, v in items])
+        return value
     # Another library's table, such as pandas's, is shared unless it has a row for each problem.
     if isinstance(value, np.ndarray) or (_is_array(value) and np.shape(value)[:1] == x0.shape[:1]):
         value = value if isinstance(value, Tensor) else _from_array(value, path, x0)

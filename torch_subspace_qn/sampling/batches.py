@@ -36,8 +36,10 @@ def map_batch(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
     """Apply a function to each tensor, in new containers of the same types."""
     if isinstance(batch, Tensor):
         return function(batch)
-    items = items_of(batch) if tensors_in(batch) else []
-    return with_items(batch, [(k, map_batch(function, v)) for k, v in items]) if items else batch
+    given = items_of(batch)
+    mapped = [(key, map_batch(function, item)) for key, item in given]
+    is_same = all(old is new for (_, old), (_, new) in zip(given, mapped, strict=True))
+    return batch if is_same else with_items(batch, mapped)
 
 
 def with_items(batch: Any, items: list[tuple[Any, Any]]) -> Any:

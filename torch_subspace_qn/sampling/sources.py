@@ -21,7 +21,7 @@ _MOST_DRAWN, _MOST_DRAWN_BYTES = 1 << 20, 1 << 30
 # Samples that depend on each other stay in one batch up to this many, within a chunk's bytes.
 _LONGEST_BATCH = 1 << 17
 # Two draws of so many samples show whether a function repeats itself. If it does, samples are
-# picked at random from one draw of the second number, or of as many as fill a chunk's bytes.
+# picked at random from one draw of the second number, or of fewer if they are large.
 _COMPARED, _TABLE = 16, 1 << 17
 
 
@@ -104,9 +104,9 @@ class Source(ABC):
     def all_rows(self, start: int, stop: int) -> Batch:
         return self.batch((torch.arange(start, stop, device="cpu"),))
 
+    @abstractmethod
     def take_as_given(self, count: int) -> Rows:
         """Samples in the source's own order, for a loss that may depend on it."""
-        return self.take(count)
 
     @abstractmethod
     def origins(self) -> list[Tensor]:

@@ -95,7 +95,7 @@ def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple
 
 def _pinned(base: BasePoint) -> Tensor:
     lower, upper = base.box or (None, None)
-    return ~base.movable if lower is None or upper is None else lower == upper
+    return torch.zeros_like(base.movable) if lower is None or upper is None else lower == upper
 
 
 def _require_freedom(residuals: Tensor, rank: Tensor) -> None:

@@ -67,8 +67,8 @@ def is_unconfirmed(by_size: Any, by_rounding: Any, loss: Any, start_loss: Any, e
 
     One that `has_vanished` is left out, since a cross-entropy on separable data ends so.
     """
-    has_digits = (SIGNIFICANT * by_rounding < abs(loss)) & (abs(loss) > 4 * eps * start_loss)
-    return has_digits & (abs(loss) < 10 * by_size)
+    promising = (SIGNIFICANT * by_rounding < abs(loss)) & (abs(loss) < 10 * by_size)
+    return promising & (has_vanished(loss, start_loss, eps) ^ True)  # `not`, for tensors too
 
 
 def is_bracket_below_noise(origin: Any, low: Any, high: Any, c2: float, loss_error: Any) -> Any:
