@@ -8,7 +8,7 @@ DEVICE ?= cuda
 
 # Other kernels round differently, as another processor does.
 OTHER_KERNELS = ATEN_CPU_CAPABILITY=avx2 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem
-NUMERICAL = tests/subspace tests/preconditioner tests/steppers tests/run tests/batch/test_solutions.py \
+NUMERICAL = tests/subspace tests/preconditioner tests/numerics tests/methods tests/run tests/batch/test_solutions.py \
 	tests/checkpoints/test_formats.py tests/test_scipy.py \
 	-k "not ($(SLOW))"
 SLOW = scipys_own or process_pool or any_damage or cures_overfitting or adaptive_solver \
@@ -37,7 +37,7 @@ test-other-kernels: $(VENV)/installed-test
 	$(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
 
 test-device: $(VENV)/installed-test
-	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/preconditioner tests/steppers/test_stopping.py
+	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/preconditioner tests/methods/test_stopping.py
 	$(BIN)/pytest -q tests/adapter/test_devices.py -k cuda
 	$(BIN)/python -m benchmarks.device $(DEVICE)
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from benchmarks import rough_starts
 from torch_subspace_qn import Status, minimize_batch, uncertainty_batch
-from torch_subspace_qn.steppers.quasi_newton import scales
+from torch_subspace_qn.numerics import scales
 
 from .problems import F32, F64, Run, both_dtypes, random_vector
 

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from .adapter.array_function import ArrayFunction
 from .adapter.request import Request
+from .numerics.criteria import MAX_TRIALS
 from .optimizer import SubspaceBFGS
 from .problem.inference import outside_inference_mode
 from .result import Progress, Result, Status
-from .steppers.quasi_newton.criteria import MAX_TRIALS
 
 try:
     from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning

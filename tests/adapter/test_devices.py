@@ -16,9 +16,9 @@ from torch_subspace_qn import MeanSquare, SubspaceBFGS
 from torch_subspace_qn.preconditioner import moments
 from torch_subspace_qn.subspace import default, guarded_basis, space
 
+from ..methods.squares import Decay, Oscillator
 from ..problems import F32, Run, closure_for, every_algorithm, rosenbrock, rosenbrock_start
 from ..releases import since
-from ..steppers.squares import Decay, Oscillator
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 VARIANTS = [{"algorithm": a} for a in ("auto", 2, "3hh", 4, 8, 9)] + [

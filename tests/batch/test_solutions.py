@@ -15,8 +15,8 @@ from torch_subspace_qn import Status, minimize_batch
 from torch_subspace_qn.batch import line_search
 from torch_subspace_qn.batch.curvature import Dense, Limited, Pair
 
+from ..methods.test_line_search import CURVES, search
 from ..problems import F32, F64, Run, both_dtypes, convex, gradient_of, rosenbrock
-from ..steppers.test_line_search import CURVES, search
 
 rosenbrocks = torch.vmap(rosenbrock)
 every_curvature = pytest.mark.parametrize("history_size", [None, 4], ids=["dense", "limited"])

@@ -12,9 +12,9 @@ from torch_subspace_qn.jacobian.differentiator import Differentiator, Method, No
 from torch_subspace_qn.jacobian.matrix import Jacobian, Outer, Strip
 from torch_subspace_qn.jacobian.scaling import Scaling
 from torch_subspace_qn.jacobian.sketch import Sketch
+from torch_subspace_qn.methods.gauss_newton.model import LinearModel
 from torch_subspace_qn.ranks.interface import Ranks
 from torch_subspace_qn.ranks.partition import Partition
-from torch_subspace_qn.steppers.gauss_newton.model import LinearModel
 
 from ..problems import F64
 

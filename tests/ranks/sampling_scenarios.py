@@ -12,9 +12,9 @@ from torch.testing import assert_close
 from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS, chunked_closure
 
 from .. import modules
+from ..methods.squares import Oscillator
 from ..problems import F64, closure_for, flat
 from ..sampling.fits import Linear, Network
-from ..steppers.squares import Oscillator
 from .jobs import Job, scenario
 
 

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..methods.quasi_newton.rescaling import base_point, respond
+from ..numerics.scales import Probe, Response
 from ..problem.clamping import Clamping
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -21,8 +23,6 @@ from ..problem.points import Points
 from ..ranks.discovery import find_ranks
 from ..sampling.closure import Memory, SampledClosure
 from ..sampling.mean import SampleMean
-from ..steppers.quasi_newton.rescaling import base_point, respond
-from ..steppers.quasi_newton.scales import Probe, Response
 from ..uncertainty.estimate import check_size, estimate, read_residuals
 from ..uncertainty.report import Uncertainty, reported
 from .arithmetic import OwnArithmetic

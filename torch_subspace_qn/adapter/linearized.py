@@ -9,13 +9,13 @@ from ..jacobian.differentiator import NoJacobian
 from ..jacobian.gram import normal_matrix
 from ..jacobian.matrix import Jacobian
 from ..jacobian.sketch import Sketch
+from ..methods.gauss_newton.setup import obstacle_in
+from ..methods.gauss_newton.terms import SquaredTerm
 from ..problem.objective import Objective
 from ..run.log import logger
 from ..sampling.closure import SampledClosure
 from ..sampling.estimator import Estimator
 from ..sampling.gradients import Accumulator
-from ..steppers.gauss_newton.setup import obstacle_in
-from ..steppers.gauss_newton.terms import SquaredTerm
 from ..subspace.space import decompose, widest_dtype
 
 # The rows of the Jacobian that are held at once have at most so many entries.

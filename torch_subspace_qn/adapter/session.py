@@ -15,6 +15,12 @@ from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
 from ..compat.trainers import given_closure, wrapped_alike
+from ..methods.gauss_newton.state import SquaresRun, SquaresState
+from ..methods.hybrid import Hybrid
+from ..methods.quasi_newton.method import QuasiNewton
+from ..methods.quasi_newton.state import IterationState
+from ..methods.retreat import Retreating
+from ..methods.sampled import Sampled
 from ..problem.box import Box
 from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
@@ -28,12 +34,6 @@ from ..run.options import Options
 from ..run.stepper import Stepper
 from ..sampling.closure import LEAST_HISTORY, Memory, SampledClosure
 from ..sampling.mean import SampleMean, has_squares
-from ..steppers.gauss_newton.state import SquaresRun, SquaresState
-from ..steppers.hybrid import Hybrid
-from ..steppers.quasi_newton.state import IterationState
-from ..steppers.quasi_newton.stepper import QuasiNewton
-from ..steppers.retreat import Retreating
-from ..steppers.sampled import Sampled
 from ..subspace.algorithms import Algorithm, make_model
 from ..subspace.model import Settings, SubspaceModel
 from ..subspace.space import Space

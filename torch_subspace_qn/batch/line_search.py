@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..steppers.quasi_newton import criteria
-from ..steppers.quasi_newton.criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
+from ..numerics import criteria
+from ..numerics.criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
 
 _C1, _C2 = 1e-4, 0.9
 # A search on a smooth loss is over by now. At a kink, the weak Wolfe conditions must do.

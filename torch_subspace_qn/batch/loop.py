@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics import criteria
 from ..problem.box import MOST_APPROACHING
-from ..steppers.quasi_newton import criteria
 from . import line_search, stopping
 from .curvature import Curvature, Pair
 from .line_search import Search

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..steppers.quasi_newton import scales
-from ..steppers.quasi_newton.scales import BasePoint, Probe, Response
+from ..numerics import scales
+from ..numerics.scales import BasePoint, Probe, Response
 from .problems import Function, Points, Problems
 from .rows import where_true
 from .stopping import Record

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics import criteria, scales
 from ..run.termination import Cause
-from ..steppers.quasi_newton import criteria, scales
 from . import loop, stopping
 from .curvature import Curvature, Dense, curvature_kind
 from .ledger import Excerpt, Ledger

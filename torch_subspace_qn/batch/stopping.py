@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics import criteria
 from ..problem.objective import rounding_share
-from ..run.termination import Cause
-from ..steppers.quasi_newton import criteria
+from ..run.termination import Cause, stall_causes
 from .problems import Limits, Points, Problems
 from .rows import max_norm
 
@@ -143,7 +143,7 @@ def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) ->
     start_size, stuck = record.divergence_bound / criteria.DIVERGENCE_FACTOR, seen.stuck
     _, by_rounding = criteria.sensitivities(now.projected, now.magnitudes, 0, finfo.eps)
     at_edge = record.failure.isnan()
-    stalls = criteria.stall_causes(record, now, start_size, mean_slope, by_rounding, at_edge, finfo)
+    stalls = stall_causes(record, now, start_size, mean_slope, by_rounding, at_edge, finfo)
     codes = torch.full_like(stuck, Cause.INTERRUPTED.code, dtype=torch.long)
     for end, holds in (  # the later overrule the earlier
         (Cause.MAX_EVAL, seen.out_of_evaluations),

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..methods.quasi_newton.inverse_hessian import Phase
+from ..methods.quasi_newton.recovery import Stage
 from ..preconditioner.layout import dealt_stacks, own_stacks
 from ..preconditioner.plan import Block, Plan
 from ..problem.clamping import EditTime
 from ..ranks.partition import Partition
 from ..run.termination import Cause, Stop
-from ..steppers.quasi_newton.inverse_hessian import Phase
-from ..steppers.quasi_newton.recovery import Stage
 from ..subspace.algorithms import ALGORITHMS, Algorithm
 from ..subspace.stateful import Snapshot
 from .schema import (

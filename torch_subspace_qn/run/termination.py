@@ -1,9 +1,15 @@
 """Why a run ended. `SubspaceBFGS` and `minimize_batch` share these causes."""
 
+import math
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import torch
 
 from ..result import Status
+
+# A gradient above this share of the first is not small by any standard.
+_LARGE_GRADIENT = 0.05
 
 
 class Cause(Enum):
@@ -109,3 +115,30 @@ class Stop(NamedTuple):
 
 
 _FINAL = (Status.CONVERGED, Status.PRECISION, Status.SEARCH_FAILED, Status.UNBOUNDED)
+
+
+def stall_causes(
+    history: Any,
+    point: Any,
+    start_size: Any,
+    mean_slope: Any,
+    by_rounding: Any,
+    at_edge: Any,
+    limits: torch.finfo,
+) -> list[tuple[Cause, Any]]:
+    """Return the causes of a stall, each with whether it holds. The first that does is the one.
+
+    If none does, rounding is the cause. `by_rounding` is the second of `criteria.sensitivities`.
+    """
+    # The first gradient may have been at a saddle, so the descent is a second measure.
+    flat = (1e-5 if limits.bits == 64 else 1e-3) * mean_slope
+    steep = (point.grad_norm > _LARGE_GRADIENT * history.start_gradient) & (point.grad_norm > flat)
+    fall = (history.start_loss - point.loss) / 1e4
+    free_fall = (fall > abs(history.start_loss)) & (fall > history.start_gradient * start_size)
+    # A run that has hardly moved began at the minimum, with a gradient that is all rounding.
+    far = history.travelled > 10 * math.sqrt(limits.eps) * point.size
+    return [
+        (Cause.UNBOUNDED, steep & free_fall),
+        (Cause.DOMAIN_EDGE, at_edge),
+        (Cause.KINK, steep & far & (abs(point.loss) > by_rounding)),
+    ]

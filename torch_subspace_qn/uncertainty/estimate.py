@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..steppers.quasi_newton import scales
-from ..steppers.quasi_newton.criteria import SIGNIFICANT
-from ..steppers.quasi_newton.scales import BasePoint, Probe, Response
+from ..numerics import scales
+from ..numerics.criteria import SIGNIFICANT
+from ..numerics.scales import BasePoint, Probe, Response
 from .hessian import Answer
 from .nearby import measure_nearby
 from .report import Flag

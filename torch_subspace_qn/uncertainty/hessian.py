@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..steppers.quasi_newton.scales import BasePoint, Diagonal, Probe, Response
+from ..numerics.scales import BasePoint, Diagonal, Probe, Response
 from ..subspace.space import decompose
 
 Answer = Callable[[Probe], Response]

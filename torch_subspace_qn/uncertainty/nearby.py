@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.scales import BasePoint, Diagonal, Probe, Response
 from ..problem.box import Box
-from ..steppers.quasi_newton.scales import BasePoint, Diagonal, Probe, Response
 from .hessian import Answer, Spectrum, first_steps, measure_spectrum
 
 # The shift off a kink is so many of the first probes long.

@@ -9,14 +9,14 @@ import math
 import torch
 from torch import Tensor
 
+from ...numerics import scales
+from ...numerics.criteria import MIN_GAIN_OVER_NOISE, has_vanished
 from ...preconditioner.learner import Regime, tuning_for
 from ...problem.objective import Objective
 from ...run.log import logger
 from ...run.options import Options
 from ...run.stepper import Context, Outcome, Summary
 from ...run.termination import Cause, Stop
-from . import scales
-from .criteria import MIN_GAIN_OVER_NOISE, has_vanished
 from .diagnosis import find_fault, is_at_edge
 from .inverse_hessian import Phase, Start
 from .line import Line, Move
@@ -214,7 +214,7 @@ class QuasiNewton:
             and scales.should_reprobe(recovery.probed_loss, current.loss)
             and not self._stopping.is_stationary(current)
         )
-        if doubtful and options.policy.measures_scales:  # tests/steppers/test_units.py
+        if doubtful and options.policy.measures_scales:  # tests/numerics/test_units.py
             logger.info("Fallback: the gradient is not small, so probes measure the Hessian.")
             recovery.enter(Stage.PROBING)
             return None

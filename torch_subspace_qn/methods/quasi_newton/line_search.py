@@ -14,8 +14,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import criteria
-from .criteria import EDGE_REACHED, LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH, TO_EDGE
+from ...numerics import criteria
+from ...numerics.criteria import (
+    EDGE_REACHED,
+    LEAST_GROWTH,
+    MARGIN,
+    MAX_TRIALS,
+    MOST_GROWTH,
+    TO_EDGE,
+)
 
 # A smooth slope varies in proportion to the bracket's width, so it cannot last through this zoom.
 _KINK_ZOOM = 100.0

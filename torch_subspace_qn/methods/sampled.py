@@ -14,8 +14,8 @@ from ..sampling.closure import SampledClosure
 from ..sampling.sampler import SMALL_PART, Sampler
 from ..sampling.segments import Segment
 from .minibatch import Minibatch
+from .quasi_newton.method import QuasiNewton
 from .quasi_newton.state import Change, IterationState
-from .quasi_newton.stepper import QuasiNewton
 
 # With more samples than this per variable, their minimum is near the true one, and soon found.
 _AMPLE = 4

@@ -10,9 +10,9 @@ from torch import nn
 from torch.nn.utils import prune
 
 from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS
-from torch_subspace_qn.steppers import hybrid
-from torch_subspace_qn.steppers.gauss_newton import costs, model
-from torch_subspace_qn.steppers.gauss_newton.switching import Switching, Verdict
+from torch_subspace_qn.methods import hybrid
+from torch_subspace_qn.methods.gauss_newton import costs, model
+from torch_subspace_qn.methods.gauss_newton.switching import Switching, Verdict
 
 from ..problems import F32, F64
 from .squares import Decay, Oscillator

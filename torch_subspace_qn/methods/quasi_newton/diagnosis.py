@@ -3,11 +3,11 @@
 import warnings
 from itertools import pairwise
 
+from ...numerics.criteria import SIGNIFICANT
 from ...problem.objective import Objective
 from ...problem.points import Point
 from ...run.termination import Cause, Stop
 from ...subspace.stateful import Stateful
-from .criteria import SIGNIFICANT
 from .line import Move
 from .line_search import FixedStep, Trial, WolfeSearch
 from .noise import changed_evaluation

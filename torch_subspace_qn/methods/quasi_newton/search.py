@@ -5,11 +5,11 @@ from enum import Enum, auto
 
 import torch
 
+from ...numerics.criteria import MAX_TRIALS
 from ...problem.objective import Objective
 from ...problem.points import Point, max_norm
 from ...run.options import Options
 from ...subspace.stateful import Stateful
-from .criteria import MAX_TRIALS
 from .line import Line, Move
 from .line_search import FixedStep, GuardedStep, Trial, WolfeSearch, end_curvature
 from .radius import Reach, TrustRadius

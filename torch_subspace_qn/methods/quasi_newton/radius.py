@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...numerics import criteria
 from ...problem.objective import Objective
 from ...problem.points import max_norm
 from ...ranks.interface import Ranks
 from ...run.options import Options
 from ...subspace.stateful import Stateful
-from . import criteria
 from .line import Line, Move
 from .variables import Variables
 

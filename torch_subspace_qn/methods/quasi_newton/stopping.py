@@ -7,12 +7,12 @@ import math
 
 import torch
 
+from ...numerics import criteria
 from ...problem.points import Point
 from ...ranks.interface import Ranks
 from ...run.options import Options
-from ...run.termination import Cause, Stop
+from ...run.termination import Cause, Stop, stall_causes
 from ...subspace.stateful import Stateful
-from . import criteria
 from .noise import NoiseModel
 from .rescaling import has_mixed_scales, sensitivities, smallest_scale
 
@@ -169,7 +169,7 @@ class StoppingTest(Stateful):
         descent = self.start_loss - point.loss
         mean_slope = descent / self.travelled if self.travelled else 0.0
         start_size = max(1.0, self.start_size)
-        causes = criteria.stall_causes(
+        causes = stall_causes(
             self, point, start_size, mean_slope, by_rounding, at_edge, self.limits
         )
         cause = next((cause for cause, holds in causes if holds), Cause.PRECISION)

@@ -8,11 +8,11 @@ from ..run.log import logger
 from ..run.stepper import Context, Outcome, Summary
 from ..run.termination import Stop
 from .gauss_newton.judge import Judge
+from .gauss_newton.levenberg_marquardt import LevenbergMarquardt
 from .gauss_newton.setup import prepare
 from .gauss_newton.sketched import Sketched
 from .gauss_newton.state import SquaresRun, SquaresState
 from .gauss_newton.switching import Verdict
-from .gauss_newton.whole import LevenbergMarquardt
 from .quasi_newton.state import Change
 from .sampled import Sampled
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...problem.box import Box
-from ...subspace.algorithms import LONGEST_HISTORY
-from ...subspace.space import decompose
+from ..problem.box import Box
+from ..subspace.algorithms import LONGEST_HISTORY
+from ..subspace.space import decompose
 from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 
 # Up to this n, each variable has a probe of its own, so that the whole Hessian can be measured.

@@ -9,8 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...run.termination import Cause
-
 # Enough to grow a step by 1e30 and still zoom in.
 MAX_TRIALS = 40
 LEAST_GROWTH, MOST_GROWTH = 1.1, 10.0
@@ -19,8 +17,6 @@ LEAST_GROWTH, MOST_GROWTH = 1.1, 10.0
 MARGIN = 0.01
 # Parameters that have grown by this factor are on their way to infinity.
 DIVERGENCE_FACTOR = 1e18
-# A gradient above this share of the first is not small by any standard.
-LARGE_GRADIENT = 0.05
 # A fallback must gain this many times the loss's noise to discredit H. Less can be luck.
 MIN_GAIN_OVER_NOISE = 10
 # A change counts as evidence from this many rounding errors on.
@@ -154,30 +150,3 @@ def is_step_negligible(history: Any, size: Any, limits: torch.finfo) -> Any:
     to_and_fro = (history.stall_count > 2) & (history.last_move <= 4 * limits.eps * size)
     shrunk = history.last_move <= limits.eps**2 * history.travelled
     return to_and_fro | shrunk
-
-
-def stall_causes(
-    history: Any,
-    point: Any,
-    start_size: Any,
-    mean_slope: Any,
-    by_rounding: Any,
-    at_edge: Any,
-    limits: torch.finfo,
-) -> list[tuple[Cause, Any]]:
-    """Return the causes of a stall, each with whether it holds. The first that does is the one.
-
-    If none does, rounding is the cause. `by_rounding` is the second of the `sensitivities`.
-    """
-    # The first gradient may have been at a saddle, so the descent is a second measure.
-    flat = (1e-5 if limits.bits == 64 else 1e-3) * mean_slope
-    steep = (point.grad_norm > LARGE_GRADIENT * history.start_gradient) & (point.grad_norm > flat)
-    fall = (history.start_loss - point.loss) / 1e4
-    free_fall = (fall > abs(history.start_loss)) & (fall > history.start_gradient * start_size)
-    # A run that has hardly moved began at the minimum, with a gradient that is all rounding.
-    far = history.travelled > 10 * math.sqrt(limits.eps) * point.size
-    return [
-        (Cause.UNBOUNDED, steep & free_fall),
-        (Cause.DOMAIN_EDGE, at_edge),
-        (Cause.KINK, steep & far & (abs(point.loss) > by_rounding)),
-    ]

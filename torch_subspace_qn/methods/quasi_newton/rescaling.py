@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...numerics import criteria, scales
 from ...problem.box import Box
 from ...problem.objective import Objective
 from ...problem.points import Point, max_norm
 from ...ranks.interface import Ranks
 from ...subspace.algorithms import LONGEST_HISTORY
 from ...subspace.stateful import Stateful
-from . import criteria, scales
 from .zero_gradients import ZeroGradientMask
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_subspace_qn.steppers.quasi_newton.criteria import MAX_TRIALS
-from torch_subspace_qn.steppers.quasi_newton.line_search import Trial, WolfeSearch
+from torch_subspace_qn.methods.quasi_newton.line_search import Trial, WolfeSearch
+from torch_subspace_qn.numerics.criteria import MAX_TRIALS
 
 from ..problems import Run, every_algorithm, gradient_of, rosenbrock, rosenbrock_start
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 
 import torch
 
+from ...numerics.criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 from ...problem.objective import Objective
 from ...problem.points import Point
 from ...subspace.stateful import Stateful
-from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 from .line_search import WolfeSearch, unexplained
 
 

@@ -1,0 +1,1 @@
+"""Tests and measurements that the single solver, the batch and the error bars share."""
