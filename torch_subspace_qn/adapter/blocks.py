@@ -68,7 +68,7 @@ def read_plan(
     groups: list[Group], options: Options, parameters: Parameters, box: Box | None, ranks: Ranks
 ) -> Plan | None:
     """None if there is to be no preconditioner."""
-    unasked = options.preconditioner == "auto" and not options.policy.preconditions_by_default
+    unasked = options.preconditioner == "auto" and not options.is_default_method
     if unasked or options.preconditioner is None:
         return None
     if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:

@@ -93,7 +93,7 @@ def read_options(groups: list[Group]) -> Options:
     for group in groups:
         weight_decay_of(group)
     options = Options(**values)
-    if has_bounds(groups) and not options.policy.takes_bounds:
+    if has_bounds(groups) and not options.is_default_method:
         raise ValueError(f"bounds need algorithm='auto', got algorithm={options.algorithm!r}")
     return options
 

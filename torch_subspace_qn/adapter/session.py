@@ -218,7 +218,7 @@ class Session:
         )
         plan = read_plan(groups, options, parameters, box, ranks)
         settings = options.settings(ranks.partition.n, problem.bounded, plan is not None)
-        if sampled and options.history_size is None and options.policy.takes_minibatches:
+        if sampled and options.history_size is None and options.is_default_method:
             settings = replace(settings, memory=max(settings.memory, LEAST_HISTORY))
         if self.state:
             before, same_problem = self.state.ranks, problem == self._problem

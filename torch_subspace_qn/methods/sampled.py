@@ -211,7 +211,7 @@ class Sampled:
 
     def _suits_minibatches(self, sampler: Sampler, size: int) -> bool:
         small = size * SMALL_PART <= sampler.most and not self._is_ample(size)
-        return small and self._options.policy.takes_minibatches
+        return small and self._options.is_default_method
 
     def _goes_on_with_minibatches(self) -> bool:
         """Let the batch grow if that is due, and say whether it is still small enough."""

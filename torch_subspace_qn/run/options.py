@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..subspace.algorithms import Algorithm, Policy, default_memory, default_threshold, policy_of
+from ..subspace.algorithms import PAPER, Algorithm, default_memory, default_threshold
 from ..subspace.model import Settings
 
 
@@ -38,12 +38,17 @@ class Options:
     def __post_init__(self) -> None:
         if self.c1 is not None and self.c1 >= self.c2:
             raise ValueError(f"c1 must be less than c2, got c1={self.c1} and c2={self.c2}")
-        if self.psi and not self.policy.takes_psi:
+        if self.psi and self.is_default_method:
             raise ValueError("psi needs a numbered algorithm: algorithm='auto' chooses its own")
 
     @property
-    def policy(self) -> Policy:
-        return policy_of(self.algorithm)
+    def is_default_method(self) -> bool:
+        """Whether the run may add to the paper's iteration.
+
+        That means a trust radius, probes of the Hessian, bounds, a preconditioner that was not
+        asked for, mini-batches and Gauss-Newton steps.
+        """
+        return self.algorithm not in PAPER
 
     @property
     def decrease(self) -> float:

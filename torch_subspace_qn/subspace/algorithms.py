@@ -1,6 +1,4 @@
-"""What each value of `algorithm` stands for: its model, its memory and its `Policy`."""
-
-from typing import NamedTuple
+"""What each value of `algorithm` stands for: its model and its memory."""
 
 from .bases import ExplicitBasis, HouseholderBasis, RingBasis, TriangularBasis
 from .bounded import BoundedModel
@@ -25,43 +23,9 @@ PAPER: dict[Algorithm, Parts] = {
 ALGORITHMS = ("auto", *PAPER)
 
 
-class Policy(NamedTuple):
-    """What the iteration does around the model. The defaults are the paper's."""
-
-    measures_scales: bool = False
-    """Probes of the Hessian may rescale the variables, at the start and before the run ends."""
-    keeps_trials_near: bool = False
-    """Each search starts within the trust radius."""
-    guards_fixed_steps: bool = False
-    """A fixed step that blows the loss up is shortened."""
-    preconditions_by_default: bool = False
-    """`preconditioner="auto"` is on wherever it pays."""
-    takes_minibatches: bool = False
-    """A run on samples may give each iteration a batch of its own."""
-    takes_gauss_newton: bool = False
-    """A MeanSquare may get Gauss-Newton steps."""
-    takes_bounds: bool = False
-    takes_psi: bool = True
-
-
-_DEFAULT_POLICY = Policy(
-    measures_scales=True,
-    keeps_trials_near=True,
-    guards_fixed_steps=True,
-    preconditions_by_default=True,
-    takes_minibatches=True,
-    takes_gauss_newton=True,
-    takes_bounds=True,
-    takes_psi=False,
-)
-
 _PAPER_MEMORY = 10
 LONGEST_HISTORY = 288
 """Of the automatic ones. Up to this n, the default method forgets nothing."""
-
-
-def policy_of(algorithm: Algorithm) -> Policy:
-    return Policy() if algorithm in PAPER else _DEFAULT_POLICY
 
 
 def default_threshold(algorithm: Algorithm) -> float:

@@ -16,7 +16,7 @@ def prepare(run: SquaresRun, state: SquaresState) -> tuple[Residuals, Costs]:
     """Bring the state's terms up to date with the loss and the parameters as they are now."""
     objective, estimator = run.objective, run.closure.estimator
     obstacle, bounded = obstacle_in(objective), bounded_parameters(objective)
-    if not run.options.policy.takes_gauss_newton:
+    if not run.options.is_default_method:
         obstacle = "the paper's algorithms take no others"
     samplers = [sampler for sampler in estimator.samplers if sampler.term.squared]
     identity = (

@@ -96,7 +96,7 @@ class QuasiNewton:
         scale = max(stopping.smallest_scale, stopping.travelled)
         reach = self._search.radius.along(line, objective, options, falls_back, scale)
         vanished = has_vanished(current.loss, stopping.start_loss, objective.limits.eps)
-        if vanished and options.policy.measures_scales:
+        if vanished and options.is_default_method:
             reach = reach._replace(has_vanished=True)
         limits = reach, stopping.divergence_bound, self._noise.tolerance(current)
         search = self._search.start(current, line, guess, *limits, options)
@@ -214,7 +214,7 @@ class QuasiNewton:
             and scales.should_reprobe(recovery.probed_loss, current.loss)
             and not self._stopping.is_stationary(current)
         )
-        if doubtful and options.policy.measures_scales:  # tests/numerics/test_units.py
+        if doubtful and options.is_default_method:  # tests/numerics/test_units.py
             logger.info("Fallback: the gradient is not small, so probes measure the Hessian.")
             recovery.enter(Stage.PROBING)
             return None

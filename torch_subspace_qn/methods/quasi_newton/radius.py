@@ -80,7 +80,7 @@ class TrustRadius(Stateful):
         self, line: Line, objective: Objective, options: Options, is_retry: bool, scale: float
     ) -> Reach:
         """Return the limits of a search. `scale` is that of `criteria.edge_rates`."""
-        keeps_near, ranks, x = options.policy.keeps_trials_near, self._ranks, objective.current.x
+        keeps_near, ranks, x = options.is_default_method, self._ranks, objective.current.x
         first = self.longest_step(line, objective, is_retry) if keeps_near or is_retry else math.inf
         if not keeps_near or objective.box or options.fixed_steps:
             return Reach(first)

@@ -62,7 +62,7 @@ class StepSearch(Stateful):
             first *= guess
         kind = WolfeSearch
         if options.fixed_steps:
-            kind = GuardedStep if options.policy.guards_fixed_steps else FixedStep
+            kind = GuardedStep if options.is_default_method else FixedStep
         settings = (
             longest,
             options.decrease,

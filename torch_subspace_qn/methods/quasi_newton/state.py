@@ -126,7 +126,7 @@ class IterationState(Stateful):
             return
         recovery.reset()
         untouched = self.hessian.phase is Phase.STALE and self.hessian.variables.scaling is None
-        free = untouched and options.policy.measures_scales and not options.fixed_steps
+        free = untouched and options.is_default_method and not options.fixed_steps
         if (
             free
             and options.max_step is None
