@@ -36,7 +36,7 @@ from .checkpoints import packing
 from .checkpoints.migrations import migrate_pickle
 from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, state_dict_purpose
 from .compat.internals import not_compiled
-from .problem.closure import Closure
+from .problem.calls import Closure
 from .problem.inference import outside_inference_mode
 from .result import Progress, Result
 from .sampling.mean import SampleMean, has_squares

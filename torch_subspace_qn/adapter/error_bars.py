@@ -13,11 +13,11 @@ from torch.nn.parameter import is_lazy
 
 from ..methods.quasi_newton.rescaling import base_point, respond
 from ..numerics.scales import Probe, Response
+from ..problem.calls import Closure, ClosureCalls
 from ..problem.clamping import Clamping
-from ..problem.closure import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
+from ..problem.evaluator import Evaluator
 from ..problem.gradients import Gradients
-from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..problem.points import Points
 from ..ranks.discovery import find_ranks
@@ -60,19 +60,19 @@ def uncertainty(
         check_size(ranks.partition.n)
         box, points = read_box(groups, parameters, ranks), Points(parameters.flat)
         decay = read_weight_decay(groups, parameters, ranks)
-        objective = Objective(parameters, gradients, box, calls, ranks, points, Clamping(), decay)
+        evaluator = Evaluator(parameters, gradients, box, calls, ranks, points, Clamping(), decay)
         parameters.read(given, None)
         try:
             names = parameter_names(groups)
             if sampled:
                 calls.discard_ahead()
-                with objective.within_bounds():
-                    take_all_data(sampled, objective)
-                    count = linearize(sampled, objective, names)
+                with evaluator.within_bounds():
+                    take_all_data(sampled, evaluator)
+                    count = linearize(sampled, evaluator, names)
                 residuals = count if residuals is None else residuals
-            objective.begin(objective.evaluate_start()[0])
+            evaluator.begin(evaluator.evaluate_start()[0])
             return _at_accepted_point(
-                objective, residuals, [names[i] for i in parameters.positions]
+                evaluator, residuals, [names[i] for i in parameters.positions]
             )
         finally:
             parameters.write(given)
@@ -91,13 +91,13 @@ def _keeping_gradients(tensors: list[Tensor]) -> Iterator[None]:
             p.grad = gradient.copy_(values)
 
 
-def _at_accepted_point(objective: Objective, residuals: object, names: list[str]) -> Uncertainty:
-    current, ranks = objective.current, objective.ranks
-    base = base_point(objective, torch.ones_like(current.g), math.inf, 0.0)
+def _at_accepted_point(evaluator: Evaluator, residuals: object, names: list[str]) -> Uncertainty:
+    current, ranks = evaluator.current, evaluator.ranks
+    base = base_point(evaluator, torch.ones_like(current.g), math.inf, 0.0)
 
     def answer(probe: Probe) -> Response:
-        response, edited = respond(objective, probe)
-        objective.forget_clamping()  # a bound that nobody has declared only spoils this probe
+        response, edited = respond(evaluator, probe)
+        evaluator.forget_clamping()  # a bound that nobody has declared only spoils this probe
         return response._replace(changes=response.changes * math.nan) if edited else response
 
     counts = read_residuals(residuals, base.loss)

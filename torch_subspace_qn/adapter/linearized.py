@@ -11,7 +11,7 @@ from ..jacobian.matrix import Jacobian
 from ..jacobian.sketch import Sketch
 from ..methods.gauss_newton.setup import obstacle_in
 from ..methods.gauss_newton.terms import SquaredTerm
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from ..run.log import logger
 from ..sampling.closure import SampledClosure
 from ..sampling.estimator import Estimator
@@ -22,9 +22,9 @@ from ..subspace.space import decompose, widest_dtype
 _ENTRIES = 1 << 24
 
 
-def take_all_data(closure: SampledClosure, objective: Objective) -> None:
+def take_all_data(closure: SampledClosure, evaluator: Evaluator) -> None:
     """Have the closure evaluate all the data of every term."""
-    closure.prepare(objective.ranks, objective.weight_decay, afresh=True)
+    closure.prepare(evaluator.ranks, evaluator.weight_decay, afresh=True)
     for sampler in closure.estimator.samplers:
         if not sampler.finite:
             raise ValueError(
@@ -34,22 +34,22 @@ def take_all_data(closure: SampledClosure, objective: Objective) -> None:
     closure.take_all_data()
 
 
-def linearize(closure: SampledClosure, objective: Objective, names: list[str]) -> int:
+def linearize(closure: SampledClosure, evaluator: Evaluator, names: list[str]) -> int:
     """Make the residuals linear about the parameters as they are, and return their number.
 
     The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.
     """
-    estimator, parameters = closure.estimator, objective.parameters
+    estimator, parameters = closure.estimator, evaluator.parameters
     terms = [SquaredTerm(s, parameters, (), names) for s in estimator.samplers if s.term.squared]
-    obstacle, quadratic = obstacle_in(objective), None
+    obstacle, quadratic = obstacle_in(evaluator), None
     for term in terms:
         estimator.as_user(partial(term.measure, with_jacobian=False))
     try:
         if not obstacle:
-            quadratic = estimator.as_user(lambda: _Quadratic(terms, objective))
+            quadratic = estimator.as_user(lambda: _Quadratic(terms, evaluator))
     except NoJacobian as error:
         obstacle = str(error)
-    if objective.ranks.anyone(quadratic is None):
+    if evaluator.ranks.anyone(quadratic is None):
         logger.info("Fallback: error bars come from the true Hessian, since %s.", obstacle)
     elif quadratic:
         closure.evaluation = partial(quadratic.backward, estimator, closure)
@@ -59,8 +59,8 @@ def linearize(closure: SampledClosure, objective: Objective, names: list[str]) -
 class _Quadratic:
     """‖r + J(x − x₀)‖², for this rank's rows."""
 
-    def __init__(self, terms: list[SquaredTerm], objective: Objective) -> None:
-        self._parameters = parameters = objective.parameters
+    def __init__(self, terms: list[SquaredTerm], evaluator: Evaluator) -> None:
+        self._parameters = parameters = evaluator.parameters
         self._wide, n = widest_dtype(parameters.device), parameters.length
         self._origin = self._point().detach()
         self._loss, self._slope, self._normal = map(self._origin.new_zeros, ((), (n,), (n, n)))
@@ -74,7 +74,7 @@ class _Quadratic:
                     roots = (abs(sampler.weight) * weights).sqrt()[:, None].expand_as(residuals)
                     self._add(term, residuals, Sketch(roots, width, 1))
         self._root, self._offset = _square_root(self._normal, self._slope, parameters.limits.eps)
-        self._sign = objective.calls.sign
+        self._sign = evaluator.calls.sign
 
     def _add(self, term: SquaredTerm, residuals: Tensor, sketch: Sketch) -> None:
         jacobian = Jacobian([term.strip(residuals, sketch)], self._parameters.shapes, self._origin)

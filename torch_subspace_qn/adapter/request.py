@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from ..ranks.interface import Ranks
 from ..run.driver import Driver, Observer
 from ..run.options import Options
@@ -48,10 +48,10 @@ class Request(NamedTuple):
         return self._replace(options=options)
 
     def driver(
-        self, stepper: Stepper, objective: Objective, own: OwnArithmetic, counters: Counters
+        self, stepper: Stepper, evaluator: Evaluator, own: OwnArithmetic, counters: Counters
     ) -> Driver:
         """Make the driver, which calls the user's functions with the user's own precision."""
         options, callback, validate = self
-        validation = Validation(partial(own.call, validate), objective) if validate else None
+        validation = Validation(partial(own.call, validate), evaluator) if validate else None
         observer = partial(own.call, callback) if callback else None
-        return Driver(stepper, objective, options, observer, validation, counters.attempt)
+        return Driver(stepper, evaluator, options, observer, validation, counters.attempt)

@@ -22,10 +22,10 @@ from ..methods.quasi_newton.state import IterationState
 from ..methods.retreat import Retreating
 from ..methods.sampled import Sampled
 from ..problem.box import Box
-from ..problem.closure import Closure, ClosureCalls
+from ..problem.calls import Closure, ClosureCalls
 from ..problem.draws import RepeatedDraws
+from ..problem.evaluator import Evaluator
 from ..problem.gradients import Gradients
-from ..problem.objective import Objective
 from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
@@ -100,7 +100,7 @@ class Session:
         counters: Counters,
     ) -> Any:
         """Iterate within the request's budgets, and return what the closure first returned."""
-        options, tensors, objective, driver = request.options, all_parameters(groups), None, None
+        options, tensors, evaluator, driver = request.options, all_parameters(groups), None, None
         device = next((p for p in tensors if p.requires_grad), tensors[0]).device
         own, sampled = OwnArithmetic(device), None
         if isinstance(loss := given_closure(closure), SampleMean):
@@ -124,19 +124,19 @@ class Session:
                     self._surveyed = candidates(tensors)
                     if sampled:
                         calls.discard_ahead()
-                state, objective = self._make_objective(groups, options, calls, bool(sampled))
+                state, evaluator = self._make_evaluator(groups, options, calls, bool(sampled))
                 request = request.agreed(state.ranks)
                 options, calls.max_eval = request.options, request.options.max_eval
-                stepper: Stepper = QuasiNewton(state, objective, options)
+                stepper: Stepper = QuasiNewton(state, evaluator, options)
                 if sampled:
                     names = parameter_names(groups)
-                    run = SquaresRun(sampled, state, objective, options, draws.renew, names)
+                    run = SquaresRun(sampled, state, evaluator, options, draws.renew, names)
                     make = partial(self._sampling_stepper, run, has_squares(loss))
-                    stepper = Retreating(make, options.final, sampled, state, objective)
-                driver = request.driver(stepper, objective, own, counters)
+                    stepper = Retreating(make, options.final, sampled, state, evaluator)
+                driver = request.driver(stepper, evaluator, own, counters)
                 driver.run()
         except BaseException:
-            if objective is None or objective.first_loss is None:
+            if evaluator is None or evaluator.first_loss is None:
                 counters.refuse()
             raise
         finally:
@@ -147,12 +147,12 @@ class Session:
         note = " The closure's random draws were held fixed." * draws.drew
         self.result = replace(result, message=result.message + note) if note else result
         counters.finish(result.loss, may_iterate=options.max_iter > 0)
-        return objective.first_loss
+        return evaluator.first_loss
 
     def _sampling_stepper(self, run: SquaresRun, with_squares: bool, afresh: bool) -> Stepper:
         run.renew_draws()
-        run.closure.prepare(run.objective.ranks, run.objective.weight_decay, afresh)
-        stepper = Sampled(run.closure, run.iteration, run.objective, run.options, run.renew_draws)
+        run.closure.prepare(run.evaluator.ranks, run.evaluator.weight_decay, afresh)
+        stepper = Sampled(run.closure, run.iteration, run.evaluator, run.options, run.renew_draws)
         if afresh:
             self._squares.held_out = []
         return Hybrid(stepper, run, self._squares) if with_squares else stepper
@@ -168,15 +168,15 @@ class Session:
     def _parameters(self, groups: list[Group]) -> Parameters:
         return Parameters(all_parameters(groups), self._by_hand)
 
-    def _make_objective(
+    def _make_evaluator(
         self, groups: list[Group], options: Options, calls: ClosureCalls, sampled: bool
-    ) -> tuple[IterationState, Objective]:
+    ) -> tuple[IterationState, Evaluator]:
         parameters = self._parameters(groups)
         if not sampled:
             self._sampling, self._squares = Memory(), SquaresState()
         state, box = self._prepare(groups, options, parameters, sampled)
         decay = read_weight_decay(groups, parameters, state.ranks)
-        return state, Objective(
+        return state, Evaluator(
             parameters,
             self._gradients,
             box,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..compat.distributed import is_sharded
-from ..problem.closure import ClosureCalls
+from ..problem.calls import ClosureCalls
 from ..problem.gradients import Gradients
 from ..problem.parameters import Parameters
 from ..ranks.discovery import DdpWatch, find_ranks, world_size

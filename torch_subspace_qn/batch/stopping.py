@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import criteria
-from ..problem.objective import rounding_share
+from ..problem.evaluator import rounding_share
 from ..run.termination import Cause, stall_causes
 from .problems import Limits, Points, Problems
 from .rows import max_norm

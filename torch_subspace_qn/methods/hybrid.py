@@ -28,7 +28,7 @@ class Hybrid:
 
     def __init__(self, sampled: Sampled, run: SquaresRun, state: SquaresState) -> None:
         self._sampled, self._run, self._state = sampled, run, state
-        self._objective, self._switching = run.objective, state.switching
+        self._evaluator, self._switching = run.evaluator, state.switching
         self._estimator, self._schedule = run.closure.estimator, run.closure.memory.schedule
         self._whole: LevenbergMarquardt | None = None
         self._before_trial: Point | None = None
@@ -37,12 +37,12 @@ class Hybrid:
     def start(self) -> None:
         """Measure the terms if they are new, and evaluate the start by the method that leads."""
         run, state, switching = self._run, self._state, self._switching
-        with self._objective.within_bounds():
+        with self._evaluator.within_bounds():
             self._residuals, self._costs = prepare(run, state)
             if run.options.balance:
-                state.balance.apply(state.terms, self._estimator, self._objective)
+                state.balance.apply(state.terms, self._estimator, self._evaluator)
         self._sketched = Sketched(run, state, self._residuals, self._costs)
-        self._judge = Judge(self._estimator, self._objective, state)
+        self._judge = Judge(self._estimator, self._evaluator, state)
         self._is_whole = self._takes_all_data()
         switching.uses_gauss_newton |= self._is_whole and switching.is_new
         if not self._affords_gauss_newton():
@@ -93,7 +93,7 @@ class Hybrid:
             if not self._switching.is_on_trial or self._is_whole:
                 self._before_trial = None
             elif self._before_trial is None:
-                self._before_trial = self._objective.copy_of_current()
+                self._before_trial = self._evaluator.copy_of_current()
                 self._switching.trial_gain = 0.0  # what an earlier call has kept cannot be undone
 
     def check(self) -> Stop | None:
@@ -151,9 +151,9 @@ class Hybrid:
 
     def _undo(self) -> None:
         if self._before_trial:
-            self._objective.return_to(self._before_trial)
-            self._objective.mark_dirty()
-            self._run.iteration.rebase(self._objective)
+            self._evaluator.return_to(self._before_trial)
+            self._evaluator.mark_dirty()
+            self._run.iteration.rebase(self._evaluator)
             self._state.last_step, self._before_trial = None, None
             self._judge.forget_losses()
 
@@ -179,7 +179,7 @@ class Hybrid:
         is_whole = self._is_whole and self._uses_gauss_newton
         if renews or (self._uses_gauss_newton, is_whole) != (was_gauss_newton, bool(self._whole)):
             self._drop_samples()
-            self._objective.write_parameters()
+            self._evaluator.write_parameters()
             if is_whole:
                 self._start_whole(Change.SLIGHT)
         if verdict is Verdict.TRIAL_BEGINS:

@@ -10,7 +10,7 @@ import math
 from torch import Tensor
 
 from ..preconditioner.learner import Regime, tuning_for
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from ..run.log import logger
 from ..run.options import Options
 from ..run.stepper import Context, Outcome, Summary
@@ -36,15 +36,15 @@ class Minibatch:
     """A `Stepper` with no search. The current point's gradient is the running mean."""
 
     def __init__(
-        self, closure: SampledClosure, state: IterationState, objective: Objective, options: Options
+        self, closure: SampledClosure, state: IterationState, evaluator: Evaluator, options: Options
     ) -> None:
-        self._closure, self._objective, self._options = closure, objective, options
+        self._closure, self._evaluator, self._options = closure, evaluator, options
         self._hessian, self._radius = state.hessian, state.search.radius
         self._state, self._schedule = state, closure.memory.schedule
 
     def start(self) -> None:
         """Evaluate the first batch. The running mean is kept, unless the parameters have moved."""
-        self._state.evaluate_start(self._objective, self._options, Change.NONE)
+        self._state.evaluate_start(self._evaluator, self._options, Change.NONE)
 
     def check(self) -> Stop | None:
         """Return None, since one batch proves nothing."""
@@ -57,11 +57,11 @@ class Minibatch:
         return Summary(self._hessian.size, tuple(self._schedule.sizes))
 
     def final_loss(self) -> float:
-        return self._objective.current.loss
+        return self._evaluator.current.loss
 
     def step(self, context: Context) -> Outcome:
         """Draw a batch, and move. It ends the mini-batch phase if no batch gives a step."""
-        closure, objective, schedule = self._closure, self._objective, self._schedule
+        closure, evaluator, schedule = self._closure, self._evaluator, self._schedule
         closure.samples = closure.estimator.uniform(schedule.sizes)
         history = closure.memory.batches = closure.memory.batches or BatchHistory()
         if history.spread is None:
@@ -75,37 +75,37 @@ class Minibatch:
                 logger.info("Fallback: no batch gives a step, so one sample is fitted at a time.")
             return Outcome()
         tuning = tuning_for(Regime.MINIBATCH, context.validation_lags)
-        return Outcome(move.length, self._state.commit(objective, move, tuning))
+        return Outcome(move.length, self._state.commit(evaluator, move, tuning))
 
     def _find_move(self, history: BatchHistory, budget_left: float) -> Move | None:
         """Mix the batch's gradient into the running mean ḡ, and step along −Hḡ."""
-        objective, hessian, options = self._objective, self._hessian, self._options
-        start, known = objective.evaluate_start()
+        evaluator, hessian, options = self._evaluator, self._hessian, self._options
+        start, known = evaluator.evaluate_start()
         self._schedule.steps += 1
         history.losses.append(start.loss)
-        correction = (objective.current.g - start.g).mul_(1 - budget_left / _WINDOW)
+        correction = (evaluator.current.g - start.g).mul_(1 - budget_left / _WINDOW)
         if known is None:
             correction.zero_()
-        objective.begin(objective.with_correction(start, correction))
-        current = objective.current
+        evaluator.begin(evaluator.with_correction(start, correction))
+        current = evaluator.current
         hessian.rebase(current)
         self._radius.begin()
         if current.grad_norm == 0:
             return None
         if hessian.phase is Phase.STALE:
-            hessian.restart(current, hessian.first_scale(current, False, objective.limits.eps))
-        line = Line.along(hessian.direction(current, objective.box), objective)
+            hessian.restart(current, hessian.first_scale(current, False, evaluator.limits.eps))
+        line = Line.along(hessian.direction(current, evaluator.box), evaluator)
         if not line.descends:
             logger.info("Restart: the direction does not lead downhill.")
             hessian.invalidate()
             return None
         step = options.lr * _STEP * budget_left / self._schedule.step_decay
         longest = min(
-            self._radius.longest_step(line, objective), (options.max_step or math.inf) / line.length
+            self._radius.longest_step(line, evaluator), (options.max_step or math.inf) / line.length
         )
         noise = (history.spread or 0) / math.sqrt(max(self._schedule.sizes))
         move = self._backtrack(min(step, longest), line, correction, noise)
-        if move or objective.calls.exhausted:
+        if move or evaluator.calls.exhausted:
             history.failures = 0
         return move
 
@@ -114,14 +114,14 @@ class Minibatch:
 
         The slopes alone would not do, since the corrected loss may be unbounded below.
         """
-        objective = self._objective
-        highest = objective.current.loss + objective.current.loss_error + _RISE * noise
+        evaluator = self._evaluator
+        highest = evaluator.current.loss + evaluator.current.loss_error + _RISE * noise
         for _ in range(_MOST_TRIALS):
-            if objective.calls.exhausted:
+            if evaluator.calls.exhausted:
                 break
-            trial = objective.probe(step, line.direction)
-            trial = objective.with_correction(trial, correction, line.direction)
+            trial = evaluator.probe(step, line.direction)
+            trial = evaluator.with_correction(trial, correction, line.direction)
             if trial.finite and trial.loss <= highest and trial.slope <= -line.slope / 2:
-                return measured_move(step, trial, 1.0, line, objective)
+                return measured_move(step, trial, 1.0, line, evaluator)
             step /= _SHORTENING
         return None

@@ -7,14 +7,14 @@ from typing import NoReturn
 
 from torch import Tensor
 
-from ..problem.objective import BadStart, Objective
+from ..problem.evaluator import BadStart, Evaluator
 from ..problem.points import Point
 from ..run.log import logger
 from ..run.stepper import Context, Outcome, Stepper, Summary
 from ..run.termination import Stop
 from ..sampling.closure import SampledClosure
 from ..sampling.estimator import BadSample
-from ..sampling.sample import Sample
+from ..sampling.sample import TermSample
 from ..sampling.trail import Trail
 from .quasi_newton.state import IterationState
 
@@ -37,16 +37,16 @@ class Retreating:
         afresh: bool,
         closure: SampledClosure,
         state: IterationState,
-        objective: Objective,
+        evaluator: Evaluator,
     ) -> None:
-        self._make, self._closure, self._state, self._objective = make, closure, state, objective
+        self._make, self._closure, self._state, self._evaluator = make, closure, state, evaluator
         self._stepper, self._memory = make(afresh), closure.memory
         self._failure: BadStart | None = None
         self._must_restart, self._misses = False, 0
 
     def start(self) -> None:
         """Evaluate the start, which must then be inside the domain of the first sample."""
-        if self._memory.trail and self._objective.has_been_moved():
+        if self._memory.trail and self._evaluator.has_been_moved():
             self._memory.trail = Trail()
         try:
             self._stepper.start()
@@ -54,11 +54,11 @@ class Retreating:
             self._failure = failure
         last = self._failure
         while self._is_recovering:
-            if last and self._objective.calls.exhausted:
+            if last and self._evaluator.calls.exhausted:
                 self._refuse(last)
             self._recover()
         if not self._memory.trail:
-            self._memory.trail.record(self._objective.current.x)
+            self._memory.trail.record(self._evaluator.current.x)
 
     @property
     def _is_recovering(self) -> bool:
@@ -84,7 +84,7 @@ class Retreating:
             return Outcome()
         if outcome.step_length is not None:
             self._misses = 0
-            self._memory.trail.record(self._objective.current.x)
+            self._memory.trail.record(self._evaluator.current.x)
         return outcome
 
     def finish(self) -> None:
@@ -111,17 +111,17 @@ class Retreating:
             RuntimeWarning,
             stacklevel=2,
         )
-        return self._objective.lowest.loss
+        return self._evaluator.lowest.loss
 
-    def _samples(self, failure: BadStart) -> list[Sample]:
+    def _samples(self, failure: BadStart) -> list[TermSample]:
         return failure.samples if isinstance(failure, BadSample) else self._closure.samples
 
     def _recover(self) -> None:
         """Step back after a failure, or else start on a new sample after a step back."""
-        objective, estimator = self._objective, self._closure.estimator
+        evaluator, estimator = self._evaluator, self._closure.estimator
         failure, self._failure, self._must_restart = self._failure, None, bool(self._failure)
         if failure is None:
-            objective.write_parameters()
+            evaluator.write_parameters()
             self._stepper = self._make(True)
             try:
                 self._stepper.start()
@@ -133,23 +133,23 @@ class Retreating:
             return
         self._misses += 1
         is_no_chance = self._misses >= _MOST_MISSES or all(s.finite for s in estimator.samplers)
-        if estimator.bad_data(samples) or (is_no_chance and not objective.calls.exhausted):
+        if estimator.bad_data(samples) or (is_no_chance and not evaluator.calls.exhausted):
             self._refuse(failure)
 
-    def _step_back(self, samples: list[Sample]) -> bool:
+    def _step_back(self, samples: list[TermSample]) -> bool:
         """Accept the nearest point on the way back at which the samples have a finite gradient."""
-        objective, trail, self._closure.samples = self._objective, self._memory.trail, samples
+        evaluator, trail, self._closure.samples = self._evaluator, self._memory.trail, samples
 
         def probe(share: float, direction: Tensor) -> Point | None:
-            point = None if objective.calls.exhausted else objective.probe(share, direction)
+            point = None if evaluator.calls.exhausted else evaluator.probe(share, direction)
             return point if point and point.finite else None
 
         for age, mark in enumerate(trail.latest_first()):
-            direction = mark.to(objective.current.x) - objective.current.x
-            if objective.ranks.anywhere(direction != 0) and probe(1.0, direction):
+            direction = mark.to(evaluator.current.x) - evaluator.current.x
+            if evaluator.ranks.anywhere(direction != 0) and probe(1.0, direction):
                 for point in filter(None, (probe(share, direction) for share in _SHARES)):
                     logger.info("Sample: it is outside the loss's domain, so the run steps back.")
-                    self._state.jump(objective, point)
+                    self._state.jump(evaluator, point)
                     trail.drop_latest(age)
                     return True
         return False
@@ -163,6 +163,6 @@ class Retreating:
                 "a weight of 0. The parameters are at the last accepted point."
             ) from None
         if not (isinstance(failure, BadSample) or failure.__cause__):
-            self._objective.write_parameters()
+            self._evaluator.write_parameters()
             self._closure.estimator.estimate(self._closure.samples)  # which may name a term
         raise failure

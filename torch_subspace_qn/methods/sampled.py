@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from ..preconditioner.learner import Regime
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from ..result import Status
 from ..run.log import logger
 from ..run.options import Options
@@ -42,16 +42,16 @@ class Sampled:
         self,
         closure: SampledClosure,
         state: IterationState,
-        objective: Objective,
+        evaluator: Evaluator,
         options: Options,
         renew_draws: Callable[[], None],
     ) -> None:
         self._closure, self._state = closure, state
-        self._objective, self._options = objective, options
+        self._evaluator, self._options = evaluator, options
         self._estimator, self._memory = closure.estimator, closure.memory
         self._schedule, self._renew_draws = closure.memory.schedule, renew_draws
-        self._quasi_newton = QuasiNewton(state, objective, options)
-        self._minibatch = Minibatch(closure, state, objective, options)
+        self._quasi_newton = QuasiNewton(state, evaluator, options)
+        self._minibatch = Minibatch(closure, state, evaluator, options)
         self._unreviewed: Outcome | None = None
         """The latest outcome on the segment's sample, until `check` has looked at it."""
         self._has_grown = False
@@ -63,9 +63,9 @@ class Sampled:
         """Evaluate the first sample, and for a segment the held-out one too."""
         if self._schedule.streaming:
             return self._minibatch.start()
-        changed = self._state.evaluate_start(self._objective, self._options, Change.UNKNOWN)
+        changed = self._state.evaluate_start(self._evaluator, self._options, Change.UNKNOWN)
         if (segment := self._memory.segment) and (changed or not segment.is_started):
-            segment.start(self._estimator, self._objective)
+            segment.start(self._estimator, self._evaluator)
 
     def renew(self) -> None:
         """Have the next step draw a sample, since the point or the weights have changed."""
@@ -85,8 +85,8 @@ class Sampled:
         """Take an iteration, or draw the sample for the next ones."""
         if segment := self._memory.segment:
             return self._fit(segment, context)
-        self._objective.forget_lowest()  # it was lowest on a sample that is spent
-        self._objective.write_parameters()
+        self._evaluator.forget_lowest()  # it was lowest on a sample that is spent
+        self._evaluator.write_parameters()
         self._renew_draws()
         if not self._schedule.streaming:
             self._draw_segment()
@@ -103,7 +103,7 @@ class Sampled:
     def final_loss(self) -> float:
         """Estimate the loss on a fresh sample, unless the fitted one is all of the data."""
         # After a return to the best point, or a growth, what is known may be from a smaller sample.
-        is_stale = self._objective.current.has_gradient is None or self._has_grown
+        is_stale = self._evaluator.current.has_gradient is None or self._has_grown
         if not (self._partial() or is_stale):
             return self._quasi_newton.final_loss()
         return self.fresh_loss()
@@ -138,8 +138,8 @@ class Sampled:
         segment = Segment(self._estimator, sizes, not self._schedule.refining, thorough)
         logger.info("Sample: a new one, of sizes %s.", self._schedule.sizes)
         self._closure.samples = segment.fitted
-        self._state.evaluate_start(self._objective, self._options, Change.SLIGHT)
-        segment.start(self._estimator, self._objective)
+        self._state.evaluate_start(self._evaluator, self._options, Change.SLIGHT)
+        segment.start(self._estimator, self._evaluator)
         self._memory.segment, self._has_grown = segment, False
 
     def _fit(self, segment: Segment, context: Context) -> Outcome:
@@ -151,7 +151,7 @@ class Sampled:
         regime = Regime.FIXED if segment.is_first else Regime.SAMPLE_AVERAGE
         outcome = self._unreviewed = self._quasi_newton.step(context, regime)
         if outcome.step_length is not None:
-            segment.record(self._objective.current.loss)
+            segment.record(self._evaluator.current.loss)
         return outcome._replace(stop=None)
 
     def _review(self, stop: Stop | None) -> Stop | None:
@@ -163,16 +163,16 @@ class Sampled:
         solved = stop is not None or (self._schedule.refining and segment.has_levelled_off())
         if not (solved or segment.is_due()):
             return None
-        self._objective.write_parameters()
-        if segment.check(self._estimator, self._objective) and not solved:
+        self._evaluator.write_parameters()
+        if segment.check(self._estimator, self._evaluator) and not solved:
             return None
         if not (end := self._settled(segment, stop)):
             self._plan_after(segment, solved)
             if segment.better_point:
                 logger.info("Sample: it has been overfitted, so the run steps back.")
-                self._objective.forget_lowest()
-                self._objective.return_to(segment.better_point)
-                self._state.rebase(self._objective)
+                self._evaluator.forget_lowest()
+                self._evaluator.return_to(segment.better_point)
+                self._state.rebase(self._evaluator)
         elif segment.is_thorough:
             return end
         else:  # a narrow source may have been missed
@@ -183,7 +183,7 @@ class Sampled:
         """Return the end of the run, if no other sample could add to this spent one."""
         if any(sampler.finite for sampler, _ in self._partial()):
             return None
-        current, eps = self._objective.current, self._objective.limits.eps
+        current, eps = self._evaluator.current, self._evaluator.limits.eps
         rounding = self._state.noise.rounding(current, eps)
         if stop and segment.gain <= max(rounding, self._options.tolerance_change or 0):
             return stop

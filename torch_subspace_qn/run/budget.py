@@ -3,7 +3,7 @@
 import sys
 import time
 
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from .options import Options
 from .termination import Cause, Stop
 
@@ -11,8 +11,8 @@ from .termination import Cause, Stop
 class Budget:
     """Counts iterations and seconds. The objective counts its own evaluations."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        self._calls, self._ranks, self._options = objective.calls, objective.ranks, options
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        self._calls, self._ranks, self._options = evaluator.calls, evaluator.ranks, options
         self.n_iter, self._start = 0, time.perf_counter()
         self._time_share = 0.0
         """How much of `max_time` the slowest rank has used."""

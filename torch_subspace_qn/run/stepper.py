@@ -32,7 +32,7 @@ class Summary(NamedTuple):
 
 
 class Stepper(Protocol):
-    """Moves the current point of an `Objective`. It lives for one run, and never calls the driver.
+    """Moves the current point of an `Evaluator`. It lives for one run, and never calls the driver.
 
     An exception may end any of its methods, and the next run must then be able to go on.
     """

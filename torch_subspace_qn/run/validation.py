@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..compat.distributed import whole_value
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from ..problem.points import Point
 from ..ranks.reduction import without_reduction
 from ..result import Status
@@ -27,8 +27,8 @@ _TIME_SHARE, _FREE_SECONDS = 0.15, 0.03
 class Validation:
     """Calls the user's `validate` ever more rarely, and says when to stop."""
 
-    def __init__(self, validate: Callable[[], Any], objective: Objective) -> None:
-        self._validate, self._objective = validate, objective
+    def __init__(self, validate: Callable[[], Any], evaluator: Evaluator) -> None:
+        self._validate, self._evaluator = validate, evaluator
         self.latest = self.lowest = math.inf
         self.best_iteration = self._due = 0
         self._patience, self.buffers = Patience(), Buffers()
@@ -42,7 +42,7 @@ class Validation:
             return None
         self._due = n_iter + 1 + min(n_iter // 10, 3 + n_iter // 50)
         allowed = _TIME_SHARE * (time.perf_counter() - self._start - self._spent) + _FREE_SECONDS
-        if n_iter and self._objective.ranks.anyone(self._spent + self._quickest > allowed):
+        if n_iter and self._evaluator.ranks.anyone(self._spent + self._quickest > allowed):
             self._due = n_iter + 1
             return None
         self._check(n_iter)
@@ -54,10 +54,10 @@ class Validation:
 
     def finish(self, n_iter: int) -> bool:
         """Check the last point too, and return True if an earlier one is better."""
-        objective, last = self._objective, self._objective.lowest
-        if self._checked is not objective.current:
+        evaluator, last = self._evaluator, self._evaluator.lowest
+        if self._checked is not evaluator.current:
             self._check(n_iter)
-        return self.best is not None and objective.ranks.anywhere(
+        return self.best is not None and evaluator.ranks.anywhere(
             not torch.equal(self.best.x, last.x)
         )
 
@@ -71,12 +71,12 @@ class Validation:
         )
 
     def _check(self, n_iter: int) -> None:
-        objective, began = self._objective, time.perf_counter()
-        objective.write_parameters()
+        evaluator, began = self._evaluator, time.perf_counter()
+        evaluator.write_parameters()
         with self.buffers.finding() if self._checked is None else nullcontext():
-            self.latest, self._checked = self._evaluate(), objective.current
-        self._patience.record(n_iter, self.latest, objective.current.loss)
-        objective.mark_dirty()  # it may have called `backward`
+            self.latest, self._checked = self._evaluate(), evaluator.current
+        self._patience.record(n_iter, self.latest, evaluator.current.loss)
+        evaluator.mark_dirty()  # it may have called `backward`
         if n_iter == 0 and not math.isfinite(self.latest):
             raise ValueError(
                 f"validate returned {self.latest} at the starting point. The parameters are "
@@ -84,14 +84,14 @@ class Validation:
             )
         if -math.inf < self.latest <= self.lowest:
             self.lowest, self.best_iteration = self.latest, n_iter
-            self.best = objective.copy_of_current()
+            self.best = evaluator.copy_of_current()
             self.buffers.save()
         seconds = time.perf_counter() - began
         self._spent, self._quickest = self._spent + seconds, min(self._quickest, seconds)
 
     def _evaluate(self) -> float:
         """Return the mean of `validate` over the ranks."""
-        ranks = self._objective.ranks
+        ranks = self._evaluator.ranks
         with without_reduction():
             value = ranks.call(self._validate, False)
         if isinstance(value, Tensor):

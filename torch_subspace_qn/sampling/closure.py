@@ -12,7 +12,7 @@ from ..ranks.partition import Partition
 from ..ranks.reduction import without_reduction
 from .estimator import Estimator
 from .mean import SampleMean, Term
-from .sample import Sample
+from .sample import TermSample
 from .sampler import Sampler
 from .schedule import BatchHistory, Schedule
 from .segments import Segment
@@ -53,7 +53,7 @@ class SampledClosure:
         self._terms = [term for term in loss.terms if term.source is not None]
         self._functions = [term for term in loss.terms if term.source is None]
         self._dtype = torch.float64 if any(map(_is_double, tensors)) else torch.float32
-        self.samples: list[Sample] = []
+        self.samples: list[TermSample] = []
         self._estimator: Estimator | None = None
         self.evaluation: Callable[[], Any] | None = None
         """What a call does instead, for a stepper that needs more or less than the gradient."""

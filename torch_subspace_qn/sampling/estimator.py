@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..compat.distributed import whole_value
-from ..problem.objective import BadStart
+from ..problem.evaluator import BadStart
 from ..problem.weight_decay import WeightDecay
 from ..subspace.space import widest_dtype
 from .batches import tensors_in
 from .gradients import Accumulator
 from .mean import Term
-from .sample import Sample
+from .sample import TermSample
 from .sampler import Sampler
 from .user import UserCode
 
@@ -27,7 +27,7 @@ BACKWARD_COST = 2
 class BadSample(BadStart):
     """The loss is not finite on these samples, at the parameters as they are."""
 
-    def __init__(self, message: str, samples: list[Sample]) -> None:
+    def __init__(self, message: str, samples: list[TermSample]) -> None:
         super().__init__(message)
         self.samples = samples
 
@@ -64,7 +64,7 @@ class Estimator:
     def as_user(self, function: Callable[[], Any]) -> Any:
         return self._user.run(function)
 
-    def uniform(self, sizes: list[int]) -> list[Sample]:
+    def uniform(self, sizes: list[int]) -> list[TermSample]:
         pairs = list(zip(self.samplers, sizes, strict=True))
         return self._user.call(lambda: [sampler.uniform(size) for sampler, size in pairs])
 
@@ -83,7 +83,7 @@ class Estimator:
             yield term.weight * value.to(self._ranks.device).reshape(()), accumulator
 
     def parts(
-        self, samples: list[Sample], with_squares: bool = True
+        self, samples: list[TermSample], with_squares: bool = True
     ) -> Iterator[tuple[Tensor, Accumulator]]:
         """Yield what each chunk and plain function adds to this rank's loss."""
         for sampler, sample in zip(self.samplers, samples, strict=True):
@@ -95,7 +95,7 @@ class Estimator:
                 yield part, sampler.accumulator
         yield from self._whole_values()
 
-    def backward(self, samples: list[Sample]) -> Tensor:
+    def backward(self, samples: list[TermSample]) -> Tensor:
         """What a closure does, for this rank's share."""
         total = torch.zeros((), dtype=self._wide, device=self._ranks.device)
         differentiable = False
@@ -107,7 +107,7 @@ class Estimator:
             raise ValueError("No term of the SampleMean has a gradient: look for detach or no_grad")
         return total
 
-    def estimate(self, samples: list[Sample]) -> Estimate:
+    def estimate(self, samples: list[TermSample]) -> Estimate:
         """Over all ranks. It raises `BadSample` on all of them if a loss is not finite."""
         place = "The parameters are at the last accepted point."
         try:
@@ -131,7 +131,7 @@ class Estimator:
         decay = self.weight_decay.value() if self.weight_decay else 0.0
         return Estimate(means, variances, evenness, self._sign * whole + decay)
 
-    def _moments(self, samples: list[Sample]) -> Tensor:
+    def _moments(self, samples: list[TermSample]) -> Tensor:
         sums = torch.zeros(len(samples) + 1, 4, dtype=self._wide, device=self._ranks.device)
         for row, sampler, sample in zip(sums, self.samplers, samples, strict=False):
             for batch, weights in sample.chunks():
@@ -142,7 +142,7 @@ class Estimator:
             sums[-1, 0] += value.detach()
         return sums
 
-    def bad_data(self, samples: list[Sample]) -> str | None:
+    def bad_data(self, samples: list[TermSample]) -> str | None:
         """Return the name of a term whose sample has NaN or inf in its data."""
         for sampler, sample in zip(self.samplers, samples, strict=True):
             tensors = (tensor for batch, _ in sample.chunks() for tensor in tensors_in(batch))

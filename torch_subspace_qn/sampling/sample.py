@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     """The places in a batch that are rows of a parameter, and so keep their graph."""
 
 
-class Sample:
+class TermSample:
     """Its mean is Σ weight · loss. All ranks have equally many chunks, as DDP and FSDP2 need."""
 
     def __init__(

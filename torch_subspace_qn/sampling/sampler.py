@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..problem.draws import forked_generators, new_seed
 from .batches import joined
-from .evaluator import FEW, Evaluator, TrialFailed
 from .gradients import Accumulator
 from .mean import Term
 from .preference import MOST_COORDINATES, prefer
-from .sample import Sample
+from .sample import TermSample
 from .sources import Rows
+from .term_function import FEW, TermFunction, TrialFailed
 from .user import UserCode
 
 # A sample of more than one in so many rows is not worth its copies and checks, so all are taken.
@@ -28,7 +28,7 @@ SMALL_PART = 8
 _CACHED_CHUNK, _MANY_CHUNKS = 2560, 16
 
 
-class Sampler(Evaluator):
+class Sampler(TermFunction):
     """Draws this rank's share of one term's samples. Sizes count those of all ranks.
 
     Data that is larger than a chunk is cut, and any data is sampled, only once a trial has shown
@@ -105,14 +105,14 @@ class Sampler(Evaluator):
     def is_whole(self, size: int) -> bool:
         return self.finite and size >= self.most
 
-    def few(self) -> Sample:
+    def few(self) -> TermSample:
         """Return one chunk, for a first look at the function. Small data is whole."""
         is_small = self.finite and self._longest <= self._chunk
         rows = self._trial_rows(self._longest if is_small else FEW)
         fetch = partial(self._source.batch, rows)
-        return Sample([fetch], [self._even_weights(len(rows[0]))], self._reading)
+        return TermSample([fetch], [self._even_weights(len(rows[0]))], self._reading)
 
-    def uniform(self, size: int, longest: int | None = None) -> Sample:
+    def uniform(self, size: int, longest: int | None = None) -> TermSample:
         """Return a fresh sample, whose chunks are no longer than `longest` if it may be cut."""
         if not (self.is_whole(size) or self._must_be_whole):
             is_given = self.is_coupled and not self.finite
@@ -127,11 +127,11 @@ class Sampler(Evaluator):
             rows = (torch.randperm(length, device="cpu"),)
             return self._sample(rows, weights, self._longest, longest)
         fetches = [partial(self._source.all_rows, *span) for span in _non_empty(spans)]
-        return Sample(list(fetches), _cut(weights, spans), self._reading)
+        return TermSample(list(fetches), _cut(weights, spans), self._reading)
 
     def preferred(
         self, size: int, pool_factor: int, longest: int | None = None, times: int = 1
-    ) -> list[Sample]:
+    ) -> list[TermSample]:
         """Return samples that are chosen by their losses, from one pool that is so much larger."""
         count = self._own_count(size)
         pool_count = count * pool_factor
@@ -191,11 +191,11 @@ class Sampler(Evaluator):
 
     def _sample(
         self, rows: Rows, weights: Tensor, most_on_any_rank: int, longest: int | None
-    ) -> Sample:
+    ) -> TermSample:
         spans = self._spans(len(weights), most_on_any_rank, longest)
         pieces = (tuple(part[a:b] for part in rows) for a, b in _non_empty(spans))
         fetches: list[Any] = [partial(self._source.batch, piece) for piece in pieces]
-        return Sample(fetches, _cut(weights, spans), self._reading)
+        return TermSample(fetches, _cut(weights, spans), self._reading)
 
 
 def _code(function: Any) -> object:
@@ -204,7 +204,7 @@ def _code(function: Any) -> object:
     return getattr(function, "__code__", type(function))
 
 
-def _places(pool: Sample) -> Tensor | None:
+def _places(pool: TermSample) -> Tensor | None:
     """The coordinates of each sample, if it has few: the real numbers in its leading tensors."""
     pieces = []
     for batch, weights in pool.chunks():

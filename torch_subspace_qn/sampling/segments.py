@@ -5,10 +5,10 @@ Evidence for the constants is from the equations of docs/benchmarks.md, on other
 
 from typing import NamedTuple
 
-from ..problem.objective import Objective
+from ..problem.evaluator import Evaluator
 from ..problem.points import Point
 from .estimator import Estimate, Estimator
-from .sample import Sample
+from .sample import TermSample
 from .sampler import Sampler
 
 # Checks are this many iterations apart, or this share of the segment so far. At 8, the noise of
@@ -47,7 +47,7 @@ class Segment:
     def __init__(
         self, estimator: Estimator, sizes: list[int], preferring: bool, thorough: bool = False
     ) -> None:
-        def draw(sampler: Sampler, size: int, pool: int) -> Sample:
+        def draw(sampler: Sampler, size: int, pool: int) -> TermSample:
             if thorough:
                 pool = _THOROUGH // size
             elif not preferring or size > _MOST_PREFERRED:
@@ -58,11 +58,11 @@ class Segment:
             return sampler.uniform(size * max(pool, 1) if thorough else size)
 
         pairs = list(zip(estimator.samplers, sizes, strict=True))
-        self.fitted: list[Sample] = estimator.as_user(lambda: [draw(*p, _POOL) for p in pairs])
+        self.fitted: list[TermSample] = estimator.as_user(lambda: [draw(*p, _POOL) for p in pairs])
         self.is_thorough = thorough or all(
             2 * size > min(_THOROUGH, sampler.most) for sampler, size in pairs
         )
-        self._held: list[Sample] = estimator.as_user(
+        self._held: list[TermSample] = estimator.as_user(
             lambda: [
                 own if sampler.is_whole(size) else draw(sampler, size, _HELD_POOL)
                 for own, (sampler, size) in zip(self.fitted, pairs, strict=True)
@@ -100,15 +100,15 @@ class Segment:
     def _age(self) -> int:
         return len(self._losses) - 1
 
-    def start(self, estimator: Estimator, objective: Objective) -> None:
+    def start(self, estimator: Estimator, evaluator: Evaluator) -> None:
         """At a point that both samples are new to, or after the loss has been changed."""
         if not self.is_whole:
             self._first = fitted, held = [estimator.estimate(s) for s in (self.fitted, self._held)]
-            self._checks = [_Check(0, fitted.loss, held, self._copy_of_point(objective))]
+            self._checks = [_Check(0, fitted.loss, held, self._copy_of_point(evaluator))]
             self._losses = [fitted.loss]
 
-    def _copy_of_point(self, objective: Objective) -> Point | None:
-        return objective.copy_of_current() if any(self._are_rows) else None
+    def _copy_of_point(self, evaluator: Evaluator) -> Point | None:
+        return evaluator.copy_of_current() if any(self._are_rows) else None
 
     def refetch(self) -> None:
         for sample in (*self.fitted, *self._held):
@@ -124,10 +124,10 @@ class Segment:
     def is_due(self) -> bool:
         return self._age >= self._checks[-1].age + max(_SHORTEST_GAP, _GAP_SHARE * self._age)
 
-    def check(self, estimator: Estimator, objective: Objective) -> bool:
+    def check(self, estimator: Estimator, evaluator: Evaluator) -> bool:
         """Whether fitting this sample still lowers the held-out loss."""
         before, held = self._checks[-1], estimator.estimate(self._held)
-        now = _Check(self._age, self._losses[-1], held, self._copy_of_point(objective))
+        now = _Check(self._age, self._losses[-1], held, self._copy_of_point(evaluator))
         self._checks = [now]
         rises = zip(self._are_rows, before.held.means, held.means, strict=True)
         harm = sum(new - old for is_rows, old, new in rises if is_rows)

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.parameters import local
 from ...sampling.estimator import BACKWARD_COST, Estimator
 from ...sampling.gradients import gradients_aside
@@ -40,10 +40,10 @@ class Balance(Stateful):
         """The unweighted loss at which each term's wait began."""
         self._waits: list[int] = []
 
-    def apply(self, terms: list[SquaredTerm], estimator: Estimator, objective: Objective) -> None:
+    def apply(self, terms: list[SquaredTerm], estimator: Estimator, evaluator: Evaluator) -> None:
         """Give the terms their weights, which are first found if there are none."""
         if len(self._log_sizes) != len(terms):
-            self._log_sizes = [_log_size(term, estimator, objective) for term in terms]
+            self._log_sizes = [_log_size(term, estimator, evaluator) for term in terms]
             self._boosts, self._marks = [1.0] * len(terms), [math.inf] * len(terms)
             self._waits = [0] * len(terms)
         logs = [
@@ -63,12 +63,12 @@ class Balance(Stateful):
         terms: list[SquaredTerm],
         losses: list[float],
         estimator: Estimator,
-        objective: Objective,
+        evaluator: Evaluator,
     ) -> None:
         """Take in each term's weighted loss at the current point."""
         equation = max(range(len(terms)), key=lambda index: terms[index].cost.graph_entries)
         for index, (term, loss) in enumerate(zip(terms, losses, strict=True)):
-            old, new = self._log_sizes[index], _log_size(term, estimator, objective)
+            old, new = self._log_sizes[index], _log_size(term, estimator, evaluator)
             self._log_sizes[index] = (
                 old + _RENEWAL * (new - old) if math.isfinite(old + new) else new
             )
@@ -76,7 +76,7 @@ class Balance(Stateful):
                 self._boost(
                     index, loss / abs(term.sampler.weight), loss > _DOMINANT * losses[equation]
                 )
-        self.apply(terms, estimator, objective)
+        self.apply(terms, estimator, evaluator)
 
     def _boost(self, index: int, loss: float, is_dominant: bool) -> None:
         boost = self._boosts[index]
@@ -91,12 +91,12 @@ class Balance(Stateful):
             )
 
 
-def _log_size(term: SquaredTerm, estimator: Estimator, objective: Objective) -> float:
+def _log_size(term: SquaredTerm, estimator: Estimator, evaluator: Evaluator) -> float:
     """Estimate the log of the mean square of a term's Jacobian, as ‖Jᵀv‖² for random signs v.
 
     Ordinary backward passes give that for any model. Of several ranks, it is too small alike.
     """
-    parameters, sampler, ranks = objective.parameters, term.sampler, objective.ranks
+    parameters, sampler, ranks = evaluator.parameters, term.sampler, evaluator.ranks
     tensors = parameters.with_aliases
 
     def probe() -> torch.Tensor:

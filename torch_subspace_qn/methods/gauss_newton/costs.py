@@ -2,7 +2,7 @@
 
 import time
 
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...run.options import Options
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.sampler import Sampler
@@ -35,11 +35,11 @@ class Costs:
         self,
         terms: list[SquaredTerm],
         samplers: list[Sampler],
-        objective: Objective,
+        evaluator: Evaluator,
         options: Options,
     ) -> None:
-        self._terms, self._samplers, self._ranks = terms, samplers, objective.ranks
-        self._n, self._max_time = objective.ranks.partition.n, options.max_time
+        self._terms, self._samplers, self._ranks = terms, samplers, evaluator.ranks
+        self._n, self._max_time = evaluator.ranks.partition.n, options.max_time
         self._own_work = 0.0
         self._start, self._first_work = time.perf_counter(), self._work()
         self._pace = 1.0

@@ -2,10 +2,10 @@
 
 import math
 
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...run.log import logger
 from ...sampling.estimator import Estimate, Estimator
-from ...sampling.sample import Sample
+from ...sampling.sample import TermSample
 from ...sampling.sampler import SMALL_PART, Sampler
 from .state import SquaresState
 
@@ -18,8 +18,8 @@ _MOST_GAIN = 30.0
 class Judge:
     """Compares losses on the same sample, so that most of its noise cancels."""
 
-    def __init__(self, estimator: Estimator, objective: Objective, state: SquaresState) -> None:
-        self._estimator, self._objective, self._state = estimator, objective, state
+    def __init__(self, estimator: Estimator, evaluator: Evaluator, state: SquaresState) -> None:
+        self._estimator, self._evaluator, self._state = estimator, evaluator, state
         self._is_exact = False
         self._latest: Estimate | None = None
         """At the current point, or where the round began."""
@@ -51,7 +51,7 @@ class Judge:
     def rebalance(self) -> None:
         """Renew the weights, by the losses at the current point."""
         state, losses = self._state, self._squares(self._latest or self._estimate())
-        state.balance.renew(state.terms, losses, self._estimator, self._objective)
+        state.balance.renew(state.terms, losses, self._estimator, self._evaluator)
         self._latest = None
         logger.debug(
             "Balance: the weights are now %s.", [s.weight for s in self._estimator.samplers]
@@ -64,8 +64,8 @@ class Judge:
     def _estimate(self) -> Estimate:
         estimator, state = self._estimator, self._state
         if self._is_exact:
-            return Estimate([], [], [], self._objective.current.loss)
-        self._objective.write_parameters()
+            return Estimate([], [], [], self._evaluator.current.loss)
+        self._evaluator.write_parameters()
         state.held_out = state.held_out or estimator.as_user(
             lambda: [self._draw(s) for s in estimator.samplers]
         )
@@ -75,7 +75,7 @@ class Judge:
             term.evenness = evenness[term.sampler]
         return estimate
 
-    def _draw(self, sampler: Sampler) -> Sample:
+    def _draw(self, sampler: Sampler) -> TermSample:
         if sampler.most < SMALL_PART * _SIZE:
             return sampler.uniform(sampler.most if sampler.finite else min(_SIZE, sampler.most))
         # The losses of an untrained model say nothing of where it will be hard.

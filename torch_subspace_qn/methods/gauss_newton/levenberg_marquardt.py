@@ -42,9 +42,9 @@ class LevenbergMarquardt:
         self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs
     ) -> None:
         self._run, self._state, self._residuals, self._costs = run, state, residuals, costs
-        self._objective, self._stopping = run.objective, run.iteration.stopping
+        self._evaluator, self._stopping = run.evaluator, run.iteration.stopping
         (self._draw,) = residuals.draws([term.whole_layout for term in residuals.terms])
-        self._is_small = run.objective.parameters.length <= FEW_VARIABLES
+        self._is_small = run.evaluator.parameters.length <= FEW_VARIABLES
         self._latest: Pass | None = None
         self._here: Linearization | None = None
         self._subproblem: Subproblem | None = None
@@ -56,28 +56,28 @@ class LevenbergMarquardt:
 
     def _probe(self, direction: Tensor) -> Point:
         with self._residuals.evaluating(self._evaluate):
-            return self._objective.probe(1.0, direction)
+            return self._evaluator.probe(1.0, direction)
 
     def start(self, change: Change) -> None:
         """Evaluate the parameters as they are."""
         run = self._run
         with self._residuals.evaluating(self._evaluate):
-            if run.iteration.evaluate_start(self._objective, run.options, change):
+            if run.iteration.evaluate_start(self._evaluator, run.options, change):
                 self._state.forget_steps()
         self._here, self._subproblem = self._residuals.shared(self._draw, self._latest), None
 
     def check(self) -> Stop | None:
         """Apply the tests of convergence that need no linear model."""
-        return self._stopping.convergence(self._objective.current, self._run.options)
+        return self._stopping.convergence(self._evaluator.current, self._run.options)
 
     def step(self) -> Outcome:
         """Try one step. If the method can do no more, the state says that it `has_failed`."""
-        with self._objective.approaching_bounds(self._stopping.start_loss):
+        with self._evaluator.approaching_bounds(self._stopping.start_loss):
             return self._step()
 
     def _step(self) -> Outcome:
-        objective, state, max_step = self._objective, self._state, self._run.options.max_step
-        current, state.damping = objective.current, state.damping or _FIRST_DAMPING
+        evaluator, state, max_step = self._evaluator, self._state, self._run.options.max_step
+        current, state.damping = evaluator.current, state.damping or _FIRST_DAMPING
         if self._here is None or state.idle >= _MOST_IDLE or self._stopping.has_run_away(current):
             return self._fail("its steps no longer lower the loss")
         subproblem = self._subproblem = self._subproblem or self._subproblem_at(
@@ -108,7 +108,7 @@ class LevenbergMarquardt:
         state, bounded = self._state, self._residuals.terms[0].bounded
         damping = state.damping if state.radius is None else _UNDAMPED
         return Subproblem(
-            here, x, self._objective, self._costs, bounded, damping, state.longest_columns
+            here, x, self._evaluator, self._costs, bounded, damping, state.longest_columns
         )
 
     def _find_step(self, subproblem: Subproblem) -> Step | None:
@@ -127,8 +127,8 @@ class LevenbergMarquardt:
 
     def _second_trial(self, first: Point, length: float) -> Point | None:
         """Step on from a trial that has left a curved valley, if its own Jacobian leads back."""
-        current, max_step = self._objective.current, self._run.options.max_step
-        if self._objective.calls.exhausted:
+        current, max_step = self._evaluator.current, self._run.options.max_step
+        if self._evaluator.calls.exhausted:
             return None
         there = self._residuals.shared(self._draw, self._latest)
         if there is None:
@@ -143,8 +143,8 @@ class LevenbergMarquardt:
 
     def _rounding(self, subproblem: Subproblem) -> tuple[float, float]:
         """Return the ‖r‖² that rounding x makes, and the error that this gives the loss."""
-        current, values = self._objective.current, subproblem.here.values
-        errors = self._objective.limits.eps * current.x.to(values.residuals)
+        current, values = self._evaluator.current, subproblem.here.values
+        errors = self._evaluator.limits.eps * current.x.to(values.residuals)
         floor = float(subproblem.model.scaling.squares.dot(errors.square()))
         return floor, current.loss_error + 4 * math.sqrt(
             values.size * floor / len(values.residuals)
@@ -155,8 +155,8 @@ class LevenbergMarquardt:
 
         One step that the loss is too coarse to judge is taken on trust, for the digits of x.
         """
-        state, current, here = self._state, self._objective.current, subproblem.here
-        gain = subproblem.model.undamped_gain(here.half_gradient(), self._objective.limits.eps)
+        state, current, here = self._state, self._evaluator.current, subproblem.here
+        gain = subproblem.model.undamped_gain(here.half_gradient(), self._evaluator.limits.eps)
         if here.remainder_gradient is None:
             gain = min(gain, current.loss)
         if gain > max(floor, noise if state.idle else noise / 100, _NEGLIGIBLE * here.values.size):
@@ -184,17 +184,17 @@ class LevenbergMarquardt:
     def _accept(
         self, subproblem: Subproblem, point: Point, predicted: float, length: float, noise: float
     ) -> Outcome:
-        objective, state, old = self._objective, self._state, subproblem.here
+        evaluator, state, old = self._evaluator, self._state, subproblem.here
         step, drop = (
             (point.x - subproblem.x).to(old.values.residuals),
-            objective.current.loss - point.loss,
+            evaluator.current.loss - point.loss,
         )
         state.longest_columns, self._subproblem, self._here = (
             subproblem.model.scaling.longest,
             None,
             None,
         )
-        self._run.iteration.jump(objective, point)
+        self._run.iteration.jump(evaluator, point)
         self._stopping.record(point, float(max_norm(step)), drop)
         self._here = self._residuals.shared(self._draw, self._latest)
         if self._here and self._is_small and state.radius is not None:

@@ -13,11 +13,11 @@ from ...jacobian.differentiator import NoJacobian
 from ...jacobian.exchange import all_strips
 from ...jacobian.matrix import Jacobian, Strip
 from ...jacobian.sketch import Sketch
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...sampling.closure import SampledClosure
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.gradients import Accumulator, flat_gradient
-from ...sampling.sample import Sample
+from ...sampling.sample import TermSample
 from ...sampling.sampler import Sampler
 from ...subspace.space import widest_dtype
 from .terms import Layout, SquaredTerm
@@ -28,7 +28,7 @@ Found = TypeVar("Found")
 class Draw(NamedTuple):
     """A sample of every term, and a sketch for each chunk of the squared ones."""
 
-    samples: dict[Sampler, Sample]
+    samples: dict[Sampler, TermSample]
     sketches: list[list[Sketch]]
     rows: list[list[int]]
     """For each rank and each squared term. In this order they make up r."""
@@ -83,11 +83,11 @@ class Residuals:
     """Evaluates draws through the run's closure, so that the user's code runs as it always does."""
 
     def __init__(
-        self, closure: SampledClosure, objective: Objective, terms: list[SquaredTerm]
+        self, closure: SampledClosure, evaluator: Evaluator, terms: list[SquaredTerm]
     ) -> None:
-        self._closure, self._objective, self.terms = closure, objective, terms
-        self._estimator, self._ranks = closure.estimator, objective.ranks
-        self._parameters, self._sign = objective.parameters, objective.calls.sign
+        self._closure, self._evaluator, self.terms = closure, evaluator, terms
+        self._estimator, self._ranks = closure.estimator, evaluator.ranks
+        self._parameters, self._sign = evaluator.parameters, evaluator.calls.sign
         self.wide = torch.zeros(
             (), dtype=widest_dtype(self._ranks.device), device=self._ranks.device
         )
@@ -108,7 +108,9 @@ class Residuals:
             draws.append(Draw(by_sampler, sketches, [list(map(int, row)) for row in rows]))
         return draws
 
-    def _choose(self, layouts: list[Layout], pool: int, times: int) -> dict[Sampler, list[Sample]]:
+    def _choose(
+        self, layouts: list[Layout], pool: int, times: int
+    ) -> dict[Sampler, list[TermSample]]:
         chosen = {}
         for term, (size, _, _) in zip(self.terms, layouts, strict=True):
             sampler, longest = term.sampler, term.longest_chunk
@@ -141,7 +143,7 @@ class Residuals:
         """Do some work in place of an evaluation. An exception of recover_from gives None."""
         found: list[Found] = []
         with self.evaluating(lambda: found.append(work())):
-            return found[0] if self._objective.calls.call_uncounted(self._ranks) else None
+            return found[0] if self._evaluator.calls.call_uncounted(self._ranks) else None
 
     @contextmanager
     def evaluating(self, evaluation: Callable[[], Any]) -> Iterator[None]:
@@ -213,7 +215,7 @@ class Residuals:
             torch.mul(found.losses, self._sign / ranks.size, out=losses)
         ranks.total(values)
         *parts, size = torch.cat([losses, residuals.dot(residuals)[None]]).tolist()
-        decay = self._objective.weight_decay
+        decay = self._evaluator.weight_decay
         loss = sum(parts) + (decay.value() if decay else 0.0)
         return Values(loss if math.isfinite(loss) else math.inf, residuals, parts[:-1], size)
 
@@ -229,7 +231,7 @@ class Residuals:
         if ranks.anyone(found.obstacle is not None):
             raise found.obstacle or NoJacobian("another rank has found no Jacobian")
         strips, found.strips = all_strips(found.strips, len(shapes), self.wide, ranks), []
-        remainder, decay = found.remainder_gradient, self._objective.weight_decay
+        remainder, decay = found.remainder_gradient, self._evaluator.weight_decay
         if ranks.anyone(remainder is not None):
             own = self.wide.new_zeros(self._parameters.length) if remainder is None else remainder
             remainder = ranks.total(own.to(self.wide)) * (self._sign / ranks.size)

@@ -11,7 +11,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...problem.objective import BadStart
+from ...problem.evaluator import BadStart
 from ...run.stepper import Outcome
 from .costs import Costs
 from .model import LEAST_DAMPING
@@ -60,7 +60,7 @@ class Sketched:
         self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs
     ) -> None:
         self._run, self._state, self._residuals, self._costs = run, state, residuals, costs
-        self._objective, self._terms = run.objective, residuals.terms
+        self._evaluator, self._terms = run.evaluator, residuals.terms
         self._draws: list[Draw] = []
         self._next: _Fitted | None = None
         if len(state.rows) != len(self._terms):
@@ -96,7 +96,7 @@ class Sketched:
         fitted, self._next = self._next, None
         if fitted:
             return fitted
-        self._objective.write_parameters()
+        self._evaluator.write_parameters()
         draw, here = self._linearize()
         if here is None:
             estimator = self._run.closure.estimator
@@ -106,10 +106,10 @@ class Sketched:
 
     def step(self, budget_left: float) -> Outcome:
         """Accept at most one point."""
-        objective, state, max_step = self._objective, self._state, self._run.options.max_step
+        evaluator, state, max_step = self._evaluator, self._state, self._run.options.max_step
         state.damping, (draw, here) = state.damping or _FIRST_DAMPING, self._fitted()
         subproblem = Subproblem(
-            here, objective.current.x, objective, self._costs, self._terms[0].bounded, state.damping
+            here, evaluator.current.x, evaluator, self._costs, self._terms[0].bounded, state.damping
         )
         start, last, state.last_step = here.values, state.last_step, None
         for _ in range(_MOST_TRIES):
@@ -124,7 +124,7 @@ class Sketched:
             return Outcome()
         direction = subproblem.as_direction(vector)
         del subproblem, step, here  # so that two Gram matrices are never held at once
-        objective.visit(direction)
+        evaluator.visit(direction)
         next_draw, new = self._linearize()
         if new is None:
             state.damping = min(_RETRY * state.damping, _MOST_DAMPING)
@@ -138,11 +138,11 @@ class Sketched:
         closure.samples = closure.estimator.uniform(
             [min(_REPORTED, s.most) for s in closure.estimator.samplers]
         )
-        point = objective.probe(1.0, direction)
+        point = evaluator.probe(1.0, direction)
         if not point.finite:
             return Outcome()
-        length = (point.x - objective.current.x).to(vector)
-        self._run.iteration.jump(objective, replace(point, loss=new.values.loss))
+        length = (point.x - evaluator.current.x).to(vector)
+        self._run.iteration.jump(evaluator, replace(point, loss=new.values.loss))
         state.last_step, self._next = (
             momentum * length,
             None if point.edited else _Fitted(next_draw, new),

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...run.log import logger
 from ...run.options import Options
 from ...sampling.closure import SampledClosure
-from ...sampling.sample import Sample
+from ...sampling.sample import TermSample
 from ...subspace.stateful import Stateful
 from ..quasi_newton.state import IterationState
 from .balance import Balance
@@ -22,7 +22,7 @@ class SquaresRun(NamedTuple):
 
     closure: SampledClosure
     iteration: IterationState
-    objective: Objective
+    evaluator: Evaluator
     options: Options
     renew_draws: Callable[[], None]
     names: list[str]
@@ -48,7 +48,7 @@ class SquaresState(Stateful):
 
     def begin(self, terms: list[SquaredTerm]) -> None:
         """Take up terms whose samples, parameters or bounds are new."""
-        self.terms, self.held_out = terms, list[Sample]()
+        self.terms, self.held_out = terms, list[TermSample]()
         self.obstacle: str | None = None
         """Why these terms can have no Gauss-Newton steps, if they cannot."""
         self.last_step: Tensor | None = None

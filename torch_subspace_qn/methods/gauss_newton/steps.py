@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...jacobian.scaling import Scaling
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from .costs import Costs
 from .model import FEW_VARIABLES, LinearModel, Solver
 from .residuals import Draw, Linearization, Residuals, Values
@@ -43,21 +43,21 @@ class Subproblem:
         self,
         here: Linearization,
         x: Tensor,
-        objective: Objective,
+        evaluator: Evaluator,
         costs: Costs,
         bounded: Collection[int],
         damping: float,
         longest_columns: Tensor | None = None,
     ) -> None:
-        self.here, self._objective, self._costs = here, objective, costs
+        self.here, self._evaluator, self._costs = here, evaluator, costs
         self._bounded, self._damping, self._longest = bounded, damping, longest_columns
-        self.x, box = x, objective.box
+        self.x, box = x, evaluator.box
         self._held = box.active(self.x, here.half_gradient()) if box else None
         self.model = self._model(self._held)
 
     def _model(self, held: Tensor | None) -> LinearModel:
         scaling = Scaling(self.here.jacobian, self._bounded, held, self._longest)
-        model = LinearModel(self.here.jacobian, scaling, self._damping, self._objective.ranks)
+        model = LinearModel(self.here.jacobian, scaling, self._damping, self._evaluator.ranks)
         self._costs.count_model(model)
         return model
 
@@ -118,7 +118,7 @@ class Subproblem:
         W must be diagonal. The damping is found by Hebden's iteration, which rises to it.
         """
         damping, squares = (
-            max(_LEAST_FOR_CURVES, self._objective.limits.eps**2),
+            max(_LEAST_FOR_CURVES, self._evaluator.limits.eps**2),
             self.model.scaling.longest,
         )
         for _ in range(_MOST_DAMPINGS):
@@ -135,7 +135,7 @@ class Subproblem:
         return None
 
     def _inside(self, step: Tensor) -> Tensor:
-        box = self._objective.step_box
+        box = self._evaluator.step_box
         return step.clamp(*(s if s is None else s - self.x for s in box)) if box else step
 
     def as_direction(self, step: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ class Subproblem:
         """
 
         def at(vector: Tensor) -> Values:
-            self._objective.visit(self.as_direction(vector))
+            self._evaluator.visit(self.as_direction(vector))
             return residuals.values(draw)
 
         best, there, jacobian = step.vector, at(step.vector), self.here.jacobian

@@ -4,7 +4,7 @@ import warnings
 from itertools import pairwise
 
 from ...numerics.criteria import SIGNIFICANT
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.points import Point
 from ...run.termination import Cause, Stop
 from ...subspace.stateful import Stateful
@@ -30,18 +30,18 @@ class Diagnosis(Stateful):
         """Steps in a row whose loss and gradient were hard to square."""
         self._warned = False
 
-    def after_move(self, search: WolfeSearch, move: Move, objective: Objective) -> None:
+    def after_move(self, search: WolfeSearch, move: Move, evaluator: Evaluator) -> None:
         """Warn if several accepted steps in a row show that the gradient is wrong."""
         last = Trial(move.step, move.new.loss, move.new.slope)
         # A move of a few rounding units is not the move that the slopes describe.
-        resolved = move.inf_norm > 1e3 * objective.limits.eps * move.new.size
+        resolved = move.inf_norm > 1e3 * evaluator.limits.eps * move.new.size
         suspect = resolved and not isinstance(search, FixedStep) and _outruns_slopes(search, last)
         self._suspicion = self._suspicion + 1 if suspect else 0
-        if self._suspicion >= _SUSPICIOUS_STEPS and not (self._warned or objective.calls.exhausted):
+        if self._suspicion >= _SUSPICIOUS_STEPS and not (self._warned or evaluator.calls.exhausted):
             rate = (last.loss - search.origin.loss) / last.step
-            again = changed_evaluation(objective)
+            again = changed_evaluation(evaluator)
             self.warn(
-                _describe_noise(last.loss, again.loss, objective.calls.sign)
+                _describe_noise(last.loss, again.loss, evaluator.calls.sign)
                 if again
                 else _describe_mismatch(search.origin.slope, rate)
             )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...problem.box import Box
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.points import Point, host_dot, host_max_norm, max_norm
 
 
@@ -22,14 +22,14 @@ class Line(NamedTuple):
     """‖d‖∞"""
 
     @classmethod
-    def along(cls, direction: Tensor, objective: Objective) -> "Line":
+    def along(cls, direction: Tensor, evaluator: Evaluator) -> "Line":
         """Measure a direction at the objective's current point."""
-        if objective.on_host:
-            g, d = objective.current.g.tolist(), direction.tolist()
+        if evaluator.on_host:
+            g, d = evaluator.current.g.tolist(), direction.tolist()
             slope, square, inf_norm = host_dot(g, d), host_dot(d, d), host_max_norm(d)
         else:
-            sums = [torch.dot(objective.current.g, direction), torch.dot(direction, direction)]
-            slope, square, inf_norm = objective.ranks.measure(sums, [max_norm(direction)])
+            sums = [torch.dot(evaluator.current.g, direction), torch.dot(direction, direction)]
+            slope, square, inf_norm = evaluator.ranks.measure(sums, [max_norm(direction)])
         return cls(
             direction, slope, math.sqrt(square) if 0 < square < math.inf else inf_norm, inf_norm
         )

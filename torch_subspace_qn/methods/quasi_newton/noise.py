@@ -11,7 +11,7 @@ from itertools import pairwise
 import torch
 
 from ...numerics.criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.points import Point
 from ...subspace.stateful import Stateful
 from .line_search import WolfeSearch, unexplained
@@ -93,30 +93,30 @@ class NoiseModel(Stateful):
         half_digits = 3 * math.sqrt(eps) * (size + min(scale, 10 * size) * (point.loss < 0))
         return jump <= max(self.rounding(point, eps), from_cancellation, half_digits)
 
-    def explains(self, new: Point, old: Point, objective: Objective) -> bool:
+    def explains(self, new: Point, old: Point, evaluator: Evaluator) -> bool:
         """Return whether `new` is the evaluation `old` over again. It may take one more."""
-        eps = objective.limits.eps
+        eps = evaluator.limits.eps
         if abs(new.loss - old.loss) > self.rounding(new, eps):
             return False
         # Half the digits cover another processor, or other ranks. Near a minimum the gradient's
         # terms cancel, and only a second evaluation can tell how many digits are left.
-        gap = objective.gradient_gap(new, old)
+        gap = evaluator.gradient_gap(new, old)
         same = gap <= max(
             math.sqrt(eps) * old.grad_norm, MIN_GAIN_OVER_NOISE * self._gradient_noise
         )
         if not same:
             self._changes += 1
             # Ever more rarely, so that an objective which keeps changing does not keep paying.
-            if self._changes.bit_count() == 1 and not objective.calls.exhausted:
-                again = objective.gradient_gap(objective.evaluate_again(new), new)
+            if self._changes.bit_count() == 1 and not evaluator.calls.exhausted:
+                again = evaluator.gradient_gap(evaluator.evaluate_again(new), new)
                 self._gradient_noise = again if math.isfinite(again) else 0.0
                 same = gap <= MIN_GAIN_OVER_NOISE * self._gradient_noise
         self._changes *= not same
         return same
 
 
-def changed_evaluation(objective: Objective) -> Point | None:
+def changed_evaluation(evaluator: Evaluator) -> Point | None:
     """Evaluate the current point once more, and return that unless the loss is the same."""
-    current = objective.current
-    again = objective.probe(0.0, torch.full_like(current.g, -0.0))  # which changes no bit
+    current = evaluator.current
+    again = evaluator.probe(0.0, torch.full_like(current.g, -0.0))  # which changes no bit
     return None if abs(again.loss - current.loss) <= SIGNIFICANT * current.loss_error else again

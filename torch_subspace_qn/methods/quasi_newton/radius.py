@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import criteria
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.points import max_norm
 from ...ranks.interface import Ranks
 from ...run.options import Options
@@ -58,31 +58,31 @@ class TrustRadius(Stateful):
         step = self._variables.unscaled(step)
         return math.sqrt(self._ranks.measure([torch.dot(step, step)], [])[0])
 
-    def longest_step(self, line: Line, objective: Objective, is_retry: bool = False) -> float:
+    def longest_step(self, line: Line, evaluator: Evaluator, is_retry: bool = False) -> float:
         """Return the step that leads to the radius.
 
         A retry is most likely at a minimum, with a direction of any length, so its radius is just
         the latest step. On a new objective, short steps on the last one cannot shrink it.
         """
-        length, size = line.length, objective.current.size
+        length, size = line.length, evaluator.current.size
         if self._variables.scaling is not None:
             length = self._length(line.direction)
-            x = self._variables.unscaled(objective.current.x)
+            x = self._variables.unscaled(evaluator.current.x)
             (size,) = self._ranks.measure([], [max_norm(x)])
         if not (self._longest and 0 < length < math.inf):
             return math.inf
         if not self._latest:
             return max(criteria.RADIUS_GROWTH * self._longest, size) / length
         radius = self._latest if is_retry else criteria.RADIUS_GROWTH * self._longest
-        return max(radius, objective.limits.eps * size) / length
+        return max(radius, evaluator.limits.eps * size) / length
 
     def along(
-        self, line: Line, objective: Objective, options: Options, is_retry: bool, scale: float
+        self, line: Line, evaluator: Evaluator, options: Options, is_retry: bool, scale: float
     ) -> Reach:
         """Return the limits of a search. `scale` is that of `criteria.edge_rates`."""
-        keeps_near, ranks, x = options.is_default_method, self._ranks, objective.current.x
-        first = self.longest_step(line, objective, is_retry) if keeps_near or is_retry else math.inf
-        if not keeps_near or objective.box or options.fixed_steps:
+        keeps_near, ranks, x = options.is_default_method, self._ranks, evaluator.current.x
+        first = self.longest_step(line, evaluator, is_retry) if keeps_near or is_retry else math.inf
+        if not keeps_near or evaluator.box or options.fixed_steps:
             return Reach(first)
         if ranks.partition.n <= criteria.FEW_VARIABLES:
             rates = criteria.edge_rates(x, line.direction, scale)

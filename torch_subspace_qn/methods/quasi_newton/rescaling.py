@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...numerics import criteria, scales
 from ...problem.box import Box
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.points import Point, max_norm
 from ...ranks.interface import Ranks
 from ...subspace.algorithms import LONGEST_HISTORY
@@ -57,9 +57,9 @@ class HessianEstimate(NamedTuple):
     """Of the whole Hessian, for the variables x/`scaling`."""
 
 
-def first_scaling(estimate: HessianEstimate, objective: Objective) -> Tensor:
+def first_scaling(estimate: HessianEstimate, evaluator: Evaluator) -> Tensor:
     """Return the multiple of the scaling at which a step of unit length is Newton's over n."""
-    ranks, slopes = objective.ranks, objective.current.projected_gradient * estimate.scaling
+    ranks, slopes = evaluator.ranks, evaluator.current.projected_gradient * estimate.scaling
     length = math.sqrt(ranks.measure([torch.dot(slopes, slopes)], [])[0])
     return estimate.scaling * (length / ranks.partition.n if 0 < length < math.inf else 1)
 
@@ -90,12 +90,12 @@ class HessianProbe(Stateful):
         ) = None
 
     def advance(
-        self, objective: Objective, limits: ProbeLimits, whole: bool
+        self, evaluator: Evaluator, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
         """Probe the diagonal or the `whole` Hessian once more. Return None until the last."""
         paused, self._paused = self._paused, None
         if paused is None:
-            measurement = _measure(objective, limits, whole)
+            measurement = _measure(evaluator, limits, whole)
             wanted = _resume(measurement, None)
             for response in self._responses:
                 if isinstance(wanted, scales.Probe):
@@ -103,7 +103,7 @@ class HessianProbe(Stateful):
         else:
             measurement, wanted = paused
         if isinstance(wanted, scales.Probe):
-            self._responses.append(list(respond(objective, wanted)[0]))
+            self._responses.append(list(respond(evaluator, wanted)[0]))
             wanted = _resume(measurement, scales.Response(*self._responses[-1]))
         self._paused = measurement, wanted
         return wanted if isinstance(wanted, HessianEstimate) else None
@@ -120,37 +120,37 @@ def _resume(
 
 
 def base_point(
-    objective: Objective, movable: Tensor, longest: float, floor: float
+    evaluator: Evaluator, movable: Tensor, longest: float, floor: float
 ) -> scales.BasePoint:
     """Describe the current point. `movable` is 0 on the held variables that no probe may move."""
-    current, ranks, box = objective.current, objective.ranks, objective.box
+    current, ranks, box = evaluator.current, evaluator.ranks, evaluator.box
     x, g = _row(current.x, ranks), _row(current.g, ranks)
     box = _box_in_a_row(box, ranks)
     loss, most, least = (g.new_full((1,), number) for number in (current.loss, longest, floor))
     return scales.BasePoint(
-        x, loss, g, box, _row(movable, ranks) > 0, most, least, objective.limits.eps
+        x, loss, g, box, _row(movable, ranks) > 0, most, least, evaluator.limits.eps
     )
 
 
-def respond(objective: Objective, probe: scales.Probe) -> tuple[scales.Response, bool]:
+def respond(evaluator: Evaluator, probe: scales.Probe) -> tuple[scales.Response, bool]:
     """Evaluate a probe, and also return whether the closure has moved the parameters."""
-    current, ranks, box = objective.current, objective.ranks, objective.box
+    current, ranks, box = evaluator.current, evaluator.ranks, evaluator.box
     step = probe.steps[0, ranks.held_positions()].to(current.x.dtype)
-    there = objective.probe(1.0, step.masked_fill(step == 0, -0.0))  # which changes no bit
+    there = evaluator.probe(1.0, step.masked_fill(step == 0, -0.0))  # which changes no bit
     steps, changes = (
         _row(b, ranks) - _row(a, ranks) for a, b in ((current.x, there.x), (current.g, there.g))
     )
     changes = changes if there.finite else changes * math.nan
     response = scales.Response(steps, steps.new_full((1,), there.loss - current.loss), changes)
-    return response, there.edited or objective.box is not box
+    return response, there.edited or evaluator.box is not box
 
 
 def _measure(
-    objective: Objective, limits: ProbeLimits, whole: bool
+    evaluator: Evaluator, limits: ProbeLimits, whole: bool
 ) -> scales.Measurement[HessianEstimate]:
-    current, held = objective.current, objective.ranks.held_positions()
+    current, held = evaluator.current, evaluator.ranks.held_positions()
     base = base_point(
-        objective, limits.zero_gradients.held(torch.ones_like(current.g), current.g), *limits[1:]
+        evaluator, limits.zero_gradients.held(torch.ones_like(current.g), current.g), *limits[1:]
     )
     diagonal = yield from scales.measure_diagonal(base)
     scaling, direction, inverse = diagonal.scaling, None, None
@@ -176,12 +176,12 @@ class DiagonalProbe(Stateful):
         self._done = 0
 
     def advance(
-        self, objective: Objective, limits: ProbeLimits, whole: bool
+        self, evaluator: Evaluator, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
         """Make the next probe, and return None until the last."""
-        current, ranks = objective.current, objective.ranks
+        current, ranks = evaluator.current, evaluator.ranks
         if self._done < scales.GROUPS:
-            self._probe(objective, limits)
+            self._probe(evaluator, limits)
         if self._done < scales.GROUPS or self._roots is None:
             return None
         # Variables of which nothing was learned count as the stiffest.
@@ -189,8 +189,8 @@ class DiagonalProbe(Stateful):
         scaling = torch.where(self._roots > 0, self._roots, stiffest or 1.0).reciprocal_()
         return HessianEstimate(scaling, (current.projected_gradient * scaling).mul_(scaling).neg_())
 
-    def _probe(self, objective: Objective, limits: ProbeLimits) -> None:
-        current, eps, ranks = objective.current, objective.limits.eps, objective.ranks
+    def _probe(self, evaluator: Evaluator, limits: ProbeLimits) -> None:
+        current, eps, ranks = evaluator.current, evaluator.limits.eps, evaluator.ranks
         share, together = eps ** (1 / 3), math.ceil(ranks.partition.n / scales.GROUPS)
         # A variable near 0 may be far below its scale, which its slope hints at.
         hinted = (abs(current.loss) / current.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
@@ -200,11 +200,11 @@ class DiagonalProbe(Stateful):
         direction = limits.zero_gradients.held(
             scales.towards_zero(current.x, current.g, sizes) * chosen, current.g
         )
-        if objective.box:
+        if evaluator.box:
             direction = torch.where(
-                objective.box.active(current.x, -direction), -direction, direction
+                evaluator.box.active(current.x, -direction), -direction, direction
             )
-        there = objective.probe(share, direction)
+        there = evaluator.probe(share, direction)
         # A change below rounding level counts as one at that level.
         change = torch.maximum((there.g - current.g).abs(), eps * current.g.abs())
         roots = (change.sqrt_() / (share * sizes).sqrt_()).nan_to_num_(0.0, 0.0)

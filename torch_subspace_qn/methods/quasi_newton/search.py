@@ -6,7 +6,7 @@ from enum import Enum, auto
 import torch
 
 from ...numerics.criteria import MAX_TRIALS
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.points import Point, max_norm
 from ...run.options import Options
 from ...subspace.stateful import Stateful
@@ -80,34 +80,34 @@ class StepSearch(Stateful):
         return search
 
     def run(
-        self, search: WolfeSearch, line: Line, objective: Objective, lr: float
+        self, search: WolfeSearch, line: Line, evaluator: Evaluator, lr: float
     ) -> Move | NoMove:
         """Search as far as the budget allows."""
-        point = lowest = objective.current
-        while search.step is not None and not objective.calls.exhausted:
-            box, step = objective.box, search.step
-            point = objective.probe(step, line.direction)
+        point = lowest = evaluator.current
+        while search.step is not None and not evaluator.calls.exhausted:
+            box, step = evaluator.box, search.step
+            point = evaluator.probe(step, line.direction)
             trial = Trial(step, point.loss, point.slope)
             # An edited point is off the line, so its slope means nothing: any decrease will do.
-            if point.edited and point.finite and point.loss < objective.current.loss:
+            if point.edited and point.finite and point.loss < evaluator.current.loss:
                 search.settle_for(trial)
-            elif objective.box is not box:
+            elif evaluator.box is not box:
                 self.abandon()
                 return NoMove.NEW_BOUNDS
             else:
                 search.tell(trial)
             if search.low is trial and not search.succeeded:
-                objective.keep(lowest := point)
+                evaluator.keep(lowest := point)
 
         self._unfinished, self._next_step = [], 1.0
         if search.succeeded:
-            return _move(search, search.trials[-1].step, point, line, objective)
+            return _move(search, search.trials[-1].step, point, line, evaluator)
         if search.improved:
             step = search.low.step
             if search.step is not None and search.low.slope <= search.origin.slope:
                 self._next_step = search.step / lr  # the update will not lengthen it
-            point = objective.recall(lowest, step, line.direction)
-            return _move(search, step, point, line, objective)
+            point = evaluator.recall(lowest, step, line.direction)
+            return _move(search, step, point, line, evaluator)
         if search.step is None:
             return NoMove.FAILED
         self.suspend(search)
@@ -115,18 +115,18 @@ class StepSearch(Stateful):
         return NoMove.OUT_OF_BUDGET
 
 
-def _move(search: WolfeSearch, step: float, new: Point, line: Line, objective: Objective) -> Move:
+def _move(search: WolfeSearch, step: float, new: Point, line: Line, evaluator: Evaluator) -> Move:
     last = Trial(step, new.loss, new.slope)
     ratio = 1.0 if new.edited else end_curvature(search.origin, last, search.loss_error)
-    return measured_move(step, new, ratio, line, objective)
+    return measured_move(step, new, ratio, line, evaluator)
 
 
-def measured_move(step: float, new: Point, ratio: float, line: Line, objective: Objective) -> Move:
+def measured_move(step: float, new: Point, ratio: float, line: Line, evaluator: Evaluator) -> Move:
     """Describe the move to `new`, whose `end_curvature` is `ratio`."""
-    old = objective.current
+    old = evaluator.current
     length, inf_norm = step * line.length, step * line.inf_norm
-    if objective.box or new.edited:
+    if evaluator.box or new.edited:
         s = new.x - old.x
-        square, inf_norm = objective.ranks.measure([torch.dot(s, s)], [max_norm(s)])
+        square, inf_norm = evaluator.ranks.measure([torch.dot(s, s)], [max_norm(s)])
         length = math.sqrt(square)
-    return Move(old, new, objective.step_box, step, ratio, length, inf_norm)
+    return Move(old, new, evaluator.step_box, step, ratio, length, inf_norm)

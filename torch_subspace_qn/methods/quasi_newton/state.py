@@ -9,7 +9,7 @@ from torch import Tensor
 from ...preconditioner.learner import Tuning
 from ...preconditioner.plan import Plan
 from ...problem.clamping import Clamping
-from ...problem.objective import Objective
+from ...problem.evaluator import Evaluator
 from ...problem.parameters import Parameters
 from ...problem.points import Point, Points
 from ...ranks.interface import Ranks
@@ -80,16 +80,16 @@ class IterationState(Stateful):
             self.points.forget()  # so that the next run hands its gradient to the model
         self.hessian.configure(settings)
 
-    def evaluate_start(self, objective: Objective, options: Options, change: Change) -> bool:
+    def evaluate_start(self, evaluator: Evaluator, options: Options, change: Change) -> bool:
         """Evaluate x, and return True if it or the loss has changed, so that only H is kept."""
-        start, known = objective.evaluate_start()
+        start, known = evaluator.evaluate_start()
         is_new = known is None
         if known and change is Change.UNKNOWN:
-            is_new = not self.noise.explains(start, known, objective)
+            is_new = not self.noise.explains(start, known, evaluator)
         if known and not (is_new or change is Change.SLIGHT):
-            objective.resume(start, known)
+            evaluator.resume(start, known)
             return False
-        objective.begin(start)
+        evaluator.begin(start)
         self.stopping.begin(start, is_new)
         self.noise.begin(start, is_new)
         if is_new:
@@ -97,28 +97,28 @@ class IterationState(Stateful):
         self.hessian.rebase(start)
         self.search.abandon()
         self.search.radius.begin()
-        self._begin_anew(objective, options)
+        self._begin_anew(evaluator, options)
         return True
 
-    def commit(self, objective: Objective, move: Move, tuning: Tuning) -> bool:
+    def commit(self, evaluator: Evaluator, move: Move, tuning: Tuning) -> bool:
         """Accept a move along H's latest direction, and update H. Return True if it restarted."""
         self.hessian.invalidate()  # in case an exception comes before it has caught up
-        objective.accept(move.new)
+        evaluator.accept(move.new)
         self.search.radius.record(move)
         return self.hessian.update(move, tuning)
 
-    def jump(self, objective: Objective, point: Point) -> None:
+    def jump(self, evaluator: Evaluator, point: Point) -> None:
         """Accept a point that another method has found. H keeps its curvature."""
-        objective.begin(point)
-        self.rebase(objective)
+        evaluator.begin(point)
+        self.rebase(evaluator)
 
-    def rebase(self, objective: Objective) -> None:
+    def rebase(self, evaluator: Evaluator) -> None:
         """Go on from the current point, to which no quasi-Newton step has led."""
-        self.hessian.rebase(objective.current)
+        self.hessian.rebase(evaluator.current)
         self.search.abandon()
         self.recovery.reset()
 
-    def _begin_anew(self, objective: Objective, options: Options) -> None:
+    def _begin_anew(self, evaluator: Evaluator, options: Options) -> None:
         """Start on a problem that is new, or has changed."""
         recovery = self.recovery
         recovery.probed_loss = math.inf
@@ -130,6 +130,6 @@ class IterationState(Stateful):
         if (
             free
             and options.max_step is None
-            and has_mixed_scales(objective.current, objective.ranks, objective.box)
+            and has_mixed_scales(evaluator.current, evaluator.ranks, evaluator.box)
         ):
             recovery.stage = Stage.INITIAL_SCALING

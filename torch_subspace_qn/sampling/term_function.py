@@ -17,7 +17,7 @@ from .coupling import is_coupled
 from .gradients import Accumulator
 from .mean import Term
 from .returned import broadcast_error, checked_losses, checked_residuals, square_parts
-from .sample import Reading, Sample
+from .sample import Reading, TermSample
 from .sources import Rows, open_source
 from .user import UserCode
 
@@ -29,7 +29,7 @@ class TrialFailed(Exception):
     """The user's function has raised on a trial batch, on some rank."""
 
 
-class Evaluator:
+class TermFunction:
     """One term on this rank, with its source. `Sampler` adds the choice of samples."""
 
     def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
@@ -124,7 +124,7 @@ class Evaluator:
         )
 
     def _batch(self, rows: Rows) -> Batch:
-        sample = Sample([partial(self._source.batch, rows)], [rows[0]], self._reading)
+        sample = TermSample([partial(self._source.batch, rows)], [rows[0]], self._reading)
         return next(sample.chunks())[0]
 
     def _trained_places(self) -> frozenset[int]:

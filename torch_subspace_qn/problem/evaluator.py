@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..ranks.interface import Ranks, Reading
 from .box import MOST_APPROACHING, Box
+from .calls import ClosureCalls
 from .clamping import Clamping, edit_size, read_edits
-from .closure import ClosureCalls
 from .gradients import Gradients
 from .parameters import Parameters
 from .points import Point, Points, host_dot, host_max_norm, max_norm, projected
@@ -32,7 +32,7 @@ class BadStart(ValueError):
     """The loss or the gradient is not finite where the objective is first evaluated."""
 
 
-class Objective:
+class Evaluator:
     """Lives for one run. Whatever happens, `finish` puts the parameters back."""
 
     def __init__(
