@@ -92,7 +92,7 @@ class Fit:
 
     @property
     def preconditioner(self):
-        return self.optimizer._session.state.hessian.variables.preconditioner
+        return self.optimizer._session.state.run.quasi_newton.hessian.variables.preconditioner
 
     def loss(self):
         x, y = self.inputs.unbind(1)
@@ -118,7 +118,7 @@ class Run:
 
     @property
     def model(self):
-        return self.optimizer._session.state.hessian.model
+        return self.optimizer._session.state.run.quasi_newton.hessian.model
 
     def closure(self):
         self.calls.append(self.point)

@@ -12,6 +12,7 @@ LAYERS = [
     {"optimizer", "chunks", "batch"},
     {"adapter"},
     {"checkpoints", "uncertainty"},
+    {"control"},
     {"methods"},
     {"run", "sampling"},
     {"numerics"},

@@ -36,8 +36,8 @@ from .checkpoints import packing
 from .checkpoints.migrations import migrate_pickle
 from .compat.callers import Purpose, StateDictLoad, refuse_zero_redundancy, state_dict_purpose
 from .compat.internals import not_compiled
-from .problem.calls import Closure
 from .problem.inference import outside_inference_mode
+from .problem.sample import Closure
 from .result import Progress, Result
 from .sampling.mean import SampleMean, has_squares
 from .subspace.stateful import copied, moved
@@ -65,6 +65,11 @@ def _naming_a_missing_closure(step: Callable[[Any, Closure], Any]) -> Callable[.
         return step(self, closure)
 
     return checked_step
+
+
+def _check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {callback!r}")
 
 
 # Trainers choose the closure path by this base class. None of its code runs.
@@ -172,8 +177,7 @@ class SubspaceBFGS(LBFGS):
         defaults = {n: storable(arguments[n]) for n in (*SHARED, *PER_PARAMETER)}
         for name in SHARED:
             checked(name, defaults[name])
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable, got {callback!r}")
+        _check_callback(callback)
         if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
             raise TypeError(f"process_group must be a ProcessGroup, got {process_group!r}")
         self.callback = callback
@@ -273,6 +277,7 @@ class SubspaceBFGS(LBFGS):
         validate: Callable[[], Any] | None = None,
         max_time: float | None = None,
         balance: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
     ) -> Result:
         """Run to convergence, within budgets that replace those of the groups.
 
@@ -289,6 +294,7 @@ class SubspaceBFGS(LBFGS):
             max_time: Seconds by the clock, after which no iteration is begun.
             balance: Whether to choose the weights of the `MeanSquare` terms as the run goes. That
                 changes the objective, and `Result.weights` has them.
+            callback: Takes the place of the optimizer's own callback, for this call.
 
         Returns:
             How the run ended.
@@ -299,6 +305,7 @@ class SubspaceBFGS(LBFGS):
         """
         if validate is not None and not callable(validate):
             raise TypeError(f"validate must be a function that returns a loss, got {validate!r}")
+        _check_callback(callback)
         if not isinstance(balance, bool):
             raise TypeError(f"balance must be True or False, got {balance!r}")
         if balance and not has_squares(closure):
@@ -316,7 +323,7 @@ class SubspaceBFGS(LBFGS):
             balance=balance,
             final=True,
         )
-        callback = self.callback
+        callback = self.callback if callback is None else callback
         with showing_progress(options, callback) if progress else nullcontext(callback) as observer:
             self._step_with(closure, Request(options, observer, validate))
         assert self.result is not None
@@ -382,7 +389,7 @@ class SubspaceBFGS(LBFGS):
             )
         with outside_inference_mode(self._params), torch.no_grad():
             return uncertainty(
-                self.param_groups, closure, residuals, self._recover_from, self._session.group
+                self.param_groups, closure, residuals, self._recover_from, self._session.state.group
             )
 
     def describe_metric(self) -> str:
@@ -391,7 +398,7 @@ class SubspaceBFGS(LBFGS):
 
     def consolidate_state_dict(self) -> None:
         """Make rank 0's next `state_dict` hold every rank's share. All ranks must call this."""
-        self._live_session().consolidate(self.param_groups)
+        self._live_session().state.consolidate(self.param_groups)
 
     def state_dict(self) -> State:
         """Return a copy of the whole state, or with several ranks of this one's share.
@@ -403,7 +410,7 @@ class SubspaceBFGS(LBFGS):
 
         def add_state(_: Optimizer, packed: State) -> None:
             purpose, parameters = state_dict_purpose(), self._params
-            entry = session.save(self.param_groups, purpose)
+            entry = session.state.save(self.param_groups, purpose)
             if (load := StateDictLoad.in_progress(parameters)) and load.entry:
                 entry = load.entry | {"device": entry["device"]}
             # What is saved must load on any machine, and a template must be on one device.
@@ -437,7 +444,9 @@ class SubspaceBFGS(LBFGS):
             theirs = fitted_groups(unpacked.groups, groups)
             pairs = zip(theirs, groups, strict=True)
             self._session.check([{**other, "params": group["params"]} for other, group in pairs])
-            loaded.append(unpacked._replace(shards=self._session.relevant(unpacked.shards, groups)))
+            loaded.append(
+                unpacked._replace(shards=self._session.state.relevant(unpacked.shards, groups))
+            )
             device = parameters[0].device
             return {"state": {}, "param_groups": [placed(group, device) for group in theirs]}
 
@@ -467,7 +476,7 @@ class SubspaceBFGS(LBFGS):
             **super().__getstate__(),
             "callback": self.callback,
             "recover_from": self._recover_from,
-            "run": (on_world, session.save(self.param_groups), session.result),
+            "run": (on_world, session.state.save(self.param_groups), session.result),
         }
 
     def __setstate__(self, state: State) -> None:

@@ -46,6 +46,10 @@ class Progress:
         sample_sizes: The sample size of each `SampleMean` or `MeanSquare` term, over all ranks.
             It is None with a closure.
         weights: The weights of those terms if one is a `MeanSquare`, and otherwise None.
+        term_losses: The mean of each of those terms without its weight, on the same samples as
+            `loss`. It is None with a closure.
+        method: What took the latest step: "quasi-Newton", "mini-batch", "Levenberg-Marquardt" or
+            "sketched Gauss-Newton". If no step was taken, it is what would take the next.
 
     Examples:
         >>> x = torch.ones(1, requires_grad=True)
@@ -64,6 +68,8 @@ class Progress:
     validation_loss: float | None = field(default=None, kw_only=True)
     sample_sizes: tuple[int, ...] | None = field(default=None, kw_only=True)
     weights: tuple[float, ...] | None = field(default=None, kw_only=True)
+    term_losses: tuple[float, ...] | None = field(default=None, kw_only=True)
+    method: str = field(default="quasi-Newton", kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torch_subspace_qn.jacobian import gram
-from torch_subspace_qn.jacobian.differentiator import Differentiator, Method, NoJacobian
+from torch_subspace_qn.jacobian.differentiator import Differentiator, NoJacobian, Technique
 from torch_subspace_qn.jacobian.matrix import Jacobian, Outer, Strip
 from torch_subspace_qn.jacobian.scaling import Scaling
 from torch_subspace_qn.jacobian.sketch import Sketch
@@ -126,7 +126,7 @@ def test_any_other_layer_is_exact_or_refused(name):
     residuals, parameters = problem(SLOW[name], order=0, count=31)
     jacobian, expected, differentiator = taken(residuals, parameters, 1, 2)
     assert_close(dense(jacobian), expected)
-    assert differentiator.methods[4] is Method.READ  # the last layer is still fast
+    assert differentiator.methods[4] is Technique.READ  # the last layer is still fast
     with pytest.raises(NoJacobian, match="backward passes"):
         taken(residuals, parameters, 1, 2, most_passes=8)
 
@@ -135,7 +135,7 @@ def test_a_few_parameters_of_an_unknown_operation_are_taken_by_columns():
     table, x = torch.randn(3, dtype=F64, requires_grad=True), torch.arange(31) % 3
     jacobian, expected, differentiator = taken(table[x].exp()[:, None], [table], 1, 1)
     assert_close(dense(jacobian), expected)
-    assert (differentiator.methods, differentiator.passes) == ({0: Method.COLUMNS}, 3)
+    assert (differentiator.methods, differentiator.passes) == ({0: Technique.COLUMNS}, 3)
 
 
 @pytest.mark.parametrize("elementwise_cost", [-2 * WIDTH, 10**6])

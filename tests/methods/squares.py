@@ -9,6 +9,8 @@ from torch_subspace_qn import MeanSquare, SubspaceBFGS
 
 from ..problems import F64, flat
 
+SKETCHED = "sketched Gauss-Newton"
+
 
 def slope(u, x):
     return torch.autograd.grad(u.sum(), x, create_graph=True)[0]
@@ -44,15 +46,20 @@ class Oscillator:
         return (self.net(t) - (2 * t).cos()).abs().max().item()
 
     def lead_with_gauss_newton(self):
-        """Spare a test most of the quasi-Newton steps that come first, and all the trials."""
-        self.optimizer.minimize(self.loss, 19)
-        self.state.switching._trial_cost = 1e9
-        self.state.switching.uses_gauss_newton, self.state.rows = True, [100.0, 2.0]
+        """Train until sketched steps have won their trial."""
+        methods = []
+
+        def has_won(now):
+            methods.append(now.method)
+            return methods[-6:] == [SKETCHED] * 6
+
+        result = self.optimizer.minimize(self.loss, 160, callback=has_won)
+        assert result.method == SKETCHED
         return self
 
     @property
     def state(self):
-        return self.optimizer._session._squares
+        return self.optimizer._session.state.squares
 
     @property
     def point(self):

@@ -56,8 +56,10 @@ def test_the_direction_minimises_the_model_over_the_free_variables():
         expected = torch.zeros_like(x)
         expected[free] = -torch.linalg.solve(hessian[free][:, free], gradient[free])
         expected[((x == 0) & (expected < 0)) | ((x == 0.9) & (expected > 0))] = 0
-        state, box = run.optimizer._session.state, Box(*torch.tensor([0, 0.9], dtype=F64))
-        assert_close(state.hessian.direction(state.points.current, box), expected)
+        state, box = run.optimizer._session.state.run, Box(*torch.tensor([0, 0.9], dtype=F64))
+        assert_close(
+            state.quasi_newton.hessian.direction(state.iterate.points.current, box), expected
+        )
         assert run.optimizer.result.grad_norm == gradient[free].abs().max()
         assert run.optimizer.result.n_restarts == 0
 

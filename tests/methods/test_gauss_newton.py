@@ -10,23 +10,16 @@ from torch import nn
 from torch.nn.utils import prune
 
 from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS
-from torch_subspace_qn.methods import hybrid
 from torch_subspace_qn.methods.gauss_newton import costs, model
-from torch_subspace_qn.methods.gauss_newton.switching import Switching, Verdict
 
 from ..problems import F32, F64
 from .squares import Decay, Oscillator
 
 
-@pytest.fixture(autouse=True)
-def short_warm_up(monkeypatch):
-    monkeypatch.setattr(hybrid, "_WARM_UP", 30)
-
-
 def test_gauss_newton_steps_take_over_and_end_far_below_sample_mean(caplog):
     ours, plain = Oscillator(), Oscillator()
     with caplog.at_level(logging.INFO, "torch_subspace_qn"):
-        ours.optimizer.minimize(ours.loss, 110)
+        ours.optimizer.minimize(ours.loss, 140)
     squares = SampleMean(lambda t: plain.residual(t).square(), plain.draw) + SampleMean(
         lambda t: sum(part.square() for part in plain.start(t)), torch.zeros(1, 1, dtype=F64)
     )
@@ -37,10 +30,8 @@ def test_gauss_newton_steps_take_over_and_end_far_below_sample_mean(caplog):
 
 def test_a_seeded_run_repeats_through_its_switches():
     def run():
-        fit = Oscillator(F32)
-        for _ in range(4):
-            fit.optimizer.step(fit.loss)
-        assert fit.state.damping
+        fit = Oscillator(F32).lead_with_gauss_newton()
+        fit.optimizer.step(fit.loss)
         return fit.point
 
     assert torch.equal(run(), run())
@@ -62,32 +53,14 @@ def test_noisy_rows_are_left_to_quasi_newton_steps():
     assert errors[0] < 2 * errors[1]
 
 
-def rounds(switching, rates, count):
-    """Play rounds in which each method gains at its rate, and return their verdicts."""
-    verdicts = []
-    for _ in range(count):
-        switching.gain, switching.cost = rates[switching.uses_gauss_newton], 1.0
-        verdicts.append(switching.end_round(is_whole=False, is_stuck=False, may_try=True))
-    return verdicts
-
-
-def test_the_lead_passes_both_ways_and_trials_grow_rare():
-    switching = Switching()
-    assert rounds(switching, (0.2, 0.9), 6).count(Verdict.WON) == 1
-    assert switching.uses_gauss_newton != switching.is_on_trial
-    assert rounds(switching, (0.2, 0.0), 10).count(Verdict.WON) == 1
-    verdicts = rounds(switching, (0.2, 0.0), 200)
-    assert (Verdict.WON in verdicts, 2 <= verdicts.count(Verdict.LOST) <= 8) == (False, True)
-
-
 def test_a_trial_that_has_done_harm_is_undone_when_the_call_ends():
     fit = Oscillator().lead_with_gauss_newton()
     fit.optimizer.minimize(fit.loss, 25)
-    before, switching = fit.point, fit.state.switching
-    switching.uses_gauss_newton, switching.is_on_trial, switching.steps = False, True, 0
-    switching.gain = -9.0  # as if the trial's earlier steps had lost that
+    before, race = fit.point, fit.state.race
+    race.uses_gauss_newton, race.is_on_trial, race.steps = False, True, 0
+    race.gain = -9.0  # as if the trial's earlier steps had lost that
     fit.optimizer.minimize(fit.loss, 3)
-    assert (torch.equal(fit.point, before), switching.uses_gauss_newton) == (True, True)
+    assert (torch.equal(fit.point, before), race.uses_gauss_newton) == (True, True)
 
 
 @pytest.mark.parametrize("masking", ["prune", "hook"])
@@ -162,7 +135,7 @@ def test_a_checkpoint_goes_on_with_the_method_its_damping_and_the_weights():
     assert (
         resumed.state.snapshot()
         == fit.state.snapshot()
-        == copy.deepcopy(fit.optimizer)._session._squares.snapshot()
+        == copy.deepcopy(fit.optimizer)._session.state.squares.snapshot()
     )
     assert resumed.optimizer.minimize(resumed.loss, 0, balance=True).weights == weights
     resumed.optimizer.minimize(resumed.loss, 10, balance=True)
@@ -196,7 +169,7 @@ def test_parameters_too_many_for_the_memory_get_quasi_newton_steps(monkeypatch, 
     fit = Oscillator()
     with caplog.at_level(logging.INFO, "torch_subspace_qn"):
         assert fit.optimizer.minimize(fit.loss, 60).n_iter == 60
-    assert (fit.state.damping, "memory" in caplog.text) == (0, True)
+    assert (fit.state.gauss_newton.damping, "memory" in caplog.text) == (0, True)
 
 
 def test_an_endless_source_that_is_fitted_exactly_ends_the_run():

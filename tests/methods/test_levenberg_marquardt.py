@@ -162,4 +162,4 @@ def test_data_with_too_many_residuals_is_not_taken_whole():
     net, x = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 100)), torch.rand(300, 2)
     optimizer = SubspaceBFGS(net.parameters())
     optimizer.minimize(MeanSquare(lambda x: net(x) - x[:, :1].sin(), x), 2)
-    assert not optimizer._session._squares.switching.uses_gauss_newton
+    assert not optimizer._session.state.squares.race.uses_gauss_newton

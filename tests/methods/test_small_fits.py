@@ -154,5 +154,5 @@ def test_the_papers_algorithms_never_measure_the_scales(algorithm):
     units = torch.tensor([1e6, 1e-6], dtype=F64).float()
     run = Run(lambda x: rosenbrock(x / units), units * torch.tensor([-1.2, 1]), algorithm=algorithm)
     result = run.minimize()
-    assert run.optimizer._session.state.hessian.variables.scaling is None
+    assert run.optimizer._session.state.run.quasi_newton.hessian.variables.scaling is None
     assert result.loss < 1e-6 or (not result.converged and "algorithm='auto'" in result.message)

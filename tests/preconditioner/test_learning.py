@@ -112,7 +112,10 @@ def test_a_renewal_keeps_the_hessian_on_the_steps():
     for _ in range(14):
         fit.minimize(1)
         points.append(fit.point)
-    hessian, steps = fit.optimizer._session.state.hessian, torch.stack(points).diff(dim=0)[-5:]
+    hessian, steps = (
+        fit.optimizer._session.state.run.quasi_newton.hessian,
+        torch.stack(points).diff(dim=0)[-5:],
+    )
 
     def curvature():
         rows = [fit.optimizer.inverse_hessian_product(e) for e in torch.eye(105, dtype=F64)]
@@ -121,7 +124,7 @@ def test_a_renewal_keeps_the_hessian_on_the_steps():
         return H, steps @ torch.linalg.solve(H, steps.T)
 
     before = curvature()
-    hessian._refit(fit.optimizer._session.state.points.current, Tuning(damping=100))
+    hessian._refit(fit.optimizer._session.state.run.iterate.points.current, Tuning(damping=100))
     after = curvature()
     assert not torch.allclose(before[0], after[0], rtol=1e-2)
     assert_close(after[1][-1, -1], before[1][-1, -1])

@@ -122,7 +122,7 @@ def test_mixed_and_half_precision(dtypes):
     for p, dtype in zip(parameters, dtypes, strict=True):
         assert p.dtype == p.grad.dtype == dtype
         assert (p - target).abs().max() < max(4 * max(torch.finfo(d).eps for d in dtypes), 1e-5)
-    rows = optimizer._session.state.hessian.model.basis.store.rows
+    rows = optimizer._session.state.run.quasi_newton.hessian.model.basis.store.rows
     assert rows.dtype == (F64 if F64 in dtypes else F32)
 
 

@@ -198,10 +198,10 @@ def traffic_and_memory_follow_the_formulas_in_the_docs(how, folder):
         assert sorted(gathered) == [8] * result.n_evals + [n // 2] * 10
     else:
         assert sorted(gathered) == [1] + [3] * 10 + [6] * result.n_evals
-    state = job.optimizer._session.state
+    state = job.optimizer._session.state.run
     share = n // 2 if how == "ddp" else sum(p.to_local().numel() for p in job.net.parameters())
-    assert state.hessian.model.basis.store.rows.shape == (m, share)
-    assert len(state.points.current.x) == (n if how == "ddp" else share)
+    assert state.quasi_newton.hessian.model.basis.store.rows.shape == (m, share)
+    assert len(state.iterate.points.current.x) == (n if how == "ddp" else share)
 
 
 @scenario("ddp")

@@ -63,4 +63,4 @@ class Network:
 
     @property
     def schedule(self):
-        return self.optimizer._session._sampling.schedule
+        return self.optimizer._session.state.sampling.schedule

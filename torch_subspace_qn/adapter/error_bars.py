@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,25 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..methods.quasi_newton.rescaling import base_point, respond
 from ..numerics.scales import Probe, Response
-from ..problem.calls import Closure, ClosureCalls
+from ..numerics.single import base_point, respond
+from ..problem.calls import Calls
 from ..problem.clamping import Clamping
 from ..problem.draws import RepeatedDraws
 from ..problem.evaluator import Evaluator
 from ..problem.gradients import Gradients
 from ..problem.parameters import Parameters
 from ..problem.points import Points
+from ..problem.sample import Closure, ClosureSample, Need, Sample
 from ..ranks.discovery import find_ranks
-from ..sampling.closure import Memory, SampledClosure
+from ..sampling.loss import SampledLoss
 from ..sampling.mean import SampleMean
 from ..uncertainty.estimate import check_size, estimate, read_residuals
 from ..uncertainty.report import Uncertainty, reported
 from .arithmetic import OwnArithmetic
-from .linearized import linearize, take_all_data
+from .first_call import candidates, first_call, hides_its_problem
+from .linearized import linearized
 from .options import Group, all_parameters, parameter_names, read_options
-from .survey import candidates, hides_its_problem, survey
 from .variable_options import read_box, read_weight_decay
 
 
@@ -39,22 +39,21 @@ def uncertainty(
     recover_from: tuple[type[Exception], ...],
     process_group: Any,
 ) -> Uncertainty:
-    """It works on an objective of its own, and so leaves the optimizer's state alone."""
+    """It works with an evaluator of its own, and so leaves the optimizer's state alone."""
     tensors, options, gradients = all_parameters(groups), read_options(groups), Gradients()
     trainable = [p for p in tensors if p.requires_grad] or tensors
     check_size(sum(p.numel() for p in dict.fromkeys(trainable) if not is_lazy(p)))
     own = OwnArithmetic(trainable[0].device)
-    sampled = None
+    draws = RepeatedDraws(trainable[0].device, known=False)
+    calls = Calls(own.call, draws, recover_from, options.maximize)
+    loss: SampledLoss | ClosureSample = ClosureSample(closure)
     if isinstance(closure, SampleMean):
-        sign = -1.0 if options.maximize else 1.0
-        closure = sampled = SampledClosure(closure, Memory(), tensors, sign, own.call, recover_from)
-    draws = partial(own.call, RepeatedDraws(closure, trainable[0].device, known=False))
-    calls = ClosureCalls(draws, recover_from, options.maximize, None, lambda: None)
+        loss = SampledLoss(closure, tensors, calls)
     with own, _keeping_gradients(tensors):
         gradients.begin(tensors)
         by_hand: frozenset[int] = frozenset()
         if candidates(tensors) or hides_its_problem(tensors, process_group):
-            by_hand, process_group = survey(groups, calls, gradients, process_group)
+            by_hand, process_group = first_call(groups, loss, calls, gradients, process_group)
         parameters = Parameters(tensors, by_hand)
         ranks, given = find_ranks(parameters.tensors, process_group), parameters.flat()
         check_size(ranks.partition.n)
@@ -64,16 +63,13 @@ def uncertainty(
         parameters.read(given, None)
         try:
             names = parameter_names(groups)
-            if sampled:
-                calls.discard_ahead()
-                with evaluator.within_bounds():
-                    take_all_data(sampled, evaluator)
-                    count = linearize(sampled, evaluator, names)
+            sample: Sample = loss
+            if isinstance(loss, SampledLoss):
+                sample, count = linearized(loss, evaluator, names)
                 residuals = count if residuals is None else residuals
-            evaluator.begin(evaluator.evaluate_start()[0])
-            return _at_accepted_point(
-                evaluator, residuals, [names[i] for i in parameters.positions]
-            )
+            evaluator.refresh(evaluator.evaluate_in_place(sample, Need.GRADIENT)[0])
+            trained = [names[position] for position in parameters.positions]
+            return _at_accepted_point(evaluator, sample, residuals, trained)
         finally:
             parameters.write(given)
             torch.clear_autocast_cache()
@@ -91,12 +87,14 @@ def _keeping_gradients(tensors: list[Tensor]) -> Iterator[None]:
             p.grad = gradient.copy_(values)
 
 
-def _at_accepted_point(evaluator: Evaluator, residuals: object, names: list[str]) -> Uncertainty:
+def _at_accepted_point(
+    evaluator: Evaluator, sample: Sample, residuals: object, names: list[str]
+) -> Uncertainty:
     current, ranks = evaluator.current, evaluator.ranks
     base = base_point(evaluator, torch.ones_like(current.g), math.inf, 0.0)
 
     def answer(probe: Probe) -> Response:
-        response, edited = respond(evaluator, probe)
+        response, edited = respond(evaluator, sample, probe)
         evaluator.forget_clamping()  # a bound that nobody has declared only spoils this probe
         return response._replace(changes=response.changes * math.nan) if edited else response
 

@@ -1,4 +1,4 @@
-"""A MeanSquare on all its data, as the closure that its error bars are taken from."""
+"""A MeanSquare on all its data, as the sample that its error bars are taken from."""
 
 from functools import partial
 
@@ -9,57 +9,65 @@ from ..jacobian.differentiator import NoJacobian
 from ..jacobian.gram import normal_matrix
 from ..jacobian.matrix import Jacobian
 from ..jacobian.sketch import Sketch
-from ..methods.gauss_newton.setup import obstacle_in
-from ..methods.gauss_newton.terms import SquaredTerm
+from ..methods.gauss_newton.terms import SquaredTerm, why_no_jacobian
 from ..problem.evaluator import Evaluator
+from ..problem.sample import Need, Reply, Sample
+from ..ranks.reduction import without_reduction
 from ..run.log import logger
-from ..sampling.closure import SampledClosure
-from ..sampling.estimator import Estimator
+from ..sampling.estimator import JointSample
 from ..sampling.gradients import Accumulator
+from ..sampling.loss import SampledLoss
 from ..subspace.space import decompose, widest_dtype
 
-# The rows of the Jacobian that are held at once have at most so many entries.
+# The rows of the Jacobian that are held at once have at most this many entries.
 _ENTRIES = 1 << 24
+# A Jacobian of more backward passes than this costs more than the true Hessian of any fit.
+_MOST_PASSES = 5000
 
 
-def take_all_data(closure: SampledClosure, evaluator: Evaluator) -> None:
-    """Have the closure evaluate all the data of every term."""
-    closure.prepare(evaluator.ranks, evaluator.weight_decay, afresh=True)
-    for sampler in closure.estimator.samplers:
+def linearized(loss: SampledLoss, evaluator: Evaluator, names: list[str]) -> tuple[Sample, int]:
+    """Return all the data with residuals that are linear about the parameters, and their number.
+
+    The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.
+    """
+    estimator = loss.open(evaluator, [])
+    samplers = estimator.samplers
+    for sampler in samplers:
         if not sampler.finite:
             raise ValueError(
                 f"uncertainty needs finite data, but {sampler.name} draws its samples. Give it the "
                 "measured rows as tensors."
             )
-    closure.take_all_data()
-
-
-def linearize(closure: SampledClosure, evaluator: Evaluator, names: list[str]) -> int:
-    """Make the residuals linear about the parameters as they are, and return their number.
-
-    The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.
-    """
-    estimator, parameters = closure.estimator, evaluator.parameters
-    terms = [SquaredTerm(s, parameters, (), names) for s in estimator.samplers if s.term.squared]
-    obstacle, quadratic = obstacle_in(evaluator), None
+    all_data = estimator.uniform([sampler.most for sampler in samplers])
+    terms = [SquaredTerm(s, evaluator.parameters, (), names) for s in samplers if s.term.squared]
+    reason = why_no_jacobian(evaluator)
     for term in terms:
-        estimator.as_user(partial(term.measure, with_jacobian=False))
+        estimator.as_user(partial(term.evaluate, Need.LOSS if reason else Need.JACOBIAN))
+        reason = reason or term.failure
+        layout = term.whole_layout
+        if term.cost.passes(layout.groups, layout.rows) > _MOST_PASSES:
+            reason = reason or "the Jacobian would take too many backward passes"
+    count = sum(term.sampler.most * int(term.cost.width) for term in terms if term.sampler.weight)
+    quadratic = None
     try:
-        if not obstacle:
-            quadratic = estimator.as_user(lambda: _Quadratic(terms, evaluator))
+        if not evaluator.ranks.anyone(reason is not None):
+            quadratic = estimator.as_user(lambda: _Quadratic(terms, all_data, evaluator))
     except NoJacobian as error:
-        obstacle = str(error)
+        reason = str(error)
     if evaluator.ranks.anyone(quadratic is None):
-        logger.info("Fallback: error bars come from the true Hessian, since %s.", obstacle)
-    elif quadratic:
-        closure.evaluation = partial(quadratic.backward, estimator, closure)
-    return sum(t.sampler.most * int(t.cost.width) for t in terms if t.sampler.weight)
+        reason = reason or "another rank has found no Jacobian"
+        logger.info("Fallback: error bars come from the true Hessian, since %s.", reason)
+        quadratic = None
+    return quadratic or all_data, count
 
 
 class _Quadratic:
     """‖r + J(x − x₀)‖², for this rank's rows."""
 
-    def __init__(self, terms: list[SquaredTerm], evaluator: Evaluator) -> None:
+    def __init__(
+        self, terms: list[SquaredTerm], all_data: JointSample, evaluator: Evaluator
+    ) -> None:
+        self._all_data = all_data
         self._parameters = parameters = evaluator.parameters
         self._wide, n = widest_dtype(parameters.device), parameters.length
         self._origin = self._point().detach()
@@ -69,7 +77,6 @@ class _Quadratic:
             longest = min(term.longest_chunk, max(4, _ENTRIES // (n * width)))
             for batch, weights in sampler.uniform(sampler.most, longest).chunks():
                 residuals = sampler.residuals(batch, weights)
-                term.require_visible_uses(residuals)
                 with torch.no_grad():
                     roots = (abs(sampler.weight) * weights).sqrt()[:, None].expand_as(residuals)
                     self._add(term, residuals, Sketch(roots, width, 1))
@@ -86,16 +93,20 @@ class _Quadratic:
     def _point(self) -> Tensor:
         return torch.cat([p.flatten().to(self._wide) for p in self._parameters.tensors])
 
-    def backward(self, estimator: Estimator, closure: SampledClosure) -> Tensor:
+    def evaluate(self, need: Need) -> Reply:
         """Do what a closure does, with the terms that are no squares as they are."""
         change = self._root @ (self._point() - self._origin)
         total = self._sign * (self._loss + change.dot(2 * self._offset + change))
         Accumulator(self._parameters.tensors).add(total)
         total = total.detach()
-        for part, accumulator in estimator.parts(closure.samples, with_squares=False):
-            accumulator.add(part)
-            total = total + part.detach()
-        return total
+        estimator = self._all_data.estimator
+        with without_reduction():
+            for part, accumulator in estimator.parts(
+                self._all_data, estimator.new_term_losses(), with_squares=False
+            ):
+                accumulator.add(part)
+                total = total + part.detach()
+        return Reply(total)
 
 
 def _square_root(normal: Tensor, slope: Tensor, eps: float) -> tuple[Tensor, Tensor]:

@@ -4,20 +4,14 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
-from ..problem.evaluator import Evaluator
 from ..ranks.interface import Ranks
-from ..run.driver import Driver, Observer
+from ..run.driver import Observer
 from ..run.options import Options
-from ..run.stepper import Stepper
-from ..run.validation import Validation
 from ..subspace.space import widest_dtype
-from .arithmetic import OwnArithmetic
-from .counters import Counters
 
 
 class Request(NamedTuple):
@@ -46,12 +40,3 @@ class Request(NamedTuple):
             max_time=None if max_time == math.inf else max_time,
         )
         return self._replace(options=options)
-
-    def driver(
-        self, stepper: Stepper, evaluator: Evaluator, own: OwnArithmetic, counters: Counters
-    ) -> Driver:
-        """Make the driver, which calls the user's functions with the user's own precision."""
-        options, callback, validate = self
-        validation = Validation(partial(own.call, validate), evaluator) if validate else None
-        observer = partial(own.call, callback) if callback else None
-        return Driver(stepper, evaluator, options, observer, validation, counters.attempt)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..methods.quasi_newton.inverse_hessian import Phase
+from ..methods.quasi_newton.inverse_hessian import Readiness
 from ..methods.quasi_newton.recovery import Stage
 from ..preconditioner.layout import dealt_stacks, own_stacks
 from ..preconditioner.plan import Block, Plan
@@ -173,7 +173,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
         points=Record(here=(_POINT, "current"), lowest=Maybe(_POINT)),
         clamping=_CLAMPING,
         hessian=Record(
-            lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Phase.STALE),
+            lambda hessian, _: (hessian["model"] is None) == (hessian["phase"] is Readiness.STALE),
             model=Maybe(model),
             variables=Record(
                 given=(Maybe(Array("held")), "_given"),
@@ -182,7 +182,7 @@ def state_kind(problem: Problem, plan: Plan | None, partition: Partition, rank: 
                 metric=(learner, "preconditioner"),
                 dormant=(_ZERO_GRADIENTS, "zero_gradients"),
             ),
-            phase=Choice(Phase),
+            phase=Choice(Readiness),
             level=(FLOAT, "_level"),
             **bounded,
         ),
@@ -260,19 +260,22 @@ _SQUARES = Record(
     steps=INTEGER,
     damping=FLOAT,
     rows=_NUMBERS,
-    switching=Record(
-        uses_gauss_newton=FLAG,
-        is_on_trial=FLAG,
-        has_last_word=FLAG,
-        gain=FLOAT,
-        cost=FLOAT,
-        steps=INTEGER,
-        trial_gain=FLOAT,
-        trial_cost=(FLOAT, "_trial_cost"),
-        added_noise=(FLOAT, "_added_noise"),
-        spent=(FLOAT, "_spent"),
-        rates=(_PAIR, "_rates"),
-        measured_at=(_PAIR, "_measured_at"),
+    switching=(
+        Record(
+            uses_gauss_newton=FLAG,
+            is_on_trial=FLAG,
+            has_last_word=(FLAG, "has_stalled"),
+            gain=FLOAT,
+            cost=FLOAT,
+            steps=INTEGER,
+            trial_gain=FLOAT,
+            trial_cost=(FLOAT, "_trial_cost"),
+            added_noise=(FLOAT, "_added_noise"),
+            spent=(FLOAT, "_spent"),
+            rates=(_PAIR, "_rates"),
+            measured_at=(_PAIR, "_measured_at"),
+        ),
+        "race",
     ),
     balance=Record(
         lambda balance, _: len(set(map(len, balance.values()))) == 1,

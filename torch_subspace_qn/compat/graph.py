@@ -3,6 +3,7 @@
 Nothing that is read here is trusted: `jacobian/` checks the outcome against a backward pass.
 """
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ class Product(NamedTuple):
 
 
 _SHAPES = "torch_subspace_qn.shapes"
+_LAYERS = re.compile("mmBackward|MmBackward|Linear|Trilinear|Conv|Rnn|Lstm|Gru|DifferentiableGraph")
 _PRODUCTS = {
     "MmBackward0": Product(0, ("self", "mat2")),
     "BmmBackward0": Product(0, ("self", "mat2")),
@@ -52,6 +54,12 @@ def has_custom_function(output: Tensor) -> bool:
     """Return whether the graph of a tensor has a node of a `torch.autograd.Function`."""
     custom = torch.autograd.function.BackwardCFunction
     return any(isinstance(node, custom) for node in nodes_below(output.grad_fn))
+
+
+def is_layer(node: Node) -> bool:
+    """Return whether a node's operation applies a matrix of weights, or may hide one."""
+    is_opaque = isinstance(node, torch.autograd.function.BackwardCFunction)
+    return is_opaque or _LAYERS.search(node.name()) is not None
 
 
 def leaves_below(output: Tensor) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """Chooses how each parameter's block of the Jacobian is taken, and checks what comes out."""
 
+import math
 from collections.abc import Collection, Sequence
 from enum import Enum
 from typing import NamedTuple
@@ -22,7 +23,7 @@ _TOLERANCE = {torch.float64: 1e-6, torch.float32: 3e-3}
 UNSUPPORTED = (RuntimeError, AttributeError, TypeError, LookupError, ValueError)
 
 
-class Method(Enum):
+class Technique(Enum):
     """A way to take a block. The first two share one backward pass for each group of a sketch."""
 
     READ = "read off the backward pass"
@@ -35,8 +36,36 @@ class Failure(NamedTuple):
     """Why a method does not work for a parameter."""
 
     parameter: int
-    method: Method
+    method: Technique
     reason: str
+
+
+class Demand(NamedTuple):
+    """How many entries of the parameters need which kind of method."""
+
+    read: float
+    """Those that can be read off a backward pass."""
+    unread: float
+    """Those that take a backward pass for each column, or for each row."""
+    lacks_columns: bool
+    """Whether a backward pass has turned out to have no derivative, which columns need."""
+
+    def takes_columns(self, rows: float) -> bool:
+        """Return whether the slow way is by columns."""
+        return not self.lacks_columns and self.unread < rows
+
+    def skips_reading(self, groups: float) -> bool:
+        """Return whether there are so few columns that they beat a pass for each group."""
+        return not self.lacks_columns and 1 + self.read + self.unread < groups
+
+    def passes(self, groups: float, rows: float) -> float:
+        """Return the backward passes for a sketch."""
+        if self.skips_reading(groups):
+            return self.read + self.unread
+        reading = groups if self.read else 0
+        if not self.unread:
+            return reading
+        return reading + (self.unread if self.takes_columns(rows) else rows)
 
 
 class NoJacobian(Exception):
@@ -53,78 +82,97 @@ class Differentiator:
         self._eps, self._count = eps, 0
         self._generator = torch.Generator().manual_seed(0)  # the user's draws must not change
         self.failures: list[Failure] = []
-        self.methods: dict[int, Method] = {}
+        self.methods: dict[int, Technique] = {}
         """What was last used for each parameter that the residuals depend on."""
-        self.passes = 0
+        self._felt: frozenset[int] = frozenset()
+        """The indices of those parameters."""
+        self.passes = 0.0
         """The backward passes that the latest strip took, apart from its check."""
 
     def strip(self, residuals: Tensor, sketch: Sketch, most_passes: float) -> Strip:
         """Return the sketch of the Jacobian of residuals that have a row for each sample."""
+        return self._strip(residuals, sketch, most_passes, is_test=False)
+
+    def test(self, residuals: Tensor, most_passes: float) -> Strip:
+        """Find each parameter's method, but take only the blocks that need few backward passes."""
+        return self._strip(residuals, Sketch(torch.ones_like(residuals), 1, 1), most_passes, True)
+
+    def _strip(self, residuals: Tensor, sketch: Sketch, most_passes: float, is_test: bool) -> Strip:
+        self._count += 1
+        is_due = self._count.bit_count() == 1 or self._count % _LONGEST_GAP == 0
         try:
-            return self._strip(residuals, sketch, most_passes)
+            uses = Uses(residuals, self._parameters, len(residuals))
+            self._felt = uses.parameters
+            while True:
+                before = self.methods
+                known = len(self.failures)
+                # Rows never fail, so a test tries the columns even where there are fewer rows.
+                self._choose(sketch.groups, math.inf if is_test else sketch.rows)
+                if self.passes > most_passes and not is_test:
+                    raise NoJacobian(f"the exact Jacobian would take {self.passes} backward passes")
+                strip = self._take(residuals, uses, sketch, self.passes <= most_passes)
+                if len(self.failures) == known and (is_due or self.methods != before):
+                    self._check(residuals, sketch, strip)
+                if len(self.failures) == known:
+                    return strip
         except UNSUPPORTED as error:
             raise NoJacobian(f"autograd cannot give the Jacobian ({error})") from error
 
-    def _strip(self, residuals: Tensor, sketch: Sketch, most_passes: float) -> Strip:
-        uses = Uses(residuals, self._parameters, len(residuals))
-        self._count += 1
-        is_due = self._count.bit_count() == 1 or self._count % _LONGEST_GAP == 0
-        while True:
-            before, known = self.methods, len(self.failures)
-            self._choose(uses.parameters, sketch, most_passes)
-            strip = self._take(residuals, uses, sketch)
-            if len(self.failures) == known and (is_due or self.methods != before):
-                self._check(residuals, sketch, strip)
-            if len(self.failures) == known:
-                return strip
-
-    def _using(self, *methods: Method) -> list[int]:
+    def _using(self, *methods: Technique) -> list[int]:
         return [index for index, method in self.methods.items() if method in methods]
 
     def _size(self, indices: Collection[int]) -> int:
         return sum(self._parameters[index].numel() for index in indices)
 
-    def _choose(self, indices: Collection[int], sketch: Sketch, most_passes: float) -> None:
-        """Give each parameter the cheapest method that has not failed for it."""
-        failed = {failure[:2] for failure in self.failures}
-        unread = [index for index in indices if (index, Method.READ_STACKED) in failed]
-        costs = {
-            Method.READ: sketch.groups,
-            Method.READ_STACKED: sketch.groups,
-            Method.COLUMNS: 1 + self._size(unread or indices),
-            Method.ROWS: sketch.rows,
-        }
-        order = sorted(costs, key=costs.__getitem__)
-        self.methods = {
-            index: next((method for method in order if (index, method) not in failed), Method.ROWS)
-            for index in sorted(indices)
-        }
-        self.passes = (
-            sketch.groups * bool(self._using(Method.READ, Method.READ_STACKED))
-            + self._size(self._using(Method.COLUMNS))
-            + sketch.rows * bool(self._using(Method.ROWS))
-        )
-        if self.passes > most_passes or any(pair in failed for pair in self.methods.items()):
-            raise NoJacobian(f"the exact Jacobian would take {self.passes} backward passes")
+    def _failed(self, method: Technique) -> set[int]:
+        return {failure.parameter for failure in self.failures if failure.method is method}
 
-    def _take(self, residuals: Tensor, uses: Uses, sketch: Sketch) -> Strip:
+    def demand(self) -> Demand:
+        """Describe the parameters that the latest residuals depend on, by what has failed."""
+        unread = self._felt & self._failed(Technique.READ_STACKED)
+        lacks_columns = bool(self._failed(Technique.COLUMNS))
+        return Demand(self._size(self._felt - unread), self._size(unread), lacks_columns)
+
+    def _choose(self, groups: int, rows: float) -> None:
+        """Give each parameter the cheapest method that has not failed for it."""
+        demand = self.demand()
+        slow = Technique.COLUMNS if demand.takes_columns(rows) else Technique.ROWS
+        ways = (
+            [slow]
+            if demand.skips_reading(groups)
+            else [Technique.READ, Technique.READ_STACKED, slow]
+        )
+        failed = {failure[:2] for failure in self.failures}
+        self.methods = {
+            index: next(method for method in ways if (index, method) not in failed)
+            for index in sorted(self._felt)
+        }
+        self.passes = demand.passes(groups, rows)
+
+    def _take(self, residuals: Tensor, uses: Uses, sketch: Sketch, with_slow: bool) -> Strip:
         """Take each block by its method, and note those that fail."""
         blocks = self._read(residuals, uses, sketch)
-        for index in self._using(Method.COLUMNS):
+        if with_slow:
+            blocks |= self._take_slowly(residuals, sketch)
+        dense = {index: as_dense(blocks[index]) for index in self._dense if index in blocks}
+        return Strip(sketch.rows, blocks | dense)
+
+    def _take_slowly(self, residuals: Tensor, sketch: Sketch) -> dict[int, Block]:
+        blocks: dict[int, Block] = {}
+        for index in self._using(Technique.COLUMNS):
             try:
                 blocks[index] = exact.by_columns(residuals, self._parameters[index], sketch)
             except UNSUPPORTED as error:
                 self._fail([index], f"its backward pass has no derivative ({error})")
-        if indices := self._using(Method.ROWS):
+        if indices := self._using(Technique.ROWS):
             rows = exact.by_rows(residuals, [self._parameters[i] for i in indices], sketch)
             blocks |= zip(indices, rows, strict=True)
-        dense = {index: as_dense(blocks[index]) for index in self._dense if index in blocks}
-        return Strip(sketch.rows, blocks | dense)
+        return blocks
 
     def _read(self, residuals: Tensor, uses: Uses, sketch: Sketch) -> dict[int, Block]:
         wanted, stacked = (
-            self._using(Method.READ, Method.READ_STACKED),
-            self._using(Method.READ_STACKED),
+            self._using(Technique.READ, Technique.READ_STACKED),
+            self._using(Technique.READ_STACKED),
         )
         if not wanted:
             return {}
@@ -140,7 +188,8 @@ class Differentiator:
 
     def _check(self, residuals: Tensor, sketch: Sketch, strip: Strip) -> None:
         """Compare Jᵀv for a random v with an ordinary backward pass, for each parameter."""
-        indices = self._using(Method.READ, Method.READ_STACKED, Method.COLUMNS)
+        indices = self._using(Technique.READ, Technique.READ_STACKED)
+        indices = sorted(indices + [i for i in self._using(Technique.COLUMNS) if i in strip.blocks])
         if not indices:
             return
         v = torch.randn(strip.rows, generator=self._generator, device="cpu").to(residuals)

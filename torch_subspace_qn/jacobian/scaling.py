@@ -44,8 +44,12 @@ class Scaling:
         diagonal_only: Collection[int],
         held: Tensor | None,
         longest: Tensor | None,
+        has_layers: bool = True,
     ) -> None:
-        """`held` marks variables that may not move, and `longest` is that of the last scaling."""
+        """`held` marks variables that may not move, and `longest` is that of the last scaling.
+
+        Unless the model `has_layers`, a matrix among its parameters is just a table of variables.
+        """
         self._jacobian, shapes = jacobian, jacobian.shapes
         self._sizes, self._heights = jacobian.sizes, list(map(matrix_height, shapes))
         squares = jacobian.zeros(jacobian.n)
@@ -54,11 +58,12 @@ class Scaling:
             column, height = jacobian.columns[index], self._heights[index]
             for _, block in column:
                 own += _column_squares(block)
-            if column and 1 < height < len(own) and index not in diagonal_only:
+            if has_layers and column and 1 < height < len(own) and index not in diagonal_only:
                 moments[index] = _moments(column, height)
         self.is_free = squares > 0 if held is None else (squares > 0) & ~held
         """A variable that the residuals do not feel has no scale, and must keep its bits."""
-        self.is_network = bool(moments) or sum(len(s) > 1 < s.numel() for s in shapes) > 1
+        matrices = sum(len(shape) > 1 and shape.numel() > 1 for shape in shapes)
+        self.is_network = bool(moments) or (has_layers and matrices > 1)
         """If not, W is diagonal."""
         self.squares = squares
         """The squared length of each column."""

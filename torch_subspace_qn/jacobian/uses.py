@@ -38,6 +38,8 @@ class GraphSize(NamedTuple):
     entries: int
     multiplications: int
     """Those within matrix products."""
+    has_layers: bool
+    """Whether a parameter is used as a matrix of weights."""
 
 
 class Uses:
@@ -89,7 +91,8 @@ class Uses:
                 edges = node.next_functions[product.first_slot :]
                 sides = [graph.shape_of(e)[-1 - i :][0] for i, e in enumerate(edges) if e[0]]
                 multiplications += own * (sides or shape)[0]
-        return GraphSize(len(self._nodes), entries, multiplications)
+        has_layers = any(graph.is_layer(use.node) for use in self.found)
+        return GraphSize(len(self._nodes), entries, multiplications, has_layers)
 
     def as_weight(self, use: Use, like: Tensor, height: int) -> tuple[bool, float] | None:
         """Return (transposed, c) if an operand is c times a parameter, as a matrix of this height.

@@ -1,1 +1,1 @@
-"""The ways to take an iteration. Each is a `Stepper`, which the driver calls."""
+"""The ways to find a step. Each is a `Method`, which the driver calls."""

@@ -6,120 +6,142 @@ from the tables of docs/benchmarks.md, on other seeds.
 """
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ..preconditioner.learner import Regime, tuning_for
+from ..preconditioner.learner import Tuning
 from ..problem.evaluator import Evaluator
+from ..problem.sample import Need, Sample
 from ..run.log import logger
+from ..run.method import Change, Context, Moved, Outcome, Retry
 from ..run.options import Options
-from ..run.stepper import Context, Outcome, Summary
-from ..run.termination import Stop
-from ..sampling.closure import SampledClosure
-from ..sampling.schedule import BatchHistory
-from .quasi_newton.inverse_hessian import Phase
+from ..run.termination import Cause, Stop
+from .quasi_newton.inverse_hessian import Readiness
 from .quasi_newton.line import Line, Move
 from .quasi_newton.search import measured_move
-from .quasi_newton.state import Change, IterationState
+from .quasi_newton.state import QuasiNewtonState
 
-# Steps from 0.9 to 1.4 do alike. Windows of 2.5 and 7 end on an error a quarter higher.
-_STEP, _WINDOW = 1.0, 4
+# The multiple of −Hḡ that a step starts from. Values from 0.9 to 1.4 do alike.
+_STEP = 1.0
+# The running mean is over about this many batches. With 2.5 or 7, the error is a quarter higher.
+_WINDOW = 4
 # The step falls with the share of the budget that is left, down to this, and the window grows as
 # its inverse. A fixed window ends 1.5 times higher.
 _LEAST_SHARE = 0.02
-# A batch's loss may rise by so many standard errors.
+# A batch's loss may rise by this many standard errors.
 _RISE = 3
-_SHORTENING, _MOST_TRIALS, _MOST_FAILURES = 3, 8, 10
+# A trial that fails is followed by one that is shorter by this factor.
+_SHORTENING = 3
+# The most trials on one batch.
+_MOST_TRIALS = 8
+# The method gives up after this many batches in a row that give no step.
+_MOST_FAILURES = 10
+
+
+class FreshBatch(NamedTuple):
+    """The sample of one iteration, with what is known of its noise."""
+
+    sample: Sample
+    standard_error: float
+    """That of the batch's loss."""
+    step_decay: float
+    """What the step is divided by."""
+
+
+@dataclass(frozen=True)
+class _Stepped(Moved):
+    """A step, with what H learns from it."""
+
+    move: Move
+    tuning: Tuning
 
 
 class Minibatch:
-    """A `Stepper` with no search. The current point's gradient is the running mean."""
+    """A `Method` with no search. The accepted point's gradient is the running mean."""
 
-    def __init__(
-        self, closure: SampledClosure, state: IterationState, evaluator: Evaluator, options: Options
-    ) -> None:
-        self._closure, self._evaluator, self._options = closure, evaluator, options
-        self._hessian, self._radius = state.hessian, state.search.radius
-        self._state, self._schedule = state, closure.memory.schedule
+    name = "mini-batch"
 
-    def start(self) -> None:
-        """Evaluate the first batch. The running mean is kept, unless the parameters have moved."""
-        self._state.evaluate_start(self._evaluator, self._options, Change.NONE)
+    def __init__(self, state: QuasiNewtonState, evaluator: Evaluator, options: Options) -> None:
+        self._state = state
+        self._hessian = state.hessian
+        self._radius = state.search.radius
+        self._evaluator = evaluator
+        self._options = options
+        self._failures = 0
+
+    def reset(self, change: Change) -> None:
+        """Count failures anew. H is the quasi-Newton method's, which resets it."""
+        self._failures = 0
 
     def check(self) -> Stop | None:
-        """Return None, since one batch proves nothing."""
-        return None
+        """Return the end if no batch gives a step. Only the full iteration can tell why."""
+        if self._failures < _MOST_FAILURES:
+            return None
+        return Stop(Cause.SEARCH_FAILED, "No batch gives a step.")
 
-    def finish(self) -> None:
-        """Do nothing, since every accepted point stands."""
-
-    def summary(self) -> Summary:
-        return Summary(self._hessian.size, tuple(self._schedule.sizes))
-
-    def final_loss(self) -> float:
-        return self._evaluator.current.loss
-
-    def step(self, context: Context) -> Outcome:
-        """Draw a batch, and move. It ends the mini-batch phase if no batch gives a step."""
-        closure, evaluator, schedule = self._closure, self._evaluator, self._schedule
-        closure.samples = closure.estimator.uniform(schedule.sizes)
-        history = closure.memory.batches = closure.memory.batches or BatchHistory()
-        if history.spread is None:
-            history.spread = math.sqrt(sum(closure.estimator.estimate(closure.samples).variances))
-        history.failures += 1
-        move = self._find_move(history, max(context.budget_left, _LEAST_SHARE))
+    def step(self, batch: FreshBatch, context: Context) -> Outcome:
+        move = self._find_move(batch, max(context.budget_left, _LEAST_SHARE))
         if move is None:
-            # Only the full iteration can tell why.
-            schedule.streaming = history.failures < _MOST_FAILURES
-            if not schedule.streaming:
-                logger.info("Fallback: no batch gives a step, so one sample is fitted at a time.")
-            return Outcome()
-        tuning = tuning_for(Regime.MINIBATCH, context.validation_lags)
-        return Outcome(move.length, self._state.commit(evaluator, move, tuning))
+            self._failures += 1
+            return Retry()
+        self._failures = 0
+        self._hessian.invalidate()  # in case an exception comes before `learn` has caught up
+        return _Stepped(
+            move.new,
+            move.length,
+            move.inf_norm,
+            move.drop,
+            is_searched=False,
+            move=move,
+            tuning=context.tuning,
+        )
 
-    def _find_move(self, history: BatchHistory, budget_left: float) -> Move | None:
+    def learn(self, moved: _Stepped) -> int:
+        return int(self._state.update(moved.move, moved.tuning))
+
+    def _find_move(self, batch: FreshBatch, budget_left: float) -> Move | None:
         """Mix the batch's gradient into the running mean ḡ, and step along −Hḡ."""
         evaluator, hessian, options = self._evaluator, self._hessian, self._options
-        start, known = evaluator.evaluate_start()
-        self._schedule.steps += 1
-        history.losses.append(start.loss)
+        start, known = evaluator.evaluate_in_place(batch.sample, Need.GRADIENT)
         correction = (evaluator.current.g - start.g).mul_(1 - budget_left / _WINDOW)
         if known is None:
             correction.zero_()
-        evaluator.begin(evaluator.with_correction(start, correction))
+        evaluator.refresh(evaluator.with_correction(start, correction))
         current = evaluator.current
         hessian.rebase(current)
         self._radius.begin()
         if current.grad_norm == 0:
             return None
-        if hessian.phase is Phase.STALE:
+        if hessian.phase is Readiness.STALE:
             hessian.restart(current, hessian.first_scale(current, False, evaluator.limits.eps))
         line = Line.along(hessian.direction(current, evaluator.box), evaluator)
         if not line.descends:
             logger.info("Restart: the direction does not lead downhill.")
             hessian.invalidate()
             return None
-        step = options.lr * _STEP * budget_left / self._schedule.step_decay
+        step = options.lr * _STEP * budget_left / batch.step_decay
         longest = min(
             self._radius.longest_step(line, evaluator), (options.max_step or math.inf) / line.length
         )
-        noise = (history.spread or 0) / math.sqrt(max(self._schedule.sizes))
-        move = self._backtrack(min(step, longest), line, correction, noise)
-        if move or evaluator.calls.exhausted:
-            history.failures = 0
-        return move
+        return self._backtrack(min(step, longest), line, correction, batch)
 
-    def _backtrack(self, step: float, line: Line, correction: Tensor, noise: float) -> Move | None:
+    def _backtrack(
+        self, step: float, line: Line, correction: Tensor, batch: FreshBatch
+    ) -> Move | None:
         """Shorten the step until it neither overshoots nor raises the batch's own loss much.
 
         The slopes alone would not do, since the corrected loss may be unbounded below.
         """
         evaluator = self._evaluator
-        highest = evaluator.current.loss + evaluator.current.loss_error + _RISE * noise
+        highest = (
+            evaluator.current.loss + evaluator.current.loss_error + _RISE * batch.standard_error
+        )
         for _ in range(_MOST_TRIALS):
             if evaluator.calls.exhausted:
                 break
-            trial = evaluator.probe(step, line.direction)
+            trial = evaluator.probe(step, line.direction, batch.sample)
             trial = evaluator.with_correction(trial, correction, line.direction)
             if trial.finite and trial.loss <= highest and trial.slope <= -line.slope / 2:
                 return measured_move(step, trial, 1.0, line, evaluator)

@@ -66,8 +66,8 @@ class Response(NamedTuple):
     """Of the gradient."""
 
 
-Outcome = TypeVar("Outcome")
-Measurement = Generator[Probe, Response, Outcome]
+Measured = TypeVar("Measured")
+Measurement = Generator[Probe, Response, Measured]
 
 
 class Diagonal(NamedTuple):
@@ -92,14 +92,14 @@ class Diagonal(NamedTuple):
         return errors + (base.eps * base.floor * softest).square() + base.eps * base.loss.abs()
 
 
-def complete(measurement: Measurement[Outcome], answer: Callable[[Probe], Response]) -> Outcome:
+def complete(measurement: Measurement[Measured], answer: Callable[[Probe], Response]) -> Measured:
     """Run a measurement to its end."""
     try:
         probe = next(measurement)
         while True:
             probe = measurement.send(answer(probe))
     except StopIteration as end:
-        outcome: Outcome = end.value
+        outcome: Measured = end.value
         return outcome
 
 

@@ -1,7 +1,8 @@
-"""Calling the user's closure, within a budget."""
+"""Calls the user's loss for the evaluator, and counts those calls."""
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,76 +12,108 @@ from ..compat.distributed import whole_value
 from ..ranks.interface import Ranks
 from ..ranks.vote import PeerFailed
 from ..subspace.space import widest_dtype
+from .draws import RepeatedDraws
 from .gradients import Gradients
 from .parameters import Parameters
+from .sample import Closure, Need, Reply, Sample
 
-Closure = Callable[[], Any]
 
-
-class ClosureCalls:
-    """The calls of one run."""
+class Calls:
+    """The calls of one run. It exists before the evaluator, since a call may make parameters."""
 
     def __init__(
         self,
-        closure: Closure,
+        as_user: Callable[..., Any],
+        draws: RepeatedDraws | None,
         recover_from: tuple[type[BaseException], ...],
         maximize: bool,
-        max_eval: int | None,
-        on_call: Callable[[], None],
-        uncounted: Closure | None = None,
+        max_eval: int | None = None,
+        on_call: Callable[[], None] = lambda: None,
+        with_hooks: Callable[[Closure], Closure] | None = None,
     ) -> None:
-        self._closure, self._recover_from, self.max_eval = closure, recover_from, max_eval
-        self._uncounted = uncounted or closure
-        """The closure without a trainer's hooks, which expect a gradient."""
+        """`as_user` runs a function with the user's autocast and precision, and with gradients on.
+
+        `with_hooks` wraps each counted call as a trainer has wrapped the loss.
+        """
+        self.as_user = as_user
+        self._draws = draws
+        self.recover_from = recover_from
+        self._failures: tuple[type[BaseException], ...] = (PeerFailed, *recover_from)
         self.sign = -1.0 if maximize else 1.0
-        self._on_call, self._ahead = on_call, False
+        self.max_eval = max_eval
+        self._on_call = on_call
+        self._with_hooks = with_hooks
+        self._is_ahead = False
         self.count = 0
-        self.returned: Any = None
-        """What the latest call returned."""
         self.error: BaseException | None = None
-        """The listed exception that the latest call raised, if any."""
+        """The exception of `recover_from` that the latest counted call raised, if any."""
+        self._reply = Reply(None)
 
     @property
     def exhausted(self) -> bool:
         return self.max_eval is not None and self.count >= self.max_eval
 
-    def call(self, parameters: Parameters, gradients: Gradients, ranks: Ranks) -> Tensor:
-        """The loss as a 0-d tensor on our device; infinite after a listed exception."""
-        if not self._ahead:
-            self.call_ahead(parameters.with_aliases, gradients, ranks)
-        self._ahead = False
-        return _as_scalar(self.returned, parameters)
+    def call(
+        self,
+        sample: Sample,
+        need: Need,
+        tensors: Sequence[Tensor],
+        gradients: Gradients,
+        ranks: Ranks,
+    ) -> Reply:
+        """Make a counted call. After an exception of `recover_from`, its loss is infinite."""
+        if not self._is_ahead:
+            self.call_ahead(sample, need, tensors, gradients, ranks)
+        reply = self._reply
+        self.discard_ahead()
+        return reply
 
-    def call_ahead(self, tensors: Sequence[Tensor], gradients: Gradients, ranks: Ranks) -> None:
-        """Call the closure now, and have the next `call` give the outcome."""
+    def call_ahead(
+        self,
+        sample: Sample,
+        need: Need,
+        tensors: Sequence[Tensor],
+        gradients: Gradients,
+        ranks: Ranks,
+    ) -> None:
+        """Make a counted call now, and have the next `call` give its reply."""
         gradients.clear(tensors)
-        torch.clear_autocast_cache()  # it would hand the closure casts of the old parameters
         self.count += 1
-        self.error, self._ahead = None, True
-        recoverable: tuple[type[BaseException], ...] = (PeerFailed, *self._recover_from)
+        self.error = None
+        self._is_ahead = True
+        work = self._work(sample, need)
         try:
-            self.returned = ranks.call(self._closure, bool(self._recover_from))
-        except recoverable as error:
-            self.error, self.returned = error.with_traceback(None), self.sign * math.inf
+            self._reply = self._run(self._with_hooks(work) if self._with_hooks else work, ranks)
+        except self._failures as error:
+            self.error = error.with_traceback(None)
+            self._reply = Reply(self.sign * math.inf)
         finally:
             gradients.after_call()
             self._on_call()
 
-    def call_uncounted(self, ranks: Ranks) -> bool:
-        """Call the closure for no gradient, and return False after a listed exception."""
-        torch.clear_autocast_cache()
-        recoverable: tuple[type[BaseException], ...] = (PeerFailed, *self._recover_from)
-        try:
-            ranks.call(self._uncounted, bool(self._recover_from))
-        except recoverable:
-            return False
-        return True
-
     def discard_ahead(self) -> None:
-        self._ahead = False
+        """Have the next `call` make a call of its own."""
+        self._is_ahead = False
+        self._reply = Reply(None)
+
+    def call_uncounted(self, sample: Sample, need: Need, ranks: Ranks) -> Reply | None:
+        """Make a call that leaves `.grad` alone. An exception of `recover_from` gives None."""
+        try:
+            return self._run(self._work(sample, need), ranks)
+        except self._failures:
+            return None
+
+    def _work(self, sample: Sample, need: Need) -> Closure:
+        work = partial(sample.evaluate, need)
+        return partial(self._draws.call, sample, work) if self._draws else work
+
+    def _run(self, work: Closure, ranks: Ranks) -> Reply:
+        torch.clear_autocast_cache()  # it would hand out casts of the old parameters
+        return ranks.call(partial(self.as_user, work), bool(self.recover_from))
 
 
-def _as_scalar(loss: Any, parameters: Parameters) -> Tensor:
+def as_scalar(loss: Any, parameters: Parameters) -> Tensor:
+    """Return what a closure has returned as a 0-d tensor on the parameters' device."""
     if type(loss) is Tensor and not loss.ndim and loss.dtype == parameters.dtype:
         return loss.to(parameters.device)  # the usual case, in few calls
     if loss is None:

@@ -1,9 +1,10 @@
-"""Gives every call of a closure within one run the same random numbers."""
+"""Gives every evaluation of a sample within one run the same random numbers."""
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -29,44 +30,64 @@ def new_seed() -> int:
 
 
 class RepeatedDraws:
-    """Leaves torch's default generators as if the closure had been called once.
+    """Keeps the random numbers of each sample that is in use."""
 
-    If its first call draws nothing, the generators are never touched. All threads share them, so
+    def __init__(self, device: torch.device, known: bool) -> None:
+        """`known` says that the loss has drawn random numbers in an earlier run."""
+        self._device = device
+        self._known = known
+        self._of_sample: WeakKeyDictionary[Any, _Draws] = WeakKeyDictionary()
+        self.drew = False
+        """Whether the loss has drawn any in this run."""
+
+    def call(self, sample: Any, evaluation: Callable[[], Any]) -> Any:
+        """Run an evaluation with the random numbers that the sample's first one had."""
+        draws = self._of_sample.get(sample)
+        if draws is None:
+            draws = self._of_sample[sample] = _Draws(self._device, self._known or self.drew)
+        try:
+            return draws.call(evaluation)
+        finally:
+            self.drew |= draws.drew
+
+
+class _Draws:
+    """Leaves torch's default generators as if a sample had been evaluated once.
+
+    If the first call draws nothing, the generators are never touched. All threads share them, so
     a change during that call may be another's doing. Watching a call settles that, but slows it,
-    so it is spared if the closure is `known` to draw.
+    so it is spared if the loss is `known` to draw.
     """
 
-    def __init__(self, closure: Callable[[], Any], device: torch.device, known: bool) -> None:
-        self._closure, self._device, self._known = closure, device, known
+    def __init__(self, device: torch.device, known: bool) -> None:
+        self._device = device
+        self._known = known
         self._start: list[Tensor] | None = None
-        self.drew = self._in_doubt = False
+        self.drew = False
+        self._in_doubt = False
 
-    def renew(self) -> None:
-        """Have the next call draw anew, as a first one does."""
-        self._start, self._known = None, self._known or self.drew
-        self.drew = self._in_doubt = False
-
-    def __call__(self) -> Any:
+    def call(self, evaluation: Callable[[], Any]) -> Any:
         if self._start is None:
-            return self._first_call()
+            return self._first_call(evaluation)
         if not (self.drew or self._in_doubt):
-            return self._closure()
+            return evaluation()
         outside = self._states()
         try:
             if self.drew:
                 self._set(self._start)
-                return self._closure()
+                return evaluation()
             self._in_doubt = False
             with DrawWatch(lambda: self._rewind_from(outside)):
-                return self._closure()
+                return evaluation()
         finally:
             if self.drew:
                 self._set(outside)
 
-    def _first_call(self) -> Any:
-        self._start, threads = self._states(), threading.active_count()
+    def _first_call(self, evaluation: Callable[[], Any]) -> Any:
+        self._start = self._states()
+        threads = threading.active_count()
         try:
-            return self._closure()
+            return evaluation()
         finally:
             if not self._are_at(self._start):
                 self.drew = self._known or max(threads, threading.active_count()) == 1

@@ -1,8 +1,11 @@
-"""The closure as a function of one flat vector."""
+"""The loss as a function of one flat vector and of a sample.
+
+During a run, only the evaluator writes the parameters, and all of the user's code runs through it.
+"""
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,11 +15,12 @@ from torch import Tensor
 
 from ..ranks.interface import Ranks, Reading
 from .box import MOST_APPROACHING, Box
-from .calls import ClosureCalls
+from .calls import Calls, as_scalar
 from .clamping import Clamping, edit_size, read_edits
 from .gradients import Gradients
 from .parameters import Parameters
 from .points import Point, Points, host_dot, host_max_norm, max_norm, projected
+from .sample import BadSample, Need, Reply, Sample
 from .weight_decay import WeightDecay
 
 # Up to this length, a vector is read whole in place of its sums and maxima.
@@ -28,10 +32,6 @@ def rounding_share(eps: float) -> float:
     return eps * (8 if eps < 1e-6 else 1)
 
 
-class BadStart(ValueError):
-    """The loss or the gradient is not finite where the objective is first evaluated."""
-
-
 class Evaluator:
     """Lives for one run. Whatever happens, `finish` puts the parameters back."""
 
@@ -40,7 +40,7 @@ class Evaluator:
         parameters: Parameters,
         gradients: Gradients,
         bounds: Box | None,
-        calls: ClosureCalls,
+        calls: Calls,
         ranks: Ranks,
         points: Points,
         clamping: Clamping,
@@ -57,8 +57,18 @@ class Evaluator:
         """Whether vectors are so short that Python's arithmetic beats torch's calls."""
         self.first_loss: Any = None
         """What the closure returned at the start, once it has been evaluated there."""
+        self._returned: Any = None
+        """What it returned last."""
         self._loaded: Point | None = self.lowest
         """The point that the parameters and their `.grad` are at, if any."""
+        self._is_in_charge = False
+        """Whether the parameters may hold trials. Before and after that, they are the user's."""
+        self._is_calling = False
+
+    @property
+    def has_started(self) -> bool:
+        """Whether this run has evaluated its start."""
+        return self.first_loss is not None
 
     @property
     def current(self) -> Point:
@@ -69,23 +79,25 @@ class Evaluator:
         """The accepted point at which a run ends. Only noise makes it another than the current."""
         return self._points.lowest or self._points.current
 
-    def evaluate_start(self) -> tuple[Point, Point | None]:
-        """Evaluate at the parameters as the user left them.
+    def evaluate_in_place(self, sample: Sample, need: Need) -> tuple[Point, Point | None]:
+        """Evaluate a sample at the accepted point, or at first where the user left the parameters.
 
         It also returns the accepted point that they are at, or None if they have been moved.
         """
-        start, known = self._points.next_position, self._find_parameters()
+        self._load_current()
+        start = self._points.next_position
+        known = self._find_parameters()
         if known is None:
             # From here on we return to the user's values, even if they are infeasible.
             self._points.forget(start.vector)
             self.forget_clamping()
         if self.box:
             self.box.clamp(start.vector, out=start.vector)
-        point = self._evaluate(None, write=self._bounds is not None)
+        point = self._evaluate(sample, need, None, write=self._bounds is not None)
         if not point.finite:
-            raise BadStart(self._describe_bad_start(point)) from self.calls.error
-        if self.first_loss is None:
-            self.first_loss = self.calls.returned
+            raise BadSample(self._describe_bad_start(point), sample) from self.calls.error
+        if not self.has_started:
+            self.first_loss = self._returned
         return point, None if known is None or self._differ(point.x, known.x) else known
 
     def has_been_moved(self) -> bool:
@@ -104,19 +116,20 @@ class Evaluator:
                 return point
         return None
 
-    def evaluate_again(self, latest: Point) -> Point:
+    def evaluate_again(self, latest: Point, sample: Sample, need: Need) -> Point:
+        """Repeat the latest evaluation, which stays valid."""
         self.keep(latest)
-        return self._evaluate(None, write=False)
+        return self._evaluate(sample, need, None, write=False)
 
     def gradient_gap(self, a: Point, b: Point) -> float:
         """The norm alone changes if the bounds have moved."""
         (gap,) = self.ranks.measure([], [max_norm(a.g - b.g)])
         return max(gap, abs(a.grad_norm - b.grad_norm))
 
-    def begin(self, start: Point) -> None:
-        """Accept an evaluation of an objective that is new, or has changed."""
-        self.forget_lowest()
-        self._points.accept(start)
+    def refresh(self, again: Point) -> None:
+        """Give the accepted point the values of the latest evaluation, which was made there."""
+        self._points.lowest = None  # its loss is not of the same function
+        self._points.accept(again)
 
     def resume(self, start: Point, known: Point) -> None:
         """Go on as if the last run had not ended, with the gradient that H knows."""
@@ -125,18 +138,14 @@ class Evaluator:
             start.g.copy_(current.g)
             current = replace(start, grad_norm=current.grad_norm)
             self._points.accept(current)
-        self.return_to(current)
+        self._points.amend(self.with_active_set(current))
         is_loaded = self._loaded is start and known is not self._points.lowest
         self._loaded = self.current if is_loaded else None
 
-    def finish(self, best: Point | None) -> None:
-        """Leave the parameters at the lowest accepted point, or at a copy of the `best` one."""
-        if best:
-            self.forget_lowest()
-            self.return_to(best)
+    def finish(self) -> None:
+        """Leave the parameters at the lowest accepted point."""
         self._write(self.lowest)
-        if best:
-            self._points.forget()  # H has moved on, so the next run must hand it the gradient
+        self._is_in_charge = False
 
     def forget_inferred_bounds(self) -> None:
         """The closure may clamp elsewhere next time, so after a finished run start afresh."""
@@ -155,7 +164,7 @@ class Evaluator:
             problem = "The gradient is not finite"
         else:
             problem = f"The loss is not finite ({self.calls.sign * point.loss})"
-        if self.first_loss is not None:
+        if self.has_started:
             return f"{problem} on a new sample. The parameters are at the last accepted point."
         return (
             f"{problem} at the starting point, so no step can be taken. The parameters are "
@@ -165,9 +174,11 @@ class Evaluator:
     def _differ(self, a: Tensor, b: Tensor) -> bool:
         return self.ranks.anywhere(not torch.equal(a, b))
 
-    def probe(self, step: float, direction: Tensor) -> Point:
+    def probe(
+        self, step: float, direction: Tensor, sample: Sample, need: Need = Need.GRADIENT
+    ) -> Point:
         """Evaluate along the direction, bent at the bounds. `box` may tighten as a result."""
-        point = self._evaluate(self._place(step, direction))
+        point = self._evaluate(sample, need, self._place(step, direction))
         if point.edited and point.finite:
             found = self._clamping.infer(self.box, self.current, point, step, direction, self.ranks)
             if found:
@@ -176,15 +187,47 @@ class Evaluator:
                 self._loaded = point
         return point
 
-    def visit(self, step: Tensor) -> None:
-        """Put the parameters a step away, within the bounds, for the caller to evaluate."""
-        self._place(1.0, step)
-        self._loaded = None
-        self.parameters.write(self._points.next_position)
+    def measure(self, step: Tensor | None, sample: Sample, need: Need) -> Reply | None:
+        """Evaluate a sample for no gradient, a step away from the accepted point if there is one.
 
-    def within_bounds(self) -> AbstractContextManager[object]:
-        """Have the parameters inside their bounds for a while, before the start is evaluated."""
-        return self.parameters.inside(self._bounds) if self._bounds else nullcontext()
+        It counts as no evaluation. An exception of `recover_from` gives None.
+        """
+        with self._placed(step):
+            return self.calls.call_uncounted(sample, need, self.ranks)
+
+    def call(
+        self, function: Callable[..., Any], *arguments: Any, step: Tensor | None = None
+    ) -> Any:
+        """Run any other code of the user's, at the accepted point or a step away from it."""
+        with self._placed(step):
+            return self.calls.as_user(function, *arguments)
+
+    def call_with_backward(self, function: Callable[[], Any]) -> Any:
+        """Do the same for a function that may call `backward`, and so spoil `.grad`."""
+        try:
+            return self.call(function)
+        finally:
+            self._loaded = None
+
+    @contextmanager
+    def _placed(self, step: Tensor | None) -> Iterator[None]:
+        """Have the parameters in place for the user's code. A call within a call stays there."""
+        if self._is_calling:
+            yield
+            return
+        if step is None:
+            self._load_current()
+        else:
+            self._place(1.0, step)
+            self._loaded = None
+            self.parameters.write(self._points.next_position)
+        may_be_outside = self._bounds is not None and not self.has_started
+        self._is_calling = True
+        try:
+            with self.parameters.inside(self._bounds) if may_be_outside else nullcontext():
+                yield
+        finally:
+            self._is_calling = False
 
     @property
     def step_box(self) -> Box | None:
@@ -227,30 +270,12 @@ class Evaluator:
         self._place(step, direction)
         return replace(kept)
 
-    def accept(self, trial: Point) -> None:
-        self._points.accept(trial)
-
-    def remember_lowest(self, new: Point, lowest_loss: float) -> None:
-        """Keep a copy of the lowest point while the next one, `new`, is clearly higher."""
-        current, lowest = self.current, self._points.lowest
-        if lowest is None and new.loss > min(current.loss, lowest_loss) + current.loss_error:
-            self._points.lowest = lowest = self.copy_of_current()
-        if lowest and new.loss <= lowest.loss:
-            self.forget_lowest()
-
-    def forget_lowest(self) -> None:
-        self._points.lowest = None
-
     def copy_of_current(self) -> Point:
         return self._points.copy_of_current()
 
-    def return_to(self, copy: Point) -> None:
-        active = self.box.active(copy.x, copy.g) if self.box else None
-        self._points.amend(replace(copy, active=active))
-
-    def mark_dirty(self) -> None:
-        """Have `write_parameters` write the parameters and their `.grad` again."""
-        self._loaded = None
+    def with_active_set(self, point: Point) -> Point:
+        """Return a point with the active set that it has under the bounds as they are now."""
+        return replace(point, active=self.box.active(point.x, point.g) if self.box else None)
 
     def with_correction(
         self, point: Point, correction: Tensor, direction: Tensor | None = None
@@ -265,9 +290,9 @@ class Evaluator:
         self._loaded = replace(point, slope=sum(slope), grad_norm=grad_norm, active=active)
         return self._loaded
 
-    def write_parameters(self) -> None:
-        """Put the current point into the parameters and their `.grad`."""
-        self._write(self.current)
+    def _load_current(self) -> None:
+        if self._is_in_charge:
+            self._write(self.current)
 
     def _write(self, point: Point) -> None:
         if self._loaded is not point:
@@ -279,21 +304,30 @@ class Evaluator:
             torch.clear_autocast_cache()
             self._loaded = point
 
-    def _evaluate(self, direction: Tensor | None, write: bool = True) -> Point:
+    def _evaluate(
+        self, sample: Sample, need: Need, direction: Tensor | None, write: bool = True
+    ) -> Point:
         self._loaded = None
+        self._is_in_charge = True
         if write:
             self.parameters.write(self._points.next_position)
-        point = self._call(direction)
-        if point.edited and not self.calls.exhausted:
-            point = self._clamping.settle(point, lambda: self._call(direction))
+        self._is_calling = True
+        try:
+            point = self._call(sample, need, direction)
+            if point.edited and not self.calls.exhausted:
+                point = self._clamping.settle(point, lambda: self._call(sample, need, direction))
+        finally:
+            self._is_calling = False
         self._loaded = None if self.weight_decay else point  # `.grad` lacks its term
         return point
 
-    def _call(self, direction: Tensor | None) -> Point:
+    def _call(self, sample: Sample, need: Need, direction: Tensor | None) -> Point:
         parameters, box, sign = self.parameters, self.box, self.calls.sign
         position, gradient = self._points.next_position, self._points.next_gradient
         x, g, active = position.vector, gradient.vector, None
-        loss = self.calls.call(parameters, self._gradients, self.ranks)
+        reply = self.calls.call(sample, need, parameters.with_aliases, self._gradients, self.ranks)
+        self._returned = reply.loss
+        loss = as_scalar(reply.loss, parameters)
         edit = edit_size(parameters, position, gradient, self.on_host)
         present = parameters.read_gradients(self._gradients, gradient)
         if sign < 0:
@@ -327,6 +361,9 @@ class Evaluator:
                     "loss that depends on the parameters that the optimizer was given."
                 )
             reading = reading._replace(loss=sign * math.inf)  # a constant, outside the domain
+        term_losses = reply.term_losses if math.isfinite(reading.loss) else None
+        if term_losses is not None and self.ranks.size > 1:
+            term_losses = self.ranks.total(term_losses) / self.ranks.size
         return Point(
             position,
             gradient,
@@ -338,6 +375,8 @@ class Evaluator:
             edited=reading.edit > 0,
             has_gradient=present,
             active=active,
+            term_losses=term_losses,
+            residuals=reply.residuals,
         )
 
 

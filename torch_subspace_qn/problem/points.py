@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +54,10 @@ class Point:
     """For each parameter. None if the point has not been evaluated."""
     active: Tensor | None = None
     """The active set, if there are bounds."""
+    term_losses: Tensor | None = None
+    """The mean of each sampled term, without its weight. It is not saved."""
+    residuals: Any = None
+    """This rank's residuals with their Jacobian, if the evaluation needed them."""
 
     @property
     def x(self) -> Tensor:
@@ -110,7 +115,9 @@ class Points(Stateful):
             self.current.x.copy_(x)
 
     def copy_of_current(self) -> Point:
-        return self._point_from(_values(self.current))
+        """Return the accepted point in buffers of its own."""
+        copy = self._point_from(_values(self.current))
+        return replace(copy, term_losses=self.current.term_losses)
 
     def _point_from(self, values: Snapshot) -> Point:
         point = Point(

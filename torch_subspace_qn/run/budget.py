@@ -9,7 +9,7 @@ from .termination import Cause, Stop
 
 
 class Budget:
-    """Counts iterations and seconds. The objective counts its own evaluations."""
+    """Counts iterations and seconds. The evaluator counts its own calls."""
 
     def __init__(self, evaluator: Evaluator, options: Options) -> None:
         self._calls, self._ranks, self._options = evaluator.calls, evaluator.ranks, options
@@ -38,8 +38,9 @@ class Budget:
         options = self._options
         if not options.final:
             return 1.0
+        iterations = self.n_iter / options.max_iter if self.n_iter else 0.0
         evaluations = self._calls.count / (options.max_eval or sys.maxsize)
-        return 1 - max(self.n_iter / options.max_iter, evaluations, self._time_share)
+        return 1 - max(iterations, evaluations, self._time_share)
 
 
 def _reached(cause: Cause, limit: str) -> Stop:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -72,11 +73,9 @@ class Validation:
 
     def _check(self, n_iter: int) -> None:
         evaluator, began = self._evaluator, time.perf_counter()
-        evaluator.write_parameters()
         with self.buffers.finding() if self._checked is None else nullcontext():
             self.latest, self._checked = self._evaluate(), evaluator.current
         self._patience.record(n_iter, self.latest, evaluator.current.loss)
-        evaluator.mark_dirty()  # it may have called `backward`
         if n_iter == 0 and not math.isfinite(self.latest):
             raise ValueError(
                 f"validate returned {self.latest} at the starting point. The parameters are "
@@ -93,7 +92,7 @@ class Validation:
         """Return the mean of `validate` over the ranks."""
         ranks = self._evaluator.ranks
         with without_reduction():
-            value = ranks.call(self._validate, False)
+            value = ranks.call(partial(self._evaluator.call_with_backward, self._validate), False)
         if isinstance(value, Tensor):
             value = whole_value(value.detach())
         try:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..compat.distributed import whole_value
-from ..problem.evaluator import BadStart
+from ..problem.sample import BadSample, Need, Reply
 from ..problem.weight_decay import WeightDecay
+from ..ranks.reduction import without_reduction
 from ..subspace.space import widest_dtype
 from .batches import tensors_in
 from .gradients import Accumulator
@@ -24,15 +25,17 @@ BACKWARD_COST = 2
 """A backward pass counts as so many forward ones."""
 
 
-class BadSample(BadStart):
-    """The loss is not finite on these samples, at the parameters as they are."""
+class JointSample:
+    """A sample of every term."""
 
-    def __init__(self, message: str, samples: list[TermSample]) -> None:
-        super().__init__(message)
-        self.samples = samples
+    def __init__(self, estimator: "Estimator", parts: list[TermSample]) -> None:
+        self.estimator = estimator
+        self.parts = parts
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ValueError, self.args  # for process pools, which cannot send the samples
+    def evaluate(self, need: Need) -> Reply:
+        """Do what a closure does, for this rank's share."""
+        with without_reduction():  # the ranks average once, after the last chunk
+            return self.estimator.backward(self)
 
 
 class Estimate(NamedTuple):
@@ -45,6 +48,8 @@ class Estimate(NamedTuple):
     """mean(√|loss|)² / mean(|loss|): for squares, the variance that importance sampling leaves."""
     whole: float
     """The sum of the terms that are plain functions, and of any weight decay."""
+    term_losses: tuple[float, ...] = ()
+    """The means as the user's functions give them, with no weight or sign."""
 
     @property
     def loss(self) -> float:
@@ -52,21 +57,34 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
+    """Evaluates the terms of one run's loss."""
+
     def __init__(
-        self, samplers: list[Sampler], functions: list[Term], user: UserCode, sign: float
+        self,
+        samplers: list[Sampler],
+        functions: list[Term],
+        user: UserCode,
+        sign: float,
+        weight_decay: WeightDecay | None,
     ) -> None:
+        """The evaluator adds `weight_decay` to each evaluation, so estimates must have it too."""
         self.samplers, self._user, self._ranks, self._sign = samplers, user, user.ranks, sign
         self._functions = [(term, Accumulator(user.parameters)) for term in functions]
-        self.weight_decay: WeightDecay | None = None
-        """The objective adds it to each evaluation, so estimates must have it too."""
+        self._weight_decay = weight_decay
         self._wide = widest_dtype(user.ranks.device)
 
     def as_user(self, function: Callable[[], Any]) -> Any:
+        """Do some work that calls the user's functions, at the accepted point."""
         return self._user.run(function)
 
-    def uniform(self, sizes: list[int]) -> list[TermSample]:
+    def uniform(self, sizes: list[int]) -> JointSample:
+        """Draw a fresh sample, with a size for each term."""
         pairs = list(zip(self.samplers, sizes, strict=True))
-        return self._user.call(lambda: [sampler.uniform(size) for sampler, size in pairs])
+        return JointSample(self, self._user.call(lambda: [s.uniform(size) for s, size in pairs]))
+
+    def new_term_losses(self) -> Tensor:
+        """Return zeros for `parts` to add to."""
+        return torch.zeros(len(self.samplers), dtype=self._wide, device=self._ranks.device)
 
     def _whole_values(self) -> Iterator[tuple[Tensor, Accumulator]]:
         """Yield the value of each plain function, with its weight."""
@@ -83,38 +101,43 @@ class Estimator:
             yield term.weight * value.to(self._ranks.device).reshape(()), accumulator
 
     def parts(
-        self, samples: list[TermSample], with_squares: bool = True
+        self, sample: JointSample, term_losses: Tensor, with_squares: bool = True
     ) -> Iterator[tuple[Tensor, Accumulator]]:
-        """Yield what each chunk and plain function adds to this rank's loss."""
-        for sampler, sample in zip(self.samplers, samples, strict=True):
-            for batch, weights in (
-                sample.chunks() if with_squares or not sampler.term.squared else ()
-            ):
+        """Yield what each chunk and plain function adds to this rank's loss.
+
+        What a chunk adds to its term's mean goes into `term_losses` too.
+        """
+        for sampler, own, term_loss in zip(self.samplers, sample.parts, term_losses, strict=True):
+            if sampler.term.squared and not with_squares:
+                continue
+            for batch, weights in own.chunks():
                 sampler.count(len(weights), BACKWARD_COST)
-                part = sampler.weight * (sampler.losses(batch, weights) * weights).sum()
-                yield part, sampler.accumulator
+                mean = (sampler.losses(batch, weights) * weights).sum()
+                term_loss += mean.detach()
+                yield sampler.weight * mean, sampler.accumulator
         yield from self._whole_values()
 
-    def backward(self, samples: list[TermSample]) -> Tensor:
-        """What a closure does, for this rank's share."""
+    def backward(self, sample: JointSample) -> Reply:
+        """Do what a closure does, for this rank's share."""
+        term_losses = self.new_term_losses()
         total = torch.zeros((), dtype=self._wide, device=self._ranks.device)
         differentiable = False
-        for part, accumulator in self.parts(samples):
+        for part, accumulator in self.parts(sample, term_losses):
             self._user.in_step(partial(accumulator.add, part))
             differentiable |= part.requires_grad
             total += part.detach()
         if not differentiable:
             raise ValueError("No term of the SampleMean has a gradient: look for detach or no_grad")
-        return total
+        return Reply(total, term_losses)
 
-    def estimate(self, samples: list[TermSample]) -> Estimate:
+    def estimate(self, sample: JointSample) -> Estimate:
         """Over all ranks. It raises `BadSample` on all of them if a loss is not finite."""
         place = "The parameters are at the last accepted point."
         try:
-            sums = self._ranks.total(self.as_user(lambda: self._moments(samples)))
+            sums = self._ranks.total(self.as_user(lambda: self._moments(sample)))
         except self._user.failures as error:
             message = f"The loss has raised {type(error).__name__} on a sample. {place}"
-            raise BadSample(message, samples) from error
+            raise BadSample(message, sample) from error
         *rows, (whole, *_) = (sums / self._ranks.size).tolist()
         means, variances, evenness = [], [], []
         for sampler, row in zip(self.samplers, rows, strict=True):
@@ -123,18 +146,20 @@ class Estimator:
                 raise BadSample(
                     f"The loss of a sample of {sampler.name} is NaN or inf. The sample itself is "
                     f"finite, so look for a division, root or logarithm. {place}",
-                    samples,
+                    sample,
                 )
             means.append(self._sign * sampler.weight * mean)
             variances.append(sampler.weight**2 * max(square - mean * mean, 0.0))
             evenness.append(root * root / size if size else 1.0)
-        decay = self.weight_decay.value() if self.weight_decay else 0.0
-        return Estimate(means, variances, evenness, self._sign * whole + decay)
+        decay = self._weight_decay.value() if self._weight_decay else 0.0
+        return Estimate(
+            means, variances, evenness, self._sign * whole + decay, tuple(row[0] for row in rows)
+        )
 
-    def _moments(self, samples: list[TermSample]) -> Tensor:
-        sums = torch.zeros(len(samples) + 1, 4, dtype=self._wide, device=self._ranks.device)
-        for row, sampler, sample in zip(sums, self.samplers, samples, strict=False):
-            for batch, weights in sample.chunks():
+    def _moments(self, sample: JointSample) -> Tensor:
+        sums = torch.zeros(len(sample.parts) + 1, 4, dtype=self._wide, device=self._ranks.device)
+        for row, sampler, own in zip(sums, self.samplers, sample.parts, strict=False):
+            for batch, weights in own.chunks():
                 losses = sampler.losses(batch, weights).detach().to(self._wide)
                 powers = losses, losses * losses, losses.abs(), losses.abs().sqrt()
                 row += (torch.stack(powers) * weights).sum(1)
@@ -142,10 +167,10 @@ class Estimator:
             sums[-1, 0] += value.detach()
         return sums
 
-    def bad_data(self, samples: list[TermSample]) -> str | None:
+    def bad_data(self, sample: JointSample) -> str | None:
         """Return the name of a term whose sample has NaN or inf in its data."""
-        for sampler, sample in zip(self.samplers, samples, strict=True):
-            tensors = (tensor for batch, _ in sample.chunks() for tensor in tensors_in(batch))
+        for sampler, own in zip(self.samplers, sample.parts, strict=True):
+            tensors = (tensor for batch, _ in own.chunks() for tensor in tensors_in(batch))
             if self._ranks.anyone(not all(tensor.isfinite().all() for tensor in tensors)):
                 return sampler.name
         return None

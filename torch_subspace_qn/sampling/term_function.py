@@ -1,6 +1,7 @@
 """Calls one term's function on batches, checks what it returns, and tries it out."""
 
 import math
+import time
 import warnings
 from functools import partial
 from typing import Any
@@ -45,6 +46,8 @@ class TermFunction:
         """What `balance` has multiplied the term's weight by."""
         self.calls = self.points = 0
         """The work so far, in forward passes and in the samples that they have had."""
+        self.quickest_call: float | None = None
+        """The fewest seconds that a call has taken."""
 
     @property
     def weight(self) -> float:
@@ -73,9 +76,11 @@ class TermFunction:
         """Call the user's function, and check what it has done."""
         tensors = tensors_in(batch)
         writes = list(map(write_count, tensors))
+        began = time.perf_counter()
         returned = (
             self._try(batch) if is_trial else self._user.in_step(partial(self.term.losses, *batch))
         )
+        self.quickest_call = min(time.perf_counter() - began, self.quickest_call or math.inf)
         self.count(count)
         if writes != list(map(write_count, tensors)):
             raise ValueError(

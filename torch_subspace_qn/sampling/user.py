@@ -12,7 +12,7 @@ from ..ranks.vote import PeerFailed
 Value = TypeVar("Value")
 Failures = tuple[type[BaseException], ...]
 UserCall = Callable[..., Any]
-"""Runs a function with the user's autocast and precision, and with gradients on."""
+"""Runs a function at the accepted point, with the user's autocast and precision."""
 
 
 class UserCode(NamedTuple):
@@ -29,7 +29,7 @@ class UserCode(NamedTuple):
         return (PeerFailed, *self.recover_from)
 
     def run(self, function: Callable[[], Value]) -> Value:
-        """Do some work that calls the user's functions, outside an evaluation of the closure."""
+        """Do some work that calls the user's functions, but is no evaluation of a sample."""
         with without_reduction():
             return self.call(self.ranks.call, function, False)
 

@@ -1,31 +1,73 @@
 """The work that a run on a MeanSquare has done, and how large a step may be."""
 
+import operator
 import time
+from typing import NamedTuple
 
 from ...problem.evaluator import Evaluator
 from ...run.options import Options
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.sampler import Sampler
 from .model import FEW_VARIABLES, LinearModel
-from .terms import PER_MULTIPLICATION, Cost, Layout, SquaredTerm
+from .terms import (
+    CHEAP_PASSES,
+    JACOBIAN_BYTES,
+    PER_MULTIPLICATION,
+    Cost,
+    Layout,
+    SquaredTerm,
+    layouts_of,
+)
 
 # A Gram matrix has at most this side. With its factor, that is 187 MiB.
 _LONGEST_SIDE = 3500
-# The Jacobian has at most so many bytes. Up to one more copy is made of it while it is scaled.
-_JACOBIAN_BYTES = 128 << 20
-# A step holds about so many n-vectors at once, which may have so many bytes in all.
-_VECTORS, _VECTOR_BYTES = 16, 128 << 20
-# A step evaluates its samples about so often.
+# A step holds about this many n-vectors at once.
+_VECTORS = 16
+# Those vectors have at most this many bytes in all.
+_VECTOR_BYTES = 128 << 20
+# Each entry of a step's matrices and vectors has this many bytes.
+_ITEMSIZE = 8
+# Each residual of a sample takes about this many entries, for the sketches' own weights.
+_SKETCH_ENTRIES = 4
+# A step evaluates its samples about this often.
 _EVALUATIONS = 12
 # A step takes about this share of `max_time` at most, so that the last ends within a tenth of it.
 _TIME_SHARE = 0.03
 # With fewer rows for each term, a step is not worth its overhead.
 _FEWEST_ROWS = 24
-# On all the data, a step of the first amount of work beats any on a sample. Beyond the second,
-# sketches of the data get further.
-_CHEAP, _MOST_WHOLE = 0.25, 2.0
-# The work of an iteration's own arithmetic, and that for each variable.
-_PER_ITERATION, _PER_VARIABLE = 1.5e-3, 1e-7
+# A step on all the data that takes no more work than this beats any on a sample.
+_CHEAP_WORK = 0.25
+# Where a step on all the data takes more work than this, sketches of the data get further.
+_MOST_WHOLE_WORK = 2.0
+# The work of an iteration's own arithmetic, apart from that for its variables.
+_PER_ITERATION = 1.5e-3
+# The work of an iteration's own arithmetic for each variable.
+_PER_VARIABLE = 1e-7
+# The work that is added for each backward pass of a dear Jacobian. Such a Jacobian comes with
+# operations whose work the graph does not show, so a pass is taken for half an iteration.
+_PER_DEAR_PASS = _PER_ITERATION / 2
+# A Gram matrix in float32 takes this share of the work of one in float64.
+_SINGLE_SHARE = 0.5
+# A deflated Gram matrix takes this many times the work of a plain one.
+_DEFLATED_FACTOR = 1.5
+# Rows that are too many are cut down by this factor at a time.
+_ROW_SHRINKING = 0.98
+
+TOO_MUCH_MEMORY = "Gauss-Newton steps would take too much memory"
+
+
+def vectors_fit(n: int) -> bool:
+    """Return whether there is room for the vectors of a step with n variables."""
+    return _ITEMSIZE * _VECTORS * n <= _VECTOR_BYTES
+
+
+class _Demands(NamedTuple):
+    """What one step takes."""
+
+    work: float
+    calls: float
+    """The forward passes that the slowest term's calls amount to."""
+    fits_in_memory: bool
 
 
 class Costs:
@@ -41,15 +83,26 @@ class Costs:
         self._terms, self._samplers, self._ranks = terms, samplers, evaluator.ranks
         self._n, self._max_time = evaluator.ranks.partition.n, options.max_time
         self._own_work = 0.0
+        self._iteration_work = _PER_ITERATION + _PER_VARIABLE * self._n
         self._start, self._first_work = time.perf_counter(), self._work()
         self._pace = 1.0
-        """The seconds that a unit of work has taken in this run."""
+        """The seconds that a unit of work has taken in this run, or 1 without a `max_time`."""
+        self._call_seconds = 0.0
+        """What a call of the slowest term takes at least, however little work its graph shows."""
+        if self._max_time is not None:
+            self.now()
+
+    def _costs(self) -> list[Cost]:
+        """Return a cost for each sampler. Those of the terms that are no squares are guesses."""
+        measured = {term.sampler: term.cost for term in self._terms}
+        usual = max(measured.values())
+        return [measured.get(sampler, usual) for sampler in self._samplers]
 
     def _work(self) -> float:
-        costs = {term.sampler: term.cost for term in self._terms}
-        usual: Cost = max(costs.values())  # for the terms whose graph has not been measured
-        forward = (costs.get(s, usual).forward(s.calls, s.points) for s in self._samplers)
-        return self._own_work + sum(forward)
+        pairs = zip(self._costs(), self._samplers, strict=True)
+        forward = sum(cost.forward(sampler.calls, sampler.points) for cost, sampler in pairs)
+        dear = _PER_DEAR_PASS * sum(term.dear_passes for term in self._terms)
+        return self._own_work + forward + dear
 
     def now(self) -> float:
         """Return a reading that is the same on every rank. Only differences mean anything."""
@@ -57,25 +110,30 @@ class Costs:
         if self._max_time is None:
             return work
         seconds = self._ranks.slowest(time.perf_counter() - self._start)
-        self._pace = (seconds + _CHEAP) / (work + _CHEAP)
+        self._pace = (seconds + _CHEAP_WORK) / (work + _CHEAP_WORK)
+        quickest = max(term.sampler.quickest_call or 0.0 for term in self._terms)
+        self._call_seconds = self._ranks.slowest(quickest)
         return seconds
 
     def count_iteration(self) -> None:
         """Add the optimizer's own work for an iteration of any kind."""
-        self._own_work += _PER_ITERATION + _PER_VARIABLE * self._n
+        self._own_work += self._iteration_work
 
     def count_model(self, model: LinearModel) -> None:
         """Add the work of a Gram matrix."""
-        self._own_work += self._gram_work(model.jacobian.m) * (
-            0.5 if model.is_single else 1.5 if model.deflation else 1
-        )
+        work = self._gram_work(model.jacobian.m)
+        if model.is_single:
+            work *= _SINGLE_SHARE
+        elif model.deflation:
+            work *= _DEFLATED_FACTOR
+        self._own_work += work
 
     def count_factor(self, model: LinearModel) -> None:
         """Add the work of a Cholesky factor."""
         self._own_work += _factor_work(len(model.gram))
 
     def _side(self, m: float) -> float:
-        return m if m < self._n > FEW_VARIABLES else self._n
+        return m if m < self._n and self._n > FEW_VARIABLES else self._n
 
     def _gram_work(self, m: float) -> float:
         if self._side(m) == self._n:
@@ -87,49 +145,86 @@ class Costs:
 
     def allows_whole(self, layouts: list[Layout]) -> bool:
         """Return whether Levenberg-Marquardt keeps to the memory and the time, on these layouts."""
-        evaluations = _EVALUATIONS if self._n > FEW_VARIABLES else 1
-        is_brief = self._demands(layouts, evaluations)[0] <= _MOST_WHOLE
-        return is_brief and self._allows(layouts, evaluations)
+        demands = self._demands(layouts, self._whole_evaluations)
+        return demands.work <= _MOST_WHOLE_WORK and self._allows(demands)
+
+    @property
+    def _whole_evaluations(self) -> int:
+        return _EVALUATIONS if self._n > FEW_VARIABLES else 1
 
     def has_memory(self) -> bool:
         """Return whether the smallest useful sketches fit."""
-        return self._demands([term.layout(_FEWEST_ROWS) for term in self._terms], 1)[1]
+        return self._demands_of([_FEWEST_ROWS] * len(self._terms)).fits_in_memory
 
     def has_time(self) -> bool:
         """Return whether a step on those is short enough for this run."""
-        return self._allows([term.layout(_FEWEST_ROWS) for term in self._terms])
+        return self._allows(self._demands_of([_FEWEST_ROWS] * len(self._terms)))
 
     def is_cheap(self, layouts: list[Layout]) -> bool:
         """Return whether its steps cost so little that no sample is worth drawing."""
-        return self._demands(layouts, 1)[0] <= _CHEAP
+        return self._demands(layouts, 1).work <= _CHEAP_WORK
+
+    def is_dear(self, layouts: list[Layout]) -> bool:
+        """Return whether a quasi-Newton run may be over before a few steps on these layouts are.
+
+        That is so with a dear Jacobian. Dear matrices count too, but not on a network, which takes
+        thousands of quasi-Newton steps.
+        """
+        pairs = list(zip(self._terms, layouts, strict=True))
+        forward = [term.cost.forward(1, layout.samples) for term, layout in pairs]
+        passes = [term.cost.passes(layout.groups, layout.rows) for term, layout in pairs]
+        limit = CHEAP_PASSES * sum(forward)
+        if sum(map(operator.mul, forward, passes)) > limit:
+            return True
+        is_network = any(term.cost.factor_entries for term in self._terms)
+        algebra = self._algebra_work(sum(layout.rows for layout in layouts))
+        return not is_network and algebra > max(_CHEAP_WORK, BACKWARD_COST * limit)
+
+    def of_gauss_newton_step(self, layouts: list[Layout]) -> float:
+        """Predict what a step on these layouts adds to `now`."""
+        is_whole = layouts == [term.whole_layout for term in self._terms]
+        demands = self._demands(layouts, self._whole_evaluations if is_whole else _EVALUATIONS)
+        return self._duration(demands) + self._pace * self._iteration_work
+
+    def of_quasi_newton_step(self, sizes: list[int]) -> float:
+        """Predict what a step on samples of these sizes adds to `now`."""
+        pairs = zip(self._costs(), sizes, strict=True)
+        forward = sum(cost.forward(1, size / self._ranks.size) for cost, size in pairs)
+        return self._pace * ((1 + BACKWARD_COST) * forward + self._iteration_work)
 
     def algebra_dominates(self, rows: list[float]) -> bool:
         """Return whether the matrices of a step with these rows cost more than its evaluations."""
-        layouts, m = [t.layout(own) for t, own in zip(self._terms, rows, strict=True)], sum(rows)
-        return 2 * self._algebra_work(m) > self._demands(layouts, _EVALUATIONS)[0]
+        return 2 * self._algebra_work(sum(rows)) > self._demands_of(rows).work
 
-    def _allows(self, layouts: list[Layout], evaluations: int = _EVALUATIONS) -> bool:
-        work, fits = self._demands(layouts, evaluations)
-        return fits and (
-            self._max_time is None or work * self._pace <= _TIME_SHARE * self._max_time
-        )
+    def _duration(self, demands: _Demands) -> float:
+        return max(demands.work * self._pace, demands.calls * self._call_seconds)
 
-    def _demands(self, layouts: list[Layout], evaluations: int) -> tuple[float, bool]:
-        """Return the work of a step on sketches of these layouts, and whether it fits in memory."""
-        m = entries = work = 0.0
-        for term, (samples, groups, fold) in zip(self._terms, layouts, strict=True):
-            cost, rows = term.cost, groups * samples / fold
-            m += rows
-            entries += groups * samples * cost.factor_entries + rows * cost.dense_entries
-            entries += 4 * samples * cost.width  # the sketches' own weights
-            passes = evaluations + BACKWARD_COST * groups * cost.passes
-            work += passes * cost.forward(1, samples / self._ranks.size)
-        work += self._algebra_work(m)
-        return work, (
-            self._side(m) <= _LONGEST_SIDE
-            and 8 * entries <= _JACOBIAN_BYTES
-            and 8 * _VECTORS * self._n <= _VECTOR_BYTES
-        )
+    def _allows(self, demands: _Demands) -> bool:
+        is_brief = self._max_time is None or self._duration(demands) <= _TIME_SHARE * self._max_time
+        return demands.fits_in_memory and is_brief
+
+    def _demands_of(self, rows: list[float]) -> _Demands:
+        return self._demands(layouts_of(self._terms, rows), _EVALUATIONS)
+
+    def _demands(self, layouts: list[Layout], evaluations: int) -> _Demands:
+        """Predict a step on sketches of these layouts."""
+        entries = 0.0
+        work = 0.0
+        most_calls = 0.0
+        for term, layout in zip(self._terms, layouts, strict=True):
+            cost = term.cost
+            samples = layout.samples
+            entries += layout.groups * samples * cost.factor_entries
+            entries += layout.rows * cost.dense_entries + _SKETCH_ENTRIES * samples * cost.width
+            passes = cost.passes(layout.groups, layout.rows / self._ranks.size)
+            calls = evaluations + BACKWARD_COST * passes
+            most_calls = max(most_calls, calls)
+            work += calls * cost.forward(1, samples / self._ranks.size)
+            if passes > CHEAP_PASSES:
+                work += _PER_DEAR_PASS * passes
+        m = sum(layout.rows for layout in layouts)
+        fits = self._side(m) <= _LONGEST_SIDE and _ITEMSIZE * entries <= JACOBIAN_BYTES
+        return _Demands(work + self._algebra_work(m), most_calls, fits)
 
     def within_limits(self, rows: list[float]) -> list[float]:
         """Shrink all terms' rows alike, until they are allowed or one of them is a single row."""
@@ -137,10 +232,8 @@ class Costs:
             min(own, term.sampler.most * term.cost.width)
             for own, term in zip(rows, self._terms, strict=True)
         ]
-        while max(rows) > 1 and not self._allows(
-            [t.layout(own) for t, own in zip(self._terms, rows, strict=True)]
-        ):
-            rows = [max(1.0, 0.98 * own) for own in rows]
+        while max(rows) > 1 and not self._allows(self._demands_of(rows)):
+            rows = [max(1.0, _ROW_SHRINKING * own) for own in rows]
         return rows
 
 

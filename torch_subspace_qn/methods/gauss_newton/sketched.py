@@ -11,143 +11,213 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...problem.evaluator import BadStart
-from ...run.stepper import Outcome
+import torch
+from torch import Tensor
+
+from ...problem.evaluator import Evaluator
+from ...problem.points import max_norm
+from ...problem.sample import BadSample
+from ...run.method import Change, Context, Moved, Outcome, Retry
+from ...run.options import Options
+from ...run.termination import Cause, Stop
 from .costs import Costs
 from .model import LEAST_DAMPING
-from .residuals import Draw, Linearization, Residuals, Values
-from .state import SquaresRun, SquaresState
+from .residuals import Linearization, Residuals, Values
+from .sketches import SketchedSample, Sketcher
+from .state import GaussNewtonState
 from .steps import Subproblem
+from .terms import layouts_of
 
-_FIRST_DAMPING, _MOST_DAMPING = 1e-5, 1.0
+# A problem's first step has this damping.
+_FIRST_DAMPING = 1e-5
+# If even this damping gives no step, the method can do no more.
+_MOST_DAMPING = 1.0
 # The gap that is aimed at. At 4, the loss is up to 100 times higher, and at 100 no lower.
 _GAP = 14.0
-# Over this last share of a budget its log falls to the second share, which takes the noise out.
-_LAST_PART, _LAST_GAP = 0.1, 0.15
-# The ratio of actual to predicted gain that is aimed at, and how fast a miss moves the damping.
-_RATIO, _RATIO_RATE = 0.3, 2.1
-# The damping changes by at most this factor for each step, and by the next after a failed trial.
-_MOST_CHANGE, _RETRY, _MOST_TRIES = 3.0, 5.0, 3
-# A step is refused if the squares on the next sample are so many times those before it.
+# Over this last share of a budget the gap is narrowed, which takes the noise out.
+_LAST_PART = 0.1
+# The log of the gap ends at this share of its usual value.
+_LAST_GAP_SHARE = 0.15
+# The ratio of actual to predicted gain that is aimed at.
+_RATIO = 0.3
+# The log of the damping moves by this many times the miss of that ratio.
+_RATIO_RATE = 2.1
+# From one step to the next, the damping changes by at most this factor.
+_MOST_CHANGE = 3.0
+# After a failed trial, the damping rises by this factor.
+_RETRY_FACTOR = 5.0
+# The most trials on one sample.
+_MOST_TRIES = 3
+# A step is refused if the squares on the next sample are this many times those before it.
 _MOST_RISE = 2.0
-# So much of the last step is the start of the next, as in SPRING: more where the gap is wide.
-_LEAST_MOMENTUM, _MOST_MOMENTUM = 0.5, 0.9
-# One pool, so many times a sample, serves so many steps. On Burgers' equation, a pool of 6 for each
-# step ends on a loss 3 times higher.
-_POOL, _STEPS_PER_POOL = 16, 4
-# The term with the largest graph starts with so many rows, and the others with this share of that.
-_FIRST_ROWS, _OTHERS_SHARE = 256, 0.25
-# Rows grow at this rate while the gap holds the damping up, or at the second while they are cheap.
-_ROW_RATE, _CHEAP_ROW_RATE = 0.03, 0.075
-# They shrink to the first number while there is hardly a gap, and else grow back to the second.
-# Convection's plateau wants many cheap steps, and the wave's is never left with 250 rows.
-_FEWEST_ROWS, _USUAL_ROWS, _NO_GAP, _SOME_GAP = 150, 650, 1.22, 1.5
-# Rows move to the terms that are overfitted at this rate, and each term keeps this share.
-_SHARING_RATE, _LEAST_SHARE = 0.1, 0.04
-# The gradient that is reported is of so many samples of each term.
-_REPORTED = 128
+# Each step starts from a share of the last, as in SPRING. With no gap, it is this share.
+_LEAST_MOMENTUM = 0.5
+# With a wide gap, a step starts from this share of the last.
+_MOST_MOMENTUM = 0.9
+# Samples are chosen from a pool that is this many times as large. On Burgers' equation, a pool of
+# 6 for each step ends on a loss 3 times higher.
+_POOL = 16
+# One pool serves this many steps.
+_STEPS_PER_POOL = 4
+# The log of the rows grows by this for each step in which the gap holds the damping up.
+_ROW_RATE = 0.03
+# It grows by this instead while the matrices cost less than the evaluations.
+_CHEAP_ROW_RATE = 0.075
+# The gap counts as holding the damping up unless it would let its log fall by more than this.
+_GAP_SLACK = 0.5
+# Below this gap the rows shrink, since many cheap steps leave a plateau sooner, as on convection.
+_NO_GAP = 1.22
+# The rows shrink to no fewer than this.
+_FEWEST_ROWS = 150
+# Above this gap, rows that have shrunk grow back.
+_SOME_GAP = 1.5
+# They grow back to this number. With 250 rows, the wave equation never leaves its plateau.
+_USUAL_ROWS = 650
+# Rows move at this rate to the terms that are overfitted.
+_SHARING_RATE = 0.1
+# A term's overfitting for each row counts as at most this many times the mean.
+_MOST_EXCESS = 3
+# Each term keeps this share of the rows.
+_LEAST_SHARE = 0.04
 
 
-class _Fitted(NamedTuple):
-    draw: Draw
+class _Linearized(NamedTuple):
+    sample: SketchedSample
     linearization: Linearization
 
 
+class _Found(NamedTuple):
+    """A step that has lowered the sketched loss of its own sample."""
+
+    direction: Tensor
+    there: Values
+    ratio: float
+    """The actual gain over the predicted one."""
+
+
 class Sketched:
-    """Fits a sketch of one sample, and judges the step on a second, which it fits next."""
+    """A `Method` that fits a sketch of one sample, and judges the step on the one it fits next."""
+
+    name = "sketched Gauss-Newton"
 
     def __init__(
-        self, run: SquaresRun, state: SquaresState, residuals: Residuals, costs: Costs
+        self,
+        state: GaussNewtonState,
+        residuals: Residuals,
+        costs: Costs,
+        evaluator: Evaluator,
+        options: Options,
     ) -> None:
-        self._run, self._state, self._residuals, self._costs = run, state, residuals, costs
-        self._evaluator, self._terms = run.evaluator, residuals.terms
-        self._draws: list[Draw] = []
-        self._next: _Fitted | None = None
-        if len(state.rows) != len(self._terms):
-            largest = max(self._terms, key=lambda term: term.cost.graph_entries)
-            state.rows = [_FIRST_ROWS * (1 if t is largest else _OTHERS_SHARE) for t in self._terms]
+        self._state = state
+        self._residuals = residuals
+        self._costs = costs
+        self._evaluator = evaluator
+        self._max_step = options.max_step
+        self._drawn: list[SketchedSample] = []
+        self._next: _Linearized | None = None
 
-    def renew(self) -> None:
-        """Drop the samples in hand, since the point or the weights have changed."""
-        self._draws, self._next = [], None
+    def reset(self, change: Change) -> None:
+        """Drop the samples in hand."""
+        self._drawn = []
+        self._next = None
+        if change is Change.POINT:
+            self._state.last_step = None
 
-    def sample_sizes(self) -> tuple[int, ...]:
-        """Return the size of each term's sample."""
-        sizes = zip(
-            self._run.closure.estimator.samplers,
-            self._run.closure.memory.schedule.sizes,
-            strict=True,
-        )
-        pairs = zip(self._terms, self._state.rows, strict=True)
-        own = {term.sampler: term.layout(rows)[0] for term, rows in pairs}
-        return tuple(own.get(sampler, size) for sampler, size in sizes)
+    def check(self) -> Stop | None:
+        """Return None, since only a step can show that there is none."""
+        return None
 
-    def _linearize(self) -> tuple[Draw, Linearization | None]:
-        """Take a fresh sample at the parameters as they are."""
-        self._run.renew_draws()
-        if not self._draws:
-            rows = self._state.rows = self._costs.within_limits(self._state.rows)
-            layouts = [term.layout(own) for term, own in zip(self._terms, rows, strict=True)]
-            self._draws = self._residuals.draws(layouts, _POOL, _STEPS_PER_POOL)
-        draw = self._draws.pop()
-        return draw, self._residuals.linearize(draw)
+    def learn(self, moved: Moved) -> int:
+        return 0
 
-    def _fitted(self) -> _Fitted:
-        fitted, self._next = self._next, None
-        if fitted:
-            return fitted
-        self._evaluator.write_parameters()
-        draw, here = self._linearize()
-        if here is None:
-            estimator = self._run.closure.estimator
-            estimator.estimate([draw.samples[sampler] for sampler in estimator.samplers])
-            raise BadStart("The loss is NaN or inf. The parameters are at the last accepted point.")
-        return _Fitted(draw, here)
+    def step(self, sketcher: Sketcher, context: Context) -> Outcome:
+        """Try one step on a fresh sample."""
+        state = self._state
+        state.damping = state.damping or _FIRST_DAMPING
+        is_last_resort = state.damping >= _MOST_DAMPING
+        moved = self._move(sketcher, context.budget_left)
+        if moved is None and is_last_resort:
+            state.damping = _FIRST_DAMPING  # for any later trial
+            return Stop(Cause.SEARCH_FAILED, "No damping gives a step that lowers the loss.")
+        return moved or Retry()
 
-    def step(self, budget_left: float) -> Outcome:
-        """Accept at most one point."""
-        evaluator, state, max_step = self._evaluator, self._state, self._run.options.max_step
-        state.damping, (draw, here) = state.damping or _FIRST_DAMPING, self._fitted()
-        subproblem = Subproblem(
-            here, evaluator.current.x, evaluator, self._costs, self._terms[0].bounded, state.damping
-        )
-        start, last, state.last_step = here.values, state.last_step, None
-        for _ in range(_MOST_TRIES):
-            step = subproblem.solve(state.damping, max_step, last)
-            if step and step.gain > 0:
-                vector, there = subproblem.corrected(step, self._residuals, draw, max_step)
-                if (ratio := (start.sketched_loss - there.sketched_loss) / step.gain) > 0:
-                    break
-            last = last if step is None else None
-            state.damping = min(_RETRY * state.damping, _MOST_DAMPING)
-        else:
-            return Outcome()
-        direction = subproblem.as_direction(vector)
-        del subproblem, step, here  # so that two Gram matrices are never held at once
-        evaluator.visit(direction)
-        next_draw, new = self._linearize()
+    def _move(self, sketcher: Sketcher, budget_left: float) -> Moved | None:
+        evaluator = self._evaluator
+        state = self._state
+        sample, here = self._linearized_here(sketcher)
+        start = here.values
+        found = self._solve(sample, here)
+        del here  # so that two Jacobians are never held at once
+        if found is None:
+            return None
+        next_sample = self._fresh_sample(sketcher, found.direction)
+        new = self._residuals.linearize(next_sample, found.direction)
         if new is None:
-            state.damping = min(_RETRY * state.damping, _MOST_DAMPING)
-            return Outcome()
-        fitted_share = min(1, there.size / (sum(new.values.squares) or 1))
-        momentum = _MOST_MOMENTUM - (_MOST_MOMENTUM - _LEAST_MOMENTUM) * fitted_share
-        self._adapt(draw.by_term(there.residuals.square()), new.values, ratio, budget_left)
+            self._raise_damping()
+            return None
+        fitted = sample.by_term(found.there.residuals.square())
+        self._adapt(fitted, new.values, found.ratio, budget_left)
         if not new.values.loss - start.loss < (_MOST_RISE - 1) * sum(start.squares):
-            return Outcome()
-        closure = self._run.closure
-        closure.samples = closure.estimator.uniform(
-            [min(_REPORTED, s.most) for s in closure.estimator.samplers]
-        )
-        point = evaluator.probe(1.0, direction)
+            return None
+        point = evaluator.probe(1.0, found.direction, sketcher.small_sample())
         if not point.finite:
-            return Outcome()
-        length = (point.x - evaluator.current.x).to(vector)
-        self._run.iteration.jump(evaluator, replace(point, loss=new.values.loss))
-        state.last_step, self._next = (
-            momentum * length,
-            None if point.edited else _Fitted(next_draw, new),
+            self._raise_damping()
+            return None
+        taken = (point.x - evaluator.current.x).to(start.residuals)
+        fitted_share = min(1, found.there.size / (sum(new.values.squares) or 1))
+        momentum = _MOST_MOMENTUM - (_MOST_MOMENTUM - _LEAST_MOMENTUM) * fitted_share
+        state.last_step = momentum * taken
+        self._next = None if point.edited else _Linearized(next_sample, new)
+        length, inf_norm = torch.stack([taken.norm(), max_norm(taken)]).tolist()
+        return Moved(
+            replace(point, loss=new.values.loss, term_losses=new.values.term_losses),
+            length,
+            inf_norm,
+            start.sketched_loss - found.there.sketched_loss,
+            is_searched=False,
         )
-        return Outcome(float(length.norm()))
+
+    def _fresh_sample(self, sketcher: Sketcher, step: Tensor | None) -> SketchedSample:
+        if not self._drawn:
+            state = self._state
+            state.rows = self._costs.within_limits(state.rows)
+            layouts = layouts_of(self._residuals.terms, state.rows)
+            self._drawn = sketcher.draw(layouts, _POOL, _STEPS_PER_POOL, step)
+        return self._drawn.pop()
+
+    def _linearized_here(self, sketcher: Sketcher) -> _Linearized:
+        """Return a sample that no step has fitted, at the accepted point."""
+        linearized = self._next
+        self._next = None
+        if linearized:
+            return linearized
+        sample = self._fresh_sample(sketcher, None)
+        here = self._residuals.linearize(sample, None)
+        if here is None:
+            message = "The loss is NaN or inf. The parameters are at the last accepted point."
+            raise BadSample(message, sample)
+        return _Linearized(sample, here)
+
+    def _solve(self, sample: SketchedSample, here: Linearization) -> _Found | None:
+        state = self._state
+        residuals = self._residuals
+        subproblem = Subproblem(here, self._evaluator, self._costs, residuals.terms, state.damping)
+        start = state.last_step
+        state.last_step = None
+        for _ in range(_MOST_TRIES):
+            step = subproblem.solve(state.damping, self._max_step, start)
+            if step and step.gain > 0:
+                vector, there = subproblem.corrected(step, residuals, sample, self._max_step)
+                ratio = (here.values.sketched_loss - there.sketched_loss) / step.gain
+                if ratio > 0:
+                    return _Found(subproblem.as_direction(vector), there, ratio)
+            if step:
+                start = None
+            self._raise_damping()
+        return None
+
+    def _raise_damping(self) -> None:
+        self._state.damping = min(_RETRY_FACTOR * self._state.damping, _MOST_DAMPING)
 
     def _adapt(self, fitted: list[float], held: Values, ratio: float, budget_left: float) -> None:
         """Set the damping and the rows, from each term's fitted loss and its loss on the next."""
@@ -155,12 +225,12 @@ class Sketched:
         if not (sum(fitted) > 0 and sum(held.squares) > 0):
             return
         gap = math.log(sum(held.squares) / sum(fitted))
-        by_gap = gap - math.log(_GAP) * min(1, _LAST_GAP + budget_left / _LAST_PART)
+        by_gap = gap - math.log(_GAP) * min(1, _LAST_GAP_SHARE + budget_left / _LAST_PART)
         by_ratio, most = _RATIO_RATE * (_RATIO - ratio), math.log(_MOST_CHANGE)
         state.damping *= math.exp(min(max(by_gap, by_ratio, -most), most))
         state.damping = min(max(state.damping, LEAST_DAMPING), _MOST_DAMPING)
 
-        total, gap_binds = sum(state.rows), by_gap > max(by_ratio, -0.5)
+        total, gap_binds = sum(state.rows), by_gap > max(by_ratio, -_GAP_SLACK)
         rate = _ROW_RATE if self._costs.algebra_dominates(state.rows) else _CHEAP_ROW_RATE
         if gap_binds or (total < _USUAL_ROWS and gap > math.log(_SOME_GAP)):
             total *= math.exp(rate)
@@ -174,7 +244,9 @@ def _shares(rows: list[float], fitted: list[float], held: list[float]) -> list[f
     excess = [max(new - old, 0) for new, old in zip(held, fitted, strict=True)]
     gap, wanted = math.log(sum(held) / sum(fitted)), []
     for own, over, new, old in zip(rows, excess, held, fitted, strict=True):
-        by_excess = math.sqrt(min(over / sum(excess) * sum(rows) / own, 3)) if over else 0.0
+        by_excess = (
+            math.sqrt(min(over / sum(excess) * sum(rows) / own, _MOST_EXCESS)) if over else 0.0
+        )
         by_gap = max(-1, min(math.log(new / old) - gap, 1)) if new and old else 0.0
         wanted.append(own * math.exp(_SHARING_RATE * (by_excess + by_gap / 2)))
     shares = [max(own / sum(wanted), _LEAST_SHARE) for own in wanted]

@@ -1,72 +1,59 @@
-"""What a run on a MeanSquare works with, and what lasts from one such run to the next."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""What the Gauss-Newton methods have learned, which lasts from one run to the next."""
 
 from torch import Tensor
 
-from ...problem.evaluator import Evaluator
-from ...run.log import logger
-from ...run.options import Options
-from ...sampling.closure import SampledClosure
-from ...sampling.sample import TermSample
 from ...subspace.stateful import Stateful
-from ..quasi_newton.state import IterationState
-from .balance import Balance
-from .switching import Switching
 from .terms import SquaredTerm
 
-
-class SquaresRun(NamedTuple):
-    """The parts of one run that every stepper on a MeanSquare needs."""
-
-    closure: SampledClosure
-    iteration: IterationState
-    evaluator: Evaluator
-    options: Options
-    renew_draws: Callable[[], None]
-    names: list[str]
-    """Of all parameters, for the log."""
+# The term with the largest graph starts with this many rows of a sketch.
+_FIRST_ROWS = 256
+# Each other term starts with this share of that.
+_OTHERS_SHARE = 0.25
 
 
-class SquaresState(Stateful):
-    """A checkpoint holds its numbers, but nothing that belongs to a sample or to a graph."""
+class GaussNewtonState(Stateful):
+    """A checkpoint holds the damping and the rows. The rest is soon learned again."""
 
-    state_fields = ("steps", "damping", "rows", "switching", "balance")
+    state_fields = ("damping", "rows")
 
     def __init__(self) -> None:
-        self.steps = 0
-        """Of either method, in all runs."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Start on another problem."""
         self.damping = 0.0
         """As a share of the trace of the Gram matrix, or 0 before the first step."""
         self.rows: list[float] = []
         """How many rows of a sketch each squared term gets."""
-        self.switching, self.balance = Switching(), Balance()
-        self.identity: tuple[object, ...] = ()
-        """What the terms have been measured for."""
-        self.begin([])
-
-    def begin(self, terms: list[SquaredTerm]) -> None:
-        """Take up terms whose samples, parameters or bounds are new."""
-        self.terms, self.held_out = terms, list[TermSample]()
-        self.obstacle: str | None = None
-        """Why these terms can have no Gauss-Newton steps, if they cannot."""
-        self.last_step: Tensor | None = None
         self.forget_steps()
 
-    def give_up(self, obstacle: str) -> None:
-        """Leave these terms to the quasi-Newton method."""
-        logger.info("Fallback: every step is a quasi-Newton one, since %s.", obstacle)
-        self.obstacle = obstacle
-        self.switching.uses_gauss_newton = self.switching.is_on_trial = False
-
     def forget_steps(self) -> None:
-        """Forget what Levenberg-Marquardt's steps have shown, since the problem has changed."""
-        self.longest_columns: Tensor | None = None
-        self.secant: Tensor | None = None
-        """An estimate of the half Hessian that JᵀJ leaves out."""
-        self.uses_secant = self.has_failed = False
+        """Forget what the steps so far have shown of the loss near the accepted point."""
+        self.last_step: Tensor | None = None
+        """The share of the last sketched step that the next starts from."""
+        self.forget_region()
+
+    def forget_region(self) -> None:
+        """Forget the part of that which only Levenberg-Marquardt uses."""
+        self.region = Region()
         self.idle = 0
         """How many trials in a row have gained no more than rounding hides."""
+
+    def share_out_rows(self, terms: list[SquaredTerm]) -> None:
+        """Give the terms their first rows, unless they have some."""
+        if len(self.rows) != len(terms):
+            largest = max(terms, key=lambda term: term.cost.graph_entries)
+            self.rows = [_FIRST_ROWS * (1 if term is largest else _OTHERS_SHARE) for term in terms]
+
+
+class Region:
+    """What a trust region has learned of a curve fit."""
+
+    def __init__(self) -> None:
         self.radius: float | None = None
-        """The trust radius in the scaled variables, once there is one."""
+        """In the scaled variables. It is None before the first step."""
+        self.longest_columns: Tensor | None = None
+        """The largest squared length that each column of the Jacobian has had."""
+        self.secant: Tensor | None = None
+        """An estimate of the half Hessian that JᵀJ leaves out."""
+        self.uses_secant = False

@@ -1,7 +1,6 @@
 """From a linearisation to a step, within the bounds and bent along the residuals' curvature."""
 
 import math
-from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -11,7 +10,9 @@ from ...jacobian.scaling import Scaling
 from ...problem.evaluator import Evaluator
 from .costs import Costs
 from .model import FEW_VARIABLES, LinearModel, Solver
-from .residuals import Draw, Linearization, Residuals, Values
+from .residuals import Linearization, Residuals, Values
+from .sketches import SketchedSample
+from .terms import SquaredTerm
 
 # A step is corrected until it falls short of the predicted gain by no more than this share.
 _CLOSE_ENOUGH = 0.1
@@ -29,7 +30,7 @@ class Step(NamedTuple):
     """A step, and what the linear model says of it."""
 
     vector: Tensor
-    """It may lead past the bounds, at which the objective then stops it exactly."""
+    """It may lead past the bounds, at which the evaluator then stops it exactly."""
     residuals: Tensor
     gain: float
     solver: Solver
@@ -42,21 +43,21 @@ class Subproblem:
     def __init__(
         self,
         here: Linearization,
-        x: Tensor,
         evaluator: Evaluator,
         costs: Costs,
-        bounded: Collection[int],
+        terms: list[SquaredTerm],
         damping: float,
         longest_columns: Tensor | None = None,
     ) -> None:
         self.here, self._evaluator, self._costs = here, evaluator, costs
-        self._bounded, self._damping, self._longest = bounded, damping, longest_columns
-        self.x, box = x, evaluator.box
+        self._bounded, self._damping, self._longest = terms[0].bounded, damping, longest_columns
+        self._has_layers = any(term.cost.has_layers for term in terms)
+        self.x, box = evaluator.current.x, evaluator.box
         self._held = box.active(self.x, here.half_gradient()) if box else None
         self.model = self._model(self._held)
 
     def _model(self, held: Tensor | None) -> LinearModel:
-        scaling = Scaling(self.here.jacobian, self._bounded, held, self._longest)
+        scaling = Scaling(self.here.jacobian, self._bounded, held, self._longest, self._has_layers)
         model = LinearModel(self.here.jacobian, scaling, self._damping, self._evaluator.ranks)
         self._costs.count_model(model)
         return model
@@ -143,7 +144,7 @@ class Subproblem:
         return step.to(self.x.dtype).masked_fill(step == 0, -0.0)
 
     def corrected(
-        self, step: Step, residuals: Residuals, draw: Draw, max_step: float | None
+        self, step: Step, residuals: Residuals, sample: SketchedSample, max_step: float | None
     ) -> tuple[Tensor, Values]:
         """Bend a step, so that the residuals come out as the linear model has predicted.
 
@@ -152,8 +153,7 @@ class Subproblem:
         """
 
         def at(vector: Tensor) -> Values:
-            self._evaluator.visit(self.as_direction(vector))
-            return residuals.values(draw)
+            return residuals.values(sample, self.as_direction(vector))
 
         best, there, jacobian = step.vector, at(step.vector), self.here.jacobian
         predicted = float(step.residuals.square().sum())

@@ -8,69 +8,113 @@ import torch
 from torch import Tensor
 
 from ...compat.graph import has_custom_function
-from ...jacobian.differentiator import UNSUPPORTED, Differentiator, Method, NoJacobian
+from ...jacobian.differentiator import UNSUPPORTED, Demand, Differentiator, NoJacobian, Technique
 from ...jacobian.exact import gradient
 from ...jacobian.gram import product_cost
 from ...jacobian.matrix import Outer, Strip
 from ...jacobian.sketch import Sketch
-from ...jacobian.uses import GraphSize, Uses
+from ...jacobian.uses import Uses
+from ...problem.evaluator import Evaluator
 from ...problem.parameters import Parameters
+from ...problem.sample import Need, Reply
+from ...ranks.reduction import without_reduction
 from ...run.log import logger
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.gradients import Accumulator, flat_gradient
 from ...sampling.sampler import Sampler
 
-# Work is counted in the seconds that one core of a CPU takes, in float64. Only the ratios matter.
-_PER_OPERATION, _PER_ENTRY, PER_MULTIPLICATION = 8e-6, 1.5e-9, 5e-11
-# A term is measured on so many samples, a prime that few layers are as wide as. All are taken if
-# the whole Jacobian has no more entries than the second number.
-_MEASURED, _SMALL = 61, 1 << 21
-# The graph of one chunk has at most so many bytes, and the gradients that are read off it as many.
+# Work is counted in the seconds that one core of a CPU takes in float64. This is that of a node of
+# the graph, whatever its size.
+_PER_OPERATION = 8e-6
+# The work of writing one entry of a tensor.
+_PER_ENTRY = 1.5e-9
+# The work of one multiplication within a matrix product.
+PER_MULTIPLICATION = 5e-11
+# A term is measured on this many samples, a prime that few layers are as wide as.
+_MEASURED_SAMPLES = 61
+# A term is measured on this many where the rows of those would outgrow `JACOBIAN_BYTES`.
+_FEW_MEASURED_SAMPLES = 13
+# A term is measured on all its data if the whole Jacobian has no more entries than this.
+_SMALL_JACOBIAN = 1 << 21
+# A Jacobian has at most this many bytes. Up to one more copy is made of it while it is scaled.
+JACOBIAN_BYTES = 128 << 20
+# The graph of one chunk has at most this many bytes, and so do the gradients that are read off it.
 _GRAPH_BYTES = 1 << 26
-# A step costs a sample about so many forward passes more than it would cost its row.
+# A step costs a sample about this many forward passes more than it would cost its row.
 _FOLD_FROM = 6
 # From this evenness of the losses on, preferring hard samples does not pay for its pool.
 _EVEN = 0.45
-# A strip may take so many backward passes, or else about so much work.
-_FEW_PASSES, _MOST_WORK = 64, 1.0
+# A Jacobian that takes more backward passes than this is dear: a few steps with it cost as much as
+# a whole quasi-Newton run on an easy problem.
+CHEAP_PASSES = 24
+# A Jacobian may take this many more passes than were predicted, where a model first hid a fault.
+_SPARE_PASSES = 64
 
 
-Layout = tuple[int, int, int]
-"""The samples, groups and fold of a term's sketch."""
+class Layout(NamedTuple):
+    """The shape of a term's sketch, as in `Sketch`."""
+
+    samples: int
+    groups: int
+    fold: int
+
+    @property
+    def rows(self) -> float:
+        return self.groups * self.samples / self.fold
 
 
 class Cost(NamedTuple):
-    """What a term takes, on the rank where that is most."""
+    """What a term takes, on the rank where that is most. Flags are 0 or 1."""
 
     per_call: float
+    """The work of a forward pass, apart from that for its samples."""
     per_point: float
-    """This and the last are the work of a forward pass."""
+    """The work of a forward pass for each sample."""
     graph_entries: float
-    """For each sample."""
+    """The entries of the graph's tensors, for each sample."""
     width: float
     """The residuals of one sample."""
+    has_layers: float = 0.0
+    """Whether a parameter is used as a matrix of weights."""
     factor_entries: float = 0.0
-    """Of the Jacobian, for each sample in a row."""
+    """The entries of the Jacobian's factors, for each sample in a row."""
     dense_entries: float = 0.0
-    """Of the Jacobian, for each row."""
+    """The entries of the Jacobian that are held as they are, for each row."""
     multiplications: float = 0.0
-    """For one entry of the Gram matrix."""
+    """The multiplications for one entry of the Gram matrix."""
     is_formed: float = 0.0
-    """1 if most of that is on rows that are formed, whose cost no fold changes, and otherwise 0."""
-    passes: float = 0.0
-    """Backward ones, for each group of a sketch."""
+    """Whether most of those are on rows that are formed, whose cost no fold changes."""
+    read: float = 0.0
+    """The entries of the parameters that are read off a backward pass."""
+    unread: float = 0.0
+    """The entries of the other parameters that the residuals depend on."""
+    lacks_columns: float = 0.0
+    """Whether those must be taken row by row."""
 
     def forward(self, calls: float, points: float) -> float:
-        """Return the work of so many forward passes, with so many samples in all."""
+        """Return the work of `calls` forward passes, which have `points` samples in all."""
         return calls * self.per_call + points * self.per_point
 
+    def passes(self, groups: float, rows: float) -> float:
+        """Return the backward passes that the Jacobian of a sketch takes."""
+        return Demand(self.read, self.unread, bool(self.lacks_columns)).passes(groups, rows)
 
-def forward_cost(size: GraphSize, count: int, width: int, itemsize: int) -> Cost:
-    """Return the cost of a term whose graph has this size for `count` samples."""
-    work = size.entries * _PER_ENTRY + size.multiplications * PER_MULTIPLICATION
-    return Cost(
-        size.operations * _PER_OPERATION, work * itemsize / 8 / count, size.entries / count, width
-    )
+
+def layouts_of(terms: list["SquaredTerm"], rows: list[float]) -> list[Layout]:
+    """Return the layout of each term's sketch, for about as many rows as it is given."""
+    return [term.layout(own) for term, own in zip(terms, rows, strict=True)]
+
+
+def why_no_jacobian(evaluator: Evaluator) -> str | None:
+    """Return what keeps the parameters from having a Jacobian, if anything does."""
+    parameters = evaluator.parameters
+    causes = {
+        "the parameters are sharded": bool(evaluator.ranks.partition.shard_axes),
+        "some parameters are complex": any(p.is_complex() for p in parameters.tensors),
+        "some parameters have half precision": parameters.limits.bits < 32,
+        "some parameters share memory": len(parameters.with_aliases) > len(parameters.tensors),
+    }
+    return next((cause for cause, holds in causes.items() if holds), None)
 
 
 class SquaredTerm:
@@ -83,10 +127,14 @@ class SquaredTerm:
         self._names = [names[position] for position in parameters.positions]
         self._differentiator = Differentiator(self.tensors, bounded, parameters.limits.eps)
         self._itemsize, self._n = parameters.dtype.itemsize, parameters.length
-        self._reported: set[tuple[int, Method]] = set()
+        self._reported: set[tuple[int, Technique]] = set()
         self.evenness = 0.0
         """Of the losses on the latest held-out sample, as in an `Estimate`."""
         self.cost = Cost(_PER_OPERATION, _PER_ENTRY, 1.0, 1.0)
+        self.failure: str | None = None
+        """Why the measurement has found no Jacobian, if it has found none."""
+        self.dear_passes = 0.0
+        """The backward passes so far that were part of a dear Jacobian."""
 
     @property
     def longest_chunk(self) -> int:
@@ -99,39 +147,68 @@ class SquaredTerm:
     @property
     def whole_layout(self) -> Layout:
         """The layout of a sketch that is all of the residuals, as they are."""
-        return self.sampler.most, int(self.cost.width), 1
+        return Layout(self.sampler.most, int(self.cost.width), 1)
 
-    def measure(self, with_jacobian: bool) -> None:
-        """Take the Jacobian of a few samples, to find this rank's `cost`."""
+    def evaluate(self, need: Need) -> Reply:
+        """Find this rank's `cost` on a few samples. As a `Sample`, it gives no loss."""
         sampler = self.sampler
-        is_small = sampler.finite and sampler.most * self._n <= _SMALL
-        size = sampler.most if is_small else min(_MEASURED, sampler.most)
-        batch, weights = next(sampler.uniform(size).chunks())
-        residuals, count = sampler.residuals(batch, weights), len(weights)
-        self.cost = self.cost._replace(width=residuals.shape[1])
+        size = _MEASURED_SAMPLES
+        if sampler.finite and sampler.most * self._n <= _SMALL_JACOBIAN:
+            size = sampler.most
+        elif size * self._n * torch.float64.itemsize > JACOBIAN_BYTES:
+            size = _FEW_MEASURED_SAMPLES
+        with without_reduction():
+            batch, weights = next(sampler.uniform(min(size, sampler.most)).chunks())
+            residuals = sampler.residuals(batch, weights)
+            try:
+                self._measure_graph(residuals)
+                if Need.JACOBIAN in need:
+                    self._measure_jacobian(residuals)
+            except NoJacobian as error:
+                self.failure = str(error)
+        return Reply(None)
+
+    def _measure_graph(self, residuals: Tensor) -> None:
+        count, width = residuals.shape
+        self.cost = self.cost._replace(width=width)
         try:
-            graph = Uses(residuals, self.tensors, count).size()
+            size = Uses(residuals, self.tensors, count).size()
         except UNSUPPORTED as error:
             raise NoJacobian(f"this release's autograd graph cannot be read ({error})") from error
-        self.cost = forward_cost(graph, count, residuals.shape[1], self._itemsize)
-        if not with_jacobian:
-            return
-        self.require_visible_uses(residuals)
+        work = size.entries * _PER_ENTRY + size.multiplications * PER_MULTIPLICATION
+        self.cost = Cost(
+            per_call=size.operations * _PER_OPERATION,
+            per_point=work * self._itemsize / torch.float64.itemsize / count,
+            graph_entries=size.entries / count,
+            width=width,
+            has_layers=size.has_layers,
+        )
+
+    def _measure_jacobian(self, residuals: Tensor) -> None:
+        """Take the part of the Jacobian that is cheap, and predict the rest."""
+        count = len(residuals)
+        self._require_visible_uses(residuals)
         with torch.no_grad():
-            strip = self.strip(residuals, Sketch(torch.ones_like(residuals), 1, 1))
+            strip = self._differentiator.test(residuals, CHEAP_PASSES)
+        self._report()
+        self.sampler.count(count, BACKWARD_COST)
+        demand = self._differentiator.demand()
         outers = [block for block in strip.blocks.values() if isinstance(block, Outer)]
         in_factors = sum(side.numel() for block in outers for side in block) / count
-        dense = strip.entries / count - in_factors
+        factored = sum(left.shape[2] * right.shape[2] for left, right in outers)
+        dense = demand.read + demand.unread - factored
         products = sum(product_cost(a.shape[1], a.shape[2], b.shape[2]) for a, b in outers)
         self.cost = self.cost._replace(
             factor_entries=in_factors,
             dense_entries=dense,
             multiplications=dense + products,
             is_formed=2 * (dense + products) > self._n,
-            passes=self._differentiator.passes,
+            read=demand.read,
+            unread=demand.unread,
+            lacks_columns=demand.lacks_columns,
         )
 
-    def require_visible_uses(self, residuals: Tensor) -> None:
+    def _require_visible_uses(self, residuals: Tensor) -> None:
         """Raise `NoJacobian` if a custom function uses parameters that its graph does not show."""
         if not has_custom_function(residuals):
             return
@@ -146,15 +223,15 @@ class SquaredTerm:
 
     def strip(self, residuals: Tensor, sketch: Sketch) -> Strip:
         """Return a sketch of the Jacobian of one chunk's residuals."""
-        differentiator, count = self._differentiator, len(residuals)
-        affordable = _MOST_WORK / (BACKWARD_COST * self.cost.forward(1, count))
+        differentiator = self._differentiator
+        most_passes = self.cost.passes(sketch.groups, sketch.rows) + _SPARE_PASSES
         try:
-            strip = differentiator.strip(
-                residuals, sketch, max(_FEW_PASSES + sketch.groups, affordable)
-            )
+            strip = differentiator.strip(residuals, sketch, most_passes)
         finally:
             self._report()
-        self.sampler.count(count, BACKWARD_COST * differentiator.passes)
+        self.sampler.count(len(residuals), BACKWARD_COST * int(differentiator.passes))
+        if differentiator.passes > CHEAP_PASSES:
+            self.dear_passes += differentiator.passes
         return strip
 
     def _report(self) -> None:
@@ -162,7 +239,7 @@ class SquaredTerm:
         failures = self._differentiator.failures
         for index, method in self._differentiator.methods.items():
             reason = next((f.reason for f in failures if f.parameter == index), None)
-            is_slow = method in (Method.COLUMNS, Method.ROWS)
+            is_slow = method in (Technique.COLUMNS, Technique.ROWS)
             if reason and is_slow and (index, method) not in self._reported:
                 self._reported.add((index, method))
                 logger.info(
@@ -171,14 +248,14 @@ class SquaredTerm:
                 )
 
     def layout(self, rows: float) -> Layout:
-        """Return the samples, groups and fold of a sketch with about so many rows.
+        """Return the layout of a sketch with about as many `rows`.
 
         Several equations are summed in place of several samples, and apart only if those run out.
         Samples are summed in pairs where a row costs more than a sample does.
         """
         sampler, width, rows = self.sampler, int(self.cost.width), math.ceil(rows)
         if sampler.most <= rows:
-            return sampler.most, min(width, rows // sampler.most), 1
+            return Layout(sampler.most, min(width, rows // sampler.most), 1)
         per_row = PER_MULTIPLICATION * rows * self.cost.multiplications * self.cost.is_formed / 2
-        fold = 1 + (width == 1 and per_row > _FOLD_FROM * self.cost.per_point)
-        return min(fold * rows, sampler.most), 1, fold
+        fold = 2 if width == 1 and per_row > _FOLD_FROM * self.cost.per_point else 1
+        return Layout(min(fold * rows, sampler.most), 1, fold)

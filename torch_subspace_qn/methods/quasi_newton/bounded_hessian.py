@@ -7,7 +7,7 @@ from ...preconditioner.plan import Plan
 from ...problem.points import Point, max_norm
 from ...ranks.interface import Ranks
 from ...subspace.bounded import BoundedModel
-from .inverse_hessian import InverseHessian, Phase
+from .inverse_hessian import InverseHessian, Readiness
 from .line import Move
 
 
@@ -32,7 +32,7 @@ class BoundedInverseHessian(InverseHessian):
 
     def _find_step(self, point: Point) -> None:
         assert point.active is not None
-        model, phase, self.phase = self.model, self.phase, Phase.STALE
+        model, phase, self.phase = self.model, self.phase, Readiness.STALE
         if model.activate(self._ranks.share(point.active)):
             self._interior = False
             model.face_direction(self._gradient(point), self._step)

@@ -3,14 +3,16 @@
 import warnings
 from itertools import pairwise
 
+import torch
+
 from ...numerics.criteria import SIGNIFICANT
 from ...problem.evaluator import Evaluator
 from ...problem.points import Point
+from ...problem.sample import Sample
 from ...run.termination import Cause, Stop
 from ...subspace.stateful import Stateful
 from .line import Move
-from .line_search import FixedStep, Trial, WolfeSearch
-from .noise import changed_evaluation
+from .line_search import FixedStep, Trial, WolfeSearch, unexplained
 
 _NOISE = (
     "The closure is noisy: it gave the losses {:.9g} and {:.9g} at the same parameters. Either its "
@@ -30,7 +32,9 @@ class Diagnosis(Stateful):
         """Steps in a row whose loss and gradient were hard to square."""
         self._warned = False
 
-    def after_move(self, search: WolfeSearch, move: Move, evaluator: Evaluator) -> None:
+    def after_move(
+        self, search: WolfeSearch, move: Move, evaluator: Evaluator, sample: Sample
+    ) -> None:
         """Warn if several accepted steps in a row show that the gradient is wrong."""
         last = Trial(move.step, move.new.loss, move.new.slope)
         # A move of a few rounding units is not the move that the slopes describe.
@@ -39,7 +43,7 @@ class Diagnosis(Stateful):
         self._suspicion = self._suspicion + 1 if suspect else 0
         if self._suspicion >= _SUSPICIOUS_STEPS and not (self._warned or evaluator.calls.exhausted):
             rate = (last.loss - search.origin.loss) / last.step
-            again = changed_evaluation(evaluator)
+            again = changed_evaluation(evaluator, sample)
             self.warn(
                 _describe_noise(last.loss, again.loss, evaluator.calls.sign)
                 if again
@@ -52,6 +56,24 @@ class Diagnosis(Stateful):
             self._warned = True
             message = f"SubspaceBFGS's line search is failing. {fault.message}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def noise_in(search: WolfeSearch, point: Point, descent: float, known: float) -> float:
+    """Return the noise that a search's trials show, or 0 if it is no more than is `known`."""
+    trials = sorted(trial for trial in (search.origin, *search.trials) if trial.finite)
+    gaps = sorted(pairwise(trials), key=lambda ends: ends[1].step - ends[0].step)
+    # Noise, unlike curvature or a wrong gradient, does not shrink with the gap.
+    jumps = [unexplained(*ends) for ends in gaps[: max(2, len(gaps) // 2)]]
+    largest = max(descent, abs(point.loss), 10 * known)  # more is a wall, not noise
+    noise = max((jump for jump in jumps if jump <= largest), default=0.0)
+    return noise if noise > 2 * max(point.loss_error, known) else 0.0
+
+
+def changed_evaluation(evaluator: Evaluator, sample: Sample) -> Point | None:
+    """Evaluate the current point once more, and return that unless the loss is the same."""
+    current = evaluator.current
+    again = evaluator.probe(0.0, torch.full_like(current.g, -0.0), sample)  # which changes no bit
+    return None if abs(again.loss - current.loss) <= SIGNIFICANT * current.loss_error else again
 
 
 def find_fault(search: WolfeSearch, again: Point | None, sign: float) -> Stop | None:

@@ -24,7 +24,7 @@ from .variables import Variables
 _EXPONENTS = {torch.float32: (24, 50), torch.float64: (100, 300)}
 
 
-class Phase(Enum):
+class Readiness(Enum):
     """How far H can be used."""
 
     STALE = "stale"
@@ -53,14 +53,14 @@ class InverseHessian(Stateful):
         self.model, self._ranks = model, ranks
         self.variables = Variables(ranks, model.space, plan)
         self._settings = model.settings
-        self.phase, self._level = Phase.STALE, 1.0
+        self.phase, self._level = Readiness.STALE, 1.0
         self._step = model.space.vector().zero_()
         """The latest direction, in the model's variables."""
 
     @property
     def size(self) -> int:
         """The number of stored vectors."""
-        return 0 if self.phase is Phase.STALE else self.model.size
+        return 0 if self.phase is Readiness.STALE else self.model.size
 
     def configure(self, settings: Settings) -> None:
         """Take settings that need no restart."""
@@ -87,15 +87,15 @@ class InverseHessian(Stateful):
         """
         if plan == self.variables.plan:
             return False
-        phase, self.phase = self.phase, Phase.STALE
+        phase, self.phase = self.phase, Readiness.STALE
         refit = self.variables.use_plan(plan)
-        if refit is None or (phase is not Phase.STALE and self._carry(refit)):
+        if refit is None or (phase is not Readiness.STALE and self._carry(refit)):
             self.phase = phase
         return True
 
     def invalidate(self) -> None:
         """Mark H as in need of a restart."""
-        self.phase = Phase.STALE
+        self.phase = Readiness.STALE
 
     def _gradient(self, point: Point) -> Tensor:
         return self.variables.gradient_in(point.projected_gradient)
@@ -129,7 +129,7 @@ class InverseHessian(Stateful):
         self.variables.restart(start.unit)
         self._level = start.level
         self._clear_model(point, start.scale)
-        self.phase = Phase.FRESH
+        self.phase = Readiness.FRESH
 
     def assume(self, point: Point, inverse: Tensor, start: Start) -> bool:
         """Take a measured H for the scaled variables. Return False if the model has no room."""
@@ -139,7 +139,7 @@ class InverseHessian(Stateful):
         self.invalidate()
         self.model.assume(inverse * start.unit)
         self._rebase(point)
-        self.phase = Phase.LEARNED
+        self.phase = Readiness.LEARNED
         return True
 
     def _clear_model(self, point: Point, scale: float) -> None:
@@ -147,11 +147,11 @@ class InverseHessian(Stateful):
 
     def rebase(self, point: Point) -> None:
         """Take a gradient that no step led to, and keep the curvature."""
-        usable = self.phase is not Phase.STALE and self.model.pairs and self._in_range(point)
+        usable = self.phase is not Readiness.STALE and self.model.pairs and self._in_range(point)
         self.invalidate()
         if usable:
             self._rebase(point)
-            self.phase = Phase.LEARNED
+            self.phase = Readiness.LEARNED
 
     def _rebase(self, point: Point) -> None:
         self.model.rebase(self._gradient(point))
@@ -189,7 +189,7 @@ class InverseHessian(Stateful):
         if self.variables.observe(move, self._step, self.model.drift):
             restarted |= self._refit(move.new, tuning)
             self.configure(self._settings)
-        self.phase = Phase.LEARNED
+        self.phase = Readiness.LEARNED
         return restarted
 
     def _learn(self, move: Move) -> bool:
@@ -219,7 +219,7 @@ class InverseHessian(Stateful):
     def apply(self, v: Tensor) -> Tensor:
         """Return Hv. Before the first step, H is the starting one."""
         variables, mask = self.variables, self.variables.zero_gradients.mask
-        if self.phase is Phase.STALE:
+        if self.phase is Readiness.STALE:
             return variables.scaled(variables.scaled(v.clone()))
         awake = v if mask is None else v.masked_fill(mask, 0)
         product = variables.step_out(self.model.apply(variables.covector_in(awake)))
@@ -229,7 +229,7 @@ class InverseHessian(Stateful):
         return product / variables.unit
 
     def snapshot(self) -> Snapshot:
-        model = None if self.phase is Phase.STALE else self.model.snapshot()
+        model = None if self.phase is Readiness.STALE else self.model.snapshot()
         return {**super().snapshot(), "model": model}
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:

@@ -1,93 +1,121 @@
 """The quasi-Newton iteration: Algorithm 1 of Buhmann and Siegel, and what follows a failure.
 
 A failed search is followed in turn by an allowance for noise, by steepest descent, and by Newton's
-step on a measured Hessian. Each fallback and end names the test, or the benchmark, that needs it.
+step on a measured Hessian.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...numerics import scales
 from ...numerics.criteria import MIN_GAIN_OVER_NOISE, has_vanished
-from ...preconditioner.learner import Regime, tuning_for
+from ...numerics.single import has_mixed_scales
+from ...preconditioner.learner import Tuning
 from ...problem.evaluator import Evaluator
+from ...problem.sample import Sample
+from ...run.iterate import Iterate
 from ...run.log import logger
+from ...run.method import Change, Context, Moved, Outcome, Retry
 from ...run.options import Options
-from ...run.stepper import Context, Outcome, Summary
 from ...run.termination import Cause, Stop
-from .diagnosis import find_fault, is_at_edge
-from .inverse_hessian import Phase, Start
+from .diagnosis import changed_evaluation, find_fault, is_at_edge, noise_in
+from .inverse_hessian import Readiness, Start
 from .line import Line, Move
 from .line_search import WolfeSearch
-from .noise import changed_evaluation
 from .recovery import Stage
 from .rescaling import HessianEstimate, ProbeLimits, first_scaling
 from .search import NoMove
-from .state import Change, IterationState
+from .state import QuasiNewtonState
+
+
+@dataclass(frozen=True)
+class _Searched(Moved):
+    """A step, with what H and the diagnosis learn from it."""
+
+    move: Move
+    search: WolfeSearch
+    sample: Sample
+    tuning: Tuning
+    newton: HessianEstimate | None
+    """The measured Hessian, if the step is Newton's on that."""
+    has_restarted: bool
 
 
 class QuasiNewton:
-    """A `Stepper` that searches along −Hg. All that outlasts a run is in the `IterationState`."""
+    """A `Method` that searches along −Hg."""
 
-    def __init__(self, state: IterationState, evaluator: Evaluator, options: Options) -> None:
+    name = "quasi-Newton"
+
+    def __init__(
+        self, state: QuasiNewtonState, iterate: Iterate, evaluator: Evaluator, options: Options
+    ) -> None:
         self._state, self._evaluator, self._options = state, evaluator, options
-        self._hessian, self._search, self._stopping = state.hessian, state.search, state.stopping
-        self._recovery, self._noise = state.recovery, state.noise
+        self._hessian, self._search, self._recovery = state.hessian, state.search, state.recovery
+        self._stopping, self._noise = iterate.stopping, iterate.noise
 
-    def start(self) -> None:
-        self._state.evaluate_start(self._evaluator, self._options, Change.UNKNOWN)
+    @property
+    def subspace_size(self) -> int:
+        return self._hessian.size
 
-    def finish(self) -> None:
-        """Do nothing, since every accepted point stands."""
+    def reset(self, change: Change) -> None:
+        """Go on from values that no step of this method has led to. H keeps its curvature."""
+        current = self._evaluator.current
+        recovery = self._recovery
+        if change in (Change.LOSS, Change.PROBLEM):
+            self._hessian.variables.find_zero_gradients(current)
+        self._hessian.rebase(current)
+        self._search.abandon()
+        if change is Change.POINT:
+            recovery.reset()
+            return
+        self._search.radius.begin()
+        recovery.probed_loss = math.inf
+        if recovery.stage is not Stage.INITIAL_SCALING:  # or a loss that keeps changing never moves
+            recovery.enter(Stage.INITIAL_SCALING if self._needs_scaling() else Stage.NORMAL)
 
-    def summary(self) -> Summary:
-        return Summary(self._hessian.size)
-
-    def final_loss(self) -> float:
-        return self._evaluator.lowest.loss
+    def _needs_scaling(self) -> bool:
+        """Return whether the variables' scales should be measured before the first step."""
+        options = self._options
+        evaluator = self._evaluator
+        return (
+            self._hessian.phase is Readiness.STALE
+            and self._hessian.variables.scaling is None
+            and options.is_default_method
+            and not options.fixed_steps
+            and options.max_step is None
+            and has_mixed_scales(evaluator.current, evaluator.ranks, evaluator.box)
+        )
 
     def check(self) -> Stop | None:
-        """Apply the stopping tests. A stall may lead to probes, in place of an end."""
-        stopping, recovery, options = self._stopping, self._recovery, self._options
+        """Look for a stall, which may lead to probes in place of an end."""
+        recovery = self._recovery
         current = self._evaluator.current
-        if stopping.has_run_away(current):  # test_an_unbounded_objective_is_called_so
-            rose = options.fixed_steps and current.loss > stopping.start_loss
-            return Stop(Cause.DIVERGED) if rose else stopping.explain_runaway(current)
-        if stop := stopping.convergence(current, options):
-            return self._converged(stop)
-        if recovery.stage is Stage.TERMINATED and recovery.search_key == options.search_key:
+        if recovery.stage is Stage.TERMINATED and recovery.search_key == self._options.search_key:
             return recovery.end
-        if recovery.stage in _MEASURING or not stopping.has_stalled(current):
+        if recovery.stage in _MEASURING or not self._stopping.has_stalled(current):
             return None
-        return self._end(stopping.explain_stall(current))
+        return self._end(self._stopping.explain_stall(current))
 
-    def _converged(self, stop: Stop) -> Stop:
-        """Stay at a point that has converged, unless an earlier one is lower beyond rounding."""
-        current, stopping = self._evaluator.current, self._stopping
-        if stop.cause is not Cause.CONVERGED:
-            return stop
-        if not stopping.is_rounding(current.loss - self._evaluator.lowest.loss, current):
-            return stopping.roughness(current) or Stop(Cause.ROUGH)
-        self._evaluator.forget_lowest()
-        return stop
-
-    def step(self, context: Context, regime: Regime = Regime.FIXED) -> Outcome:
-        """Take an iteration, or try a fallback, or make one probe."""
+    def step(self, sample: Sample, context: Context) -> Outcome:
+        """Search along a direction, or make one probe."""
         evaluator, hessian, options = self._evaluator, self._hessian, self._options
         stopping, stage, current = self._stopping, self._recovery.stage, evaluator.current
         if stage in (Stage.INITIAL_SCALING, Stage.PROBING):
-            self._probe()
-            return Outcome()
+            self._probe(sample)
+            return Retry(is_probe=True)
 
         # Step 1: the direction d = −Hg.
-        if hessian.phase is Phase.STALE and stage is not Stage.NEWTON:
+        if hessian.phase is Readiness.STALE and stage is not Stage.NEWTON:
             self._restart()
         falls_back = self._recovery.stage in (Stage.STEEPEST_DESCENT, Stage.NEWTON)
-        line = Line.along(
-            self._fallback() if falls_back else hessian.direction(current, evaluator.box), evaluator
-        )
+        if falls_back:
+            direction = self._fallback(sample)
+        else:
+            direction = hessian.direction(current, evaluator.box)
+        line = Line.along(direction, evaluator)
         if not line.descends:
             return self._after_ascent()
 
@@ -101,30 +129,50 @@ class QuasiNewton:
         limits = reach, stopping.divergence_bound, self._noise.tolerance(current)
         search = self._search.start(current, line, guess, *limits, options)
         with evaluator.approaching_bounds(stopping.start_loss):
-            move = self._search.run(search, line, evaluator, options.lr)
+            move = self._search.run(search, line, evaluator, sample, options.lr)
         if move is NoMove.NEW_BOUNDS:
             hessian.rebase(evaluator.current)
         if move is NoMove.FAILED or (
             isinstance(move, Move) and falls_back and not self._is_convincing(move)
         ):
-            return Outcome(stop=self._after_failure(search))
+            return self._after_failure(search, sample) or Retry()
         if isinstance(move, NoMove):
-            return Outcome()
-        if not options.fixed_steps:
-            evaluator.remember_lowest(move.new, stopping.lowest_loss)
+            return Retry()
 
-        # Step 3: the update of H.
-        tuning = tuning_for(regime, context.validation_lags)
-        if self._recovery.stage is Stage.NEWTON:
-            restarted = self._accept_newton_step(move)
+        newton = self._hessian_estimate(sample) if stage is Stage.NEWTON else None
+        has_restarted = falls_back and newton is None
+        if has_restarted:  # H was at fault, and this move is the first after its restart
+            logger.info("Restart: steepest descent has gained %.1e.", move.drop)
+            self._restart()
+            hessian.direction(move.old, move.box)
+        hessian.invalidate()  # in case an exception comes before `learn` has caught up
+        return _Searched(
+            move.new,
+            move.length,
+            move.inf_norm,
+            move.drop,
+            is_searched=not options.fixed_steps,
+            move=move,
+            search=search,
+            sample=sample,
+            tuning=context.tuning,
+            newton=newton,
+            has_restarted=has_restarted,
+        )
+
+    def learn(self, moved: _Searched) -> int:
+        """Take Step 3 of the iteration: the update of H."""
+        if moved.newton:
+            has_restarted = self._take_over_hessian(moved.newton, moved.move)
         else:
-            if falls_back:  # H was at fault, and this move is the first after its restart
-                logger.info("Restart: steepest descent has gained %.1e.", move.drop)
-                self._restart()
-                hessian.direction(move.old, move.box)
-            restarted = self._state.commit(evaluator, move, tuning) or falls_back
-        self._after_move(search, move)
-        return Outcome(move.length, restarted, stopping.small_change(move.drop, options))
+            has_restarted = self._state.update(moved.move, moved.tuning) or moved.has_restarted
+        self._recovery.reset()
+        # With a small gradient, rounding is to blame for any mismatch.
+        if self._options.warns and not self._stopping.gradient_is_small(moved.point):
+            self._state.diagnosis.after_move(
+                moved.search, moved.move, self._evaluator, moved.sample
+            )
+        return int(has_restarted)
 
     def _restart(self) -> None:
         self._hessian.restart(self._evaluator.current, self._first_scale())
@@ -135,29 +183,20 @@ class QuasiNewton:
         current, eps = self._evaluator.current, self._evaluator.limits.eps
         return self._hessian.first_scale(current, self._options.fixed_steps, eps)
 
-    def _after_move(self, search: WolfeSearch, move: Move) -> None:
-        """Take note of an accepted step."""
-        stopping, evaluator, new = self._stopping, self._evaluator, move.new
-        self._recovery.reset()
-        stopping.record(new, move.inf_norm, move.drop)
-        self._noise.after_move()
-        if self._options.warns and not stopping.gradient_is_small(new):  # or rounding is to blame
-            self._state.diagnosis.after_move(search, move, evaluator)
-
     def _after_ascent(self) -> Outcome:
         """Restart, since rounding has cost H its definiteness. If H is new, g is lost in it.
 
         See test_a_closure_that_clamps_finds_the_constrained_minimum.
         """
         if self._recovery.stage is Stage.NEWTON:
-            return Outcome(stop=self._terminate())
-        if self._hessian.phase is Phase.FRESH:
-            return Outcome(stop=self._end(self._stopping.explain_stall(self._evaluator.current)))
+            return self._terminate()
+        if self._hessian.phase is Readiness.FRESH:
+            return self._end(self._stopping.explain_stall(self._evaluator.current)) or Retry()
         logger.info("Restart: the direction does not lead downhill.")
         self._hessian.invalidate()
-        return Outcome(restarts=1)
+        return Retry(restarts=1)
 
-    def _after_failure(self, search: WolfeSearch) -> Stop | None:
+    def _after_failure(self, search: WolfeSearch, sample: Sample) -> Stop | None:
         """Choose the next fallback, and if the last has failed too, find out why."""
         evaluator, stopping, recovery = self._evaluator, self._stopping, self._recovery
         current = evaluator.current
@@ -168,14 +207,16 @@ class QuasiNewton:
         if evaluator.calls.exhausted:  # the checks for noise are left to the next run
             self._search.suspend(search)
             return None
-        last_resort = recovery.stage is Stage.STEEPEST_DESCENT or self._hessian.phase is Phase.FRESH
-        jump = self._noise.jump_in(search, current, stopping.start_loss - current.loss)
+        last_resort = (
+            recovery.stage is Stage.STEEPEST_DESCENT or self._hessian.phase is Readiness.FRESH
+        )
+        jump = noise_in(search, current, stopping.start_loss - current.loss, self._noise.measured)
         fault = again = None
         if jump or last_resort:
-            again = changed_evaluation(evaluator)
+            again = changed_evaluation(evaluator, sample)
             if again and again.finite:
                 settles = self._noise.is_settling(current, again)
-                evaluator.begin(again)
+                evaluator.refresh(again)
                 self._hessian.rebase(again)
                 if settles:  # test_a_buffer_that_settles_does_not_end_the_run
                     logger.info("Fallback: the loss has changed by itself, to %g.", again.loss)
@@ -234,7 +275,7 @@ class QuasiNewton:
         recovery.enter(Stage.TERMINATED)
         return recovery.end
 
-    def _hessian_estimate(self) -> HessianEstimate | None:
+    def _hessian_estimate(self, sample: Sample) -> HessianEstimate | None:
         """Return what the probes have shown. Until all are made, make one and return None."""
         recovery, evaluator = self._recovery, self._evaluator
         longest = self._options.max_step or math.inf
@@ -242,10 +283,11 @@ class QuasiNewton:
         limits = ProbeLimits(mask, longest, self._stopping.smallest_scale)
         whole = recovery.stage is not Stage.INITIAL_SCALING
         is_small = evaluator.ranks.partition.n <= scales.MOST_PROBED
-        return (recovery.small if is_small else recovery.diagonal).advance(evaluator, limits, whole)
+        probe = recovery.small if is_small else recovery.diagonal
+        return probe.advance(evaluator, sample, limits, whole)
 
-    def _probe(self) -> None:
-        recovery, estimate = self._recovery, self._hessian_estimate()
+    def _probe(self, sample: Sample) -> None:
+        recovery, estimate = self._recovery, self._hessian_estimate(sample)
         if estimate is None:
             return
         if recovery.stage is Stage.INITIAL_SCALING:
@@ -261,12 +303,12 @@ class QuasiNewton:
             recovery.end = self._stopping.at_precision()
             self._terminate()
 
-    def _fallback(self) -> Tensor:
+    def _fallback(self, sample: Sample) -> Tensor:
         """Return the fallback's direction. H is kept until a step shows that it was at fault."""
         current, box = self._evaluator.current, self._evaluator.box
         if self._recovery.stage is Stage.STEEPEST_DESCENT:
             return self._hessian.steepest_descent(current, self._first_scale())
-        estimate = self._hessian_estimate()
+        estimate = self._hessian_estimate(sample)
         if estimate is None or estimate.direction is None:  # they were made under other options
             return torch.zeros_like(current.g)
         direction = self._hessian.variables.zero_gradients.held(estimate.direction, current.g)
@@ -276,13 +318,10 @@ class QuasiNewton:
         """Return whether a fallback's move has gained too much for it to be luck."""
         return move.drop > MIN_GAIN_OVER_NOISE * self._noise.tolerance(move.old)
 
-    def _accept_newton_step(self, move: Move) -> bool:
+    def _take_over_hessian(self, estimate: HessianEstimate, move: Move) -> bool:
         """Go on from the measured Hessian. Return True if H must restart, for lack of room."""
-        estimate = self._hessian_estimate()
-        assert estimate is not None
         logger.info("Restart: Newton's step has gained %.1e, in rescaled variables.", move.drop)
         self._hessian.rescale(estimate.scaling)
-        self._evaluator.accept(move.new)
         self._noise.forget()
         self._search.radius.forget()
         self._search.radius.record(move)

@@ -9,7 +9,7 @@ from .rescaling import DiagonalProbe, HessianProbe
 
 
 class Stage(Enum):
-    """What the next call of the stepper does."""
+    """What the method's next step does."""
 
     NORMAL = "normal"
     INITIAL_SCALING = "sizing up"
@@ -25,7 +25,7 @@ class Stage(Enum):
 
 
 class Recovery(Stateful):
-    """The stage, and the probes that belong to it. Only the stepper decides on them."""
+    """The stage, and the probes that belong to it. Only the method decides on them."""
 
     state_fields = ("stage", "search_key", "end", "diagonal", "small", "probed_loss")
 

@@ -6,44 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import criteria, scales
-from ...problem.box import Box
+from ...numerics import scales
+from ...numerics.single import base_point, respond
 from ...problem.evaluator import Evaluator
-from ...problem.points import Point, max_norm
-from ...ranks.interface import Ranks
-from ...subspace.algorithms import LONGEST_HISTORY
+from ...problem.points import max_norm
+from ...problem.sample import Sample
 from ...subspace.stateful import Stateful
 from .zero_gradients import ZeroGradientMask
-
-
-def smallest_scale(point: Point, ranks: Ranks) -> float:
-    """Return the least |xᵢ| that is not 0, or 1 if that is less. It stands in for those at 0."""
-    (inverse,) = ranks.measure([], [max_norm(point.x.reciprocal().nan_to_num_(posinf=0, neginf=0))])
-    return 1 / max(inverse, 1.0)
-
-
-def sensitivities(point: Point, floor: float, eps: float, ranks: Ranks) -> tuple[float, float]:
-    """Return the sums of `criteria.sensitivities` over all ranks."""
-    sums = criteria.sensitivities(point.projected_gradient, point.x.abs(), floor, eps)
-    by_size, by_rounding = ranks.measure(sums, [])
-    return by_size, by_rounding
-
-
-def _row(held: Tensor, ranks: Ranks) -> Tensor:
-    """Return the whole vector, as the one problem of a batch."""
-    return ranks.whole(held.to(ranks.space(held.dtype).small_dtype))[None]
-
-
-def _box_in_a_row(box: Box | None, ranks: Ranks) -> Box | None:
-    return box and Box(*(side if side is None else _row(side, ranks) for side in box))
-
-
-def has_mixed_scales(point: Point, ranks: Ranks, box: Box | None = None) -> bool:
-    """Apply `scales.are_mixed` to one problem."""
-    if ranks.partition.n > LONGEST_HISTORY:
-        return False
-    x, g = _row(point.x, ranks), _row(point.g, ranks)
-    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g, _box_in_a_row(box, ranks)))
 
 
 class HessianEstimate(NamedTuple):
@@ -90,7 +59,7 @@ class HessianProbe(Stateful):
         ) = None
 
     def advance(
-        self, evaluator: Evaluator, limits: ProbeLimits, whole: bool
+        self, evaluator: Evaluator, sample: Sample, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
         """Probe the diagonal or the `whole` Hessian once more. Return None until the last."""
         paused, self._paused = self._paused, None
@@ -103,7 +72,7 @@ class HessianProbe(Stateful):
         else:
             measurement, wanted = paused
         if isinstance(wanted, scales.Probe):
-            self._responses.append(list(respond(evaluator, wanted)[0]))
+            self._responses.append(list(respond(evaluator, sample, wanted)[0]))
             wanted = _resume(measurement, scales.Response(*self._responses[-1]))
         self._paused = measurement, wanted
         return wanted if isinstance(wanted, HessianEstimate) else None
@@ -117,32 +86,6 @@ def _resume(
     except StopIteration as end:
         estimate: HessianEstimate = end.value
         return estimate
-
-
-def base_point(
-    evaluator: Evaluator, movable: Tensor, longest: float, floor: float
-) -> scales.BasePoint:
-    """Describe the current point. `movable` is 0 on the held variables that no probe may move."""
-    current, ranks, box = evaluator.current, evaluator.ranks, evaluator.box
-    x, g = _row(current.x, ranks), _row(current.g, ranks)
-    box = _box_in_a_row(box, ranks)
-    loss, most, least = (g.new_full((1,), number) for number in (current.loss, longest, floor))
-    return scales.BasePoint(
-        x, loss, g, box, _row(movable, ranks) > 0, most, least, evaluator.limits.eps
-    )
-
-
-def respond(evaluator: Evaluator, probe: scales.Probe) -> tuple[scales.Response, bool]:
-    """Evaluate a probe, and also return whether the closure has moved the parameters."""
-    current, ranks, box = evaluator.current, evaluator.ranks, evaluator.box
-    step = probe.steps[0, ranks.held_positions()].to(current.x.dtype)
-    there = evaluator.probe(1.0, step.masked_fill(step == 0, -0.0))  # which changes no bit
-    steps, changes = (
-        _row(b, ranks) - _row(a, ranks) for a, b in ((current.x, there.x), (current.g, there.g))
-    )
-    changes = changes if there.finite else changes * math.nan
-    response = scales.Response(steps, steps.new_full((1,), there.loss - current.loss), changes)
-    return response, there.edited or evaluator.box is not box
 
 
 def _measure(
@@ -176,12 +119,12 @@ class DiagonalProbe(Stateful):
         self._done = 0
 
     def advance(
-        self, evaluator: Evaluator, limits: ProbeLimits, whole: bool
+        self, evaluator: Evaluator, sample: Sample, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
         """Make the next probe, and return None until the last."""
         current, ranks = evaluator.current, evaluator.ranks
         if self._done < scales.GROUPS:
-            self._probe(evaluator, limits)
+            self._probe(evaluator, sample, limits)
         if self._done < scales.GROUPS or self._roots is None:
             return None
         # Variables of which nothing was learned count as the stiffest.
@@ -189,7 +132,7 @@ class DiagonalProbe(Stateful):
         scaling = torch.where(self._roots > 0, self._roots, stiffest or 1.0).reciprocal_()
         return HessianEstimate(scaling, (current.projected_gradient * scaling).mul_(scaling).neg_())
 
-    def _probe(self, evaluator: Evaluator, limits: ProbeLimits) -> None:
+    def _probe(self, evaluator: Evaluator, sample: Sample, limits: ProbeLimits) -> None:
         current, eps, ranks = evaluator.current, evaluator.limits.eps, evaluator.ranks
         share, together = eps ** (1 / 3), math.ceil(ranks.partition.n / scales.GROUPS)
         # A variable near 0 may be far below its scale, which its slope hints at.
@@ -204,7 +147,7 @@ class DiagonalProbe(Stateful):
             direction = torch.where(
                 evaluator.box.active(current.x, -direction), -direction, direction
             )
-        there = evaluator.probe(share, direction)
+        there = evaluator.probe(share, direction, sample)
         # A change below rounding level counts as one at that level.
         change = torch.maximum((there.g - current.g).abs(), eps * current.g.abs())
         roots = (change.sqrt_() / (share * sizes).sqrt_()).nan_to_num_(0.0, 0.0)

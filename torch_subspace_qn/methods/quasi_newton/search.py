@@ -8,6 +8,7 @@ import torch
 from ...numerics.criteria import MAX_TRIALS
 from ...problem.evaluator import Evaluator
 from ...problem.points import Point, max_norm
+from ...problem.sample import Sample
 from ...run.options import Options
 from ...subspace.stateful import Stateful
 from .line import Line, Move
@@ -80,13 +81,13 @@ class StepSearch(Stateful):
         return search
 
     def run(
-        self, search: WolfeSearch, line: Line, evaluator: Evaluator, lr: float
+        self, search: WolfeSearch, line: Line, evaluator: Evaluator, sample: Sample, lr: float
     ) -> Move | NoMove:
         """Search as far as the budget allows."""
         point = lowest = evaluator.current
         while search.step is not None and not evaluator.calls.exhausted:
             box, step = evaluator.box, search.step
-            point = evaluator.probe(step, line.direction)
+            point = evaluator.probe(step, line.direction, sample)
             trial = Trial(step, point.loss, point.slope)
             # An edited point is off the line, so its slope means nothing: any decrease will do.
             if point.edited and point.finite and point.loss < evaluator.current.loss:

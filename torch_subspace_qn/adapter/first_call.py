@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from ..compat.distributed import is_sharded
-from ..problem.calls import ClosureCalls
+from ..problem.calls import Calls
 from ..problem.gradients import Gradients
 from ..problem.parameters import Parameters
+from ..problem.sample import Need, Sample
 from ..ranks.discovery import DdpWatch, find_ranks, world_size
 from ..ranks.interface import Ranks
 from ..ranks.partition import Partition
+from ..sampling.loss import SampledLoss
 from .options import Group, all_parameters, has_bounds
 from .variable_options import read_box
 
@@ -34,8 +36,8 @@ def hides_its_problem(tensors: list[Tensor], group: Any) -> bool:
     return unknown_ranks or any(map(is_lazy, tensors))
 
 
-def survey(
-    groups: list[Group], calls: ClosureCalls, gradients: Gradients, group: Any
+def first_call(
+    groups: list[Group], loss: Sample, calls: Calls, gradients: Gradients, group: Any
 ) -> tuple[frozenset[int], Any]:
     """Call the closure, which makes any lazy parameters.
 
@@ -48,19 +50,32 @@ def survey(
     # Beside trainable parameters, the others are most likely frozen, and must not be clamped.
     projected = frozenset() if any(p.requires_grad for p in tensors) else unsure
     if any(map(is_lazy, tensors)):
-        calls.call_ahead(tensors, gradients, watch or Ranks(Partition(()), tensors[0].device))
+        calls.call_ahead(
+            loss,
+            Need.GRADIENT,
+            tensors,
+            gradients,
+            watch or Ranks(Partition(()), tensors[0].device),
+        )
         reusable = not bounded
     else:
         parameters = Parameters(tensors, projected)
         ranks = find_ranks(parameters.tensors, group)
         with _feasible(groups, parameters, ranks) as edited:
-            calls.call_ahead(tensors, gradients, watch if watch and ranks.size == 1 else ranks)
+            calls.call_ahead(
+                loss,
+                Need.GRADIENT,
+                tensors,
+                gradients,
+                watch if watch and ranks.size == 1 else ranks,
+            )
         reusable = not edited[0]
     by_hand = frozenset(i for i in unsure if gradients.of(tensors[i]) is not None)
     group = watch.group if watch else group
     if watch:
         reusable = not watch.anyone(not reusable)
-    if not reusable or (bounded and by_hand != projected):
+    is_few = isinstance(loss, SampledLoss)  # whose first call is on a few samples alone
+    if is_few or not reusable or (bounded and by_hand != projected):
         calls.discard_ahead()
     return by_hand, group
 

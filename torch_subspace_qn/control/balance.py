@@ -4,12 +4,12 @@ import math
 
 import torch
 
-from ...problem.evaluator import Evaluator
-from ...problem.parameters import local
-from ...sampling.estimator import BACKWARD_COST, Estimator
-from ...sampling.gradients import gradients_aside
-from ...subspace.stateful import Stateful
-from .terms import SquaredTerm
+from ..methods.gauss_newton.terms import SquaredTerm
+from ..problem.evaluator import Evaluator
+from ..problem.parameters import local
+from ..sampling.estimator import BACKWARD_COST, Estimator
+from ..sampling.gradients import gradients_aside
+from ..subspace.stateful import Stateful
 
 # The size of a term's Jacobian is estimated from so many backward passes, on so many samples.
 _PROBES, _SAMPLES = 3, 64

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from ..problem.evaluator import Evaluator
 from ..problem.points import Point
-from .estimator import Estimate, Estimator
-from .sample import TermSample
-from .sampler import Sampler
+from ..sampling.estimator import Estimate, Estimator, JointSample
+from ..sampling.sample import TermSample
+from ..sampling.sampler import Sampler
 
 # Checks are this many iterations apart, or this share of the segment so far. At 8, the noise of
 # the held-out loss ends segments early, and samples grow to twice the size.
@@ -58,16 +58,18 @@ class Segment:
             return sampler.uniform(size * max(pool, 1) if thorough else size)
 
         pairs = list(zip(estimator.samplers, sizes, strict=True))
-        self.fitted: list[TermSample] = estimator.as_user(lambda: [draw(*p, _POOL) for p in pairs])
+        fitted = estimator.as_user(lambda: [draw(*pair, _POOL) for pair in pairs])
+        self.fitted = JointSample(estimator, fitted)
         self.is_thorough = thorough or all(
             2 * size > min(_THOROUGH, sampler.most) for sampler, size in pairs
         )
-        self._held: list[TermSample] = estimator.as_user(
+        held = estimator.as_user(
             lambda: [
                 own if sampler.is_whole(size) else draw(sampler, size, _HELD_POOL)
-                for own, (sampler, size) in zip(self.fitted, pairs, strict=True)
+                for own, (sampler, size) in zip(fitted, pairs, strict=True)
             ]
         )
+        self._held = JointSample(estimator, held)
         self.is_whole = all(sampler.is_whole(size) for sampler, size in pairs)
         """Whether the sample is all of the data, so that there is nothing to check."""
         self.is_first = False
@@ -110,9 +112,12 @@ class Segment:
     def _copy_of_point(self, evaluator: Evaluator) -> Point | None:
         return evaluator.copy_of_current() if any(self._are_rows) else None
 
-    def refetch(self) -> None:
-        for sample in (*self.fitted, *self._held):
-            sample.refetch()
+    def take_over(self, estimator: Estimator) -> None:
+        """Go on in another run, which reads the same rows anew."""
+        for sample in (self.fitted, self._held):
+            sample.estimator = estimator
+            for part in sample.parts:
+                part.refetch()
 
     def record(self, loss: float) -> None:
         self._losses.append(loss)
@@ -141,7 +146,7 @@ class Segment:
     def growth(self, estimator: Estimator, solved: bool) -> list[float]:
         """After the last check, a factor for each term's size, by how much that was overfitted."""
         if not solved and self._first[1].loss - self.held.loss > _WASTE * self.gain:
-            return [1.0] * len(self.fitted)
+            return [1.0] * len(self.fitted.parts)
         estimates = (*self._first, estimator.estimate(self.fitted), self.held)
         gaps = [
             may_grow * abs(held - fitted - (first_held - first_fitted))

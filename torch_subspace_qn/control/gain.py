@@ -2,20 +2,22 @@
 
 import math
 
-from ...problem.evaluator import Evaluator
-from ...run.log import logger
-from ...sampling.estimator import Estimate, Estimator
-from ...sampling.sample import TermSample
-from ...sampling.sampler import SMALL_PART, Sampler
-from .state import SquaresState
+from ..problem.evaluator import Evaluator
+from ..run.log import logger
+from ..sampling.estimator import Estimate, Estimator, JointSample
+from ..sampling.sample import TermSample
+from ..sampling.sampler import SMALL_PART, Sampler
+from .squares import SquaresState
 
-# The sample has this size for each term, and is chosen by its losses from so many times as many.
-_SIZE, _POOL = 2048, 6
+# The sample has this size for each term.
+_SIZE = 2048
+# It is chosen by its losses from a pool that is this many times larger.
+_POOL = 6
 # No round counts as gaining or losing more than this.
 _MOST_GAIN = 30.0
 
 
-class Judge:
+class GainMeter:
     """Compares losses on the same sample, so that most of its noise cancels."""
 
     def __init__(self, estimator: Estimator, evaluator: Evaluator, state: SquaresState) -> None:
@@ -26,7 +28,8 @@ class Judge:
 
     def renew(self) -> None:
         """Have a new sample drawn, where the losses are now largest."""
-        self._state.held_out, self._latest = [], None
+        self._state.held_out = []
+        self._latest = None
 
     def forget_losses(self) -> None:
         """Take note that the point has changed since the last `gain`."""
@@ -65,11 +68,10 @@ class Judge:
         estimator, state = self._estimator, self._state
         if self._is_exact:
             return Estimate([], [], [], self._evaluator.current.loss)
-        self._evaluator.write_parameters()
         state.held_out = state.held_out or estimator.as_user(
             lambda: [self._draw(s) for s in estimator.samplers]
         )
-        estimate = estimator.estimate(state.held_out)
+        estimate = estimator.estimate(JointSample(estimator, state.held_out))
         evenness = dict(zip(estimator.samplers, estimate.evenness, strict=True))
         for term in state.terms:
             term.evenness = evenness[term.sampler]
@@ -79,6 +81,6 @@ class Judge:
         if sampler.most < SMALL_PART * _SIZE:
             return sampler.uniform(sampler.most if sampler.finite else min(_SIZE, sampler.most))
         # The losses of an untrained model say nothing of where it will be hard.
-        is_trained = self._state.switching.is_on_trial or self._state.switching.uses_gauss_newton
+        is_trained = self._state.race.is_on_trial or self._state.race.uses_gauss_newton
         prefers = is_trained and sampler.may_be_sketched
         return sampler.preferred(_SIZE, _POOL)[0] if prefers else sampler.uniform(_SIZE)

@@ -1,20 +1,17 @@
-"""When the quasi-Newton iteration stops, and what it then says.
-
-Each test names the test of the suite, or the benchmark, that needs it.
-"""
+"""The stopping tests, which hold for every method, and what a run says when one is met."""
 
 import math
 
 import torch
 
-from ...numerics import criteria
-from ...problem.points import Point
-from ...ranks.interface import Ranks
-from ...run.options import Options
-from ...run.termination import Cause, Stop, stall_causes
-from ...subspace.stateful import Stateful
+from ..numerics import criteria
+from ..numerics.single import has_mixed_scales, sensitivities, smallest_scale
+from ..problem.points import Point
+from ..ranks.interface import Ranks
+from ..subspace.stateful import Stateful
 from .noise import NoiseModel
-from .rescaling import has_mixed_scales, sensitivities, smallest_scale
+from .options import Options
+from .termination import Cause, Stop, stall_causes
 
 
 class StoppingTest(Stateful):
@@ -70,7 +67,10 @@ class StoppingTest(Stateful):
         if point.grad_norm <= (tolerance or 0.0):
             reason = f"is within tolerance_grad={tolerance:g}" if tolerance else "is zero"
             return Stop(Cause.CONVERGED, f"The gradient {reason}.")
-        extent, fall = max(point.size, self.travelled), point.grad_norm / self.start_gradient
+        extent, fall = (
+            max(point.size, self.travelled),
+            point.grad_norm / (self.start_gradient or point.grad_norm),
+        )
         converged = tolerance is None and criteria.has_converged(self.last_move, extent, fall, eps)
         if converged and self.is_stationary(point):
             reason = f"The gradient has fallen to {fall:.1e} of the first."

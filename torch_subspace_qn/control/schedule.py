@@ -34,8 +34,6 @@ class BatchHistory:
         """The standard deviation of one sample's loss, or None while it is due to be measured."""
         self.losses: list[float] = []
         """The loss of each batch, before it was fitted."""
-        self.failures = 0
-        """How many batches in a row have given no step."""
         self._last_mean = math.inf
 
     def stage_is_over(self, steps: int) -> bool:

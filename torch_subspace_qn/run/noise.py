@@ -6,15 +6,12 @@ a second evaluation where it is not repeatable, as in a sum on a GPU or with a c
 """
 
 import math
-from itertools import pairwise
 
-import torch
-
-from ...numerics.criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
-from ...problem.evaluator import Evaluator
-from ...problem.points import Point
-from ...subspace.stateful import Stateful
-from .line_search import WolfeSearch, unexplained
+from ..numerics.criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
+from ..problem.evaluator import Evaluator
+from ..problem.points import Point
+from ..problem.sample import Need, Sample
+from ..subspace.stateful import Stateful
 
 
 class NoiseModel(Stateful):
@@ -53,16 +50,6 @@ class NoiseModel(Stateful):
         """Return whether noise is much of the loss, so that new lows can come by luck for ever."""
         return self.tolerance(point) > max(0.01 * abs(point.loss), point.loss_error)
 
-    def jump_in(self, search: WolfeSearch, point: Point, descent: float) -> float:
-        """Return the noise that a search's trials show, or 0 if it is no more than is known."""
-        trials = sorted(trial for trial in (search.origin, *search.trials) if trial.finite)
-        gaps = sorted(pairwise(trials), key=lambda ends: ends[1].step - ends[0].step)
-        # Noise, unlike curvature or a wrong gradient, does not shrink with the gap.
-        jumps = [unexplained(*ends) for ends in gaps[: max(2, len(gaps) // 2)]]
-        largest = max(descent, abs(point.loss), 10 * self.measured)  # more is a wall, not noise
-        noise = max((jump for jump in jumps if jump <= largest), default=0.0)
-        return noise if noise > 2 * max(point.loss_error, self.measured) else 0.0
-
     def after_move(self) -> None:
         """Forget how the loss has drifted at the point that was left."""
         self._drift = math.inf
@@ -93,7 +80,9 @@ class NoiseModel(Stateful):
         half_digits = 3 * math.sqrt(eps) * (size + min(scale, 10 * size) * (point.loss < 0))
         return jump <= max(self.rounding(point, eps), from_cancellation, half_digits)
 
-    def explains(self, new: Point, old: Point, evaluator: Evaluator) -> bool:
+    def explains(
+        self, new: Point, old: Point, evaluator: Evaluator, sample: Sample, need: Need
+    ) -> bool:
         """Return whether `new` is the evaluation `old` over again. It may take one more."""
         eps = evaluator.limits.eps
         if abs(new.loss - old.loss) > self.rounding(new, eps):
@@ -108,15 +97,8 @@ class NoiseModel(Stateful):
             self._changes += 1
             # Ever more rarely, so that an objective which keeps changing does not keep paying.
             if self._changes.bit_count() == 1 and not evaluator.calls.exhausted:
-                again = evaluator.gradient_gap(evaluator.evaluate_again(new), new)
+                again = evaluator.gradient_gap(evaluator.evaluate_again(new, sample, need), new)
                 self._gradient_noise = again if math.isfinite(again) else 0.0
                 same = gap <= MIN_GAIN_OVER_NOISE * self._gradient_noise
         self._changes *= not same
         return same
-
-
-def changed_evaluation(evaluator: Evaluator) -> Point | None:
-    """Evaluate the current point once more, and return that unless the loss is the same."""
-    current = evaluator.current
-    again = evaluator.probe(0.0, torch.full_like(current.g, -0.0))  # which changes no bit
-    return None if abs(again.loss - current.loss) <= SIGNIFICANT * current.loss_error else again

@@ -1,0 +1,1 @@
+"""Chooses the method and the sample for a SampleMean or a MeanSquare. Start at controller.py."""
