@@ -174,6 +174,43 @@ def coupled_samples_stay_together_on_each_rank(how, folder):
     assert_close(jobs[0].point(), jobs[1].point())
 
 
+class Sites(torch.nn.Module):
+    """A shared slope, and an offset for each site."""
+
+    def __init__(self):
+        super().__init__()
+        self.slope = torch.nn.Parameter(torch.ones(1, dtype=F64))
+        self.offsets = torch.nn.ParameterList(torch.ones(1, dtype=F64) for _ in range(3))
+
+    def forward(self, t, site):
+        return (self.slope * t).sin() + self.offsets[site] - t - site
+
+
+@scenario("ddp", "bare")
+def a_parameter_that_one_rank_uses_gets_its_whole_weight_decay(how, folder):
+    t, rank, alone = torch.linspace(0, 1, 10, dtype=F64), dist.get_rank(), Sites()
+    both = closure_for(lambda: (alone(t, 0).square().mean() + alone(t, 1).square().mean()) / 2)
+    expected = SubspaceBFGS(alone.parameters(), weight_decay=0.1).minimize(both)
+    for kind in ("closure", "SampleMean", "MeanSquare"):
+        sites = model = Sites()
+        if how == "ddp":
+            model = DistributedDataParallel(sites, find_unused_parameters=True)
+        loss = {
+            "closure": closure_for(lambda model=model: model(t, rank).square().mean()),
+            "SampleMean": SampleMean(lambda t, model=model: model(t, rank).square(), t),
+            "MeanSquare": MeanSquare(lambda t, model=model: model(t, rank), t),
+        }[kind]
+        group = dist.group.WORLD if how == "bare" else None
+        optimizer = SubspaceBFGS(sites.parameters(), weight_decay=0.1, process_group=group)
+        result = optimizer.minimize(loss)
+        assert result.loss == pytest.approx(expected.loss)
+        assert_close(flat(sites.parameters()), flat(alone.parameters()), rtol=0, atol=1e-6)
+        assert sites.offsets[2].item() == 1
+        if kind != "closure":
+            means = [alone(t, site).square().mean().item() for site in (0, 1)]
+            assert result.term_losses == pytest.approx((sum(means) / 2,), rel=1e-4)
+
+
 @scenario("lightning.pytorch")
 def lightning_ddp_takes_a_sample_mean(how, folder):
     import lightning.pytorch as package

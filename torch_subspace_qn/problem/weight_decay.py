@@ -8,7 +8,7 @@ from .parameters import Flat, Parameters
 
 
 class WeightDecay:
-    """As in torch's optimizers, it spares a parameter to which the closure gave no gradient."""
+    """As torch's optimizers do, it spares a parameter to which no rank's closure gave a gradient."""
 
     def __init__(self, rates: list[float], parameters: Parameters, ranks: Ranks) -> None:
         self._rates, self._parameters, self._ranks = rates, parameters, ranks
@@ -16,9 +16,11 @@ class WeightDecay:
 
     def add_to(self, gradient: Flat, has_gradient: list[bool]) -> Tensor:
         """Add λp to the gradient, and return this rank's term, whose mean over ranks counts."""
+        ranks = self._ranks
+        if ranks.size > 1:  # the loss depends on a parameter if any rank's share of it does
+            has_gradient = ranks.total(gradient.vector.new_tensor(has_gradient)).bool().tolist()
         self._decayed = [i for i, rate in enumerate(self._rates) if rate and has_gradient[i]]
         self._add_gradient(gradient)
-        ranks = self._ranks
         return self._held_term() * (ranks.size if ranks.partition.shard_axes else 1)
 
     def gradient(self) -> Tensor:
