@@ -173,6 +173,22 @@ def test_checks_add_at_most_fifteen_percent(cost, clock):
     assert sum(spent[:-1]) <= 0.15 * result.n_evals + 0.1  # the last point is always checked
 
 
+@pytest.mark.parametrize("slow_call", [0, 1, 7])
+def test_one_slow_check_does_not_turn_the_others_off(slow_call, clock):
+    checked = []
+    for delay in (0, 1000):
+        run = long_run()
+        validate, seen = by_iteration(run, lambda k: 1 / (1 + k))
+
+        def slow_once(validate=validate, seen=seen, delay=delay):
+            clock.now += delay * (len(seen) == slow_call)
+            return validate()
+
+        run.minimize(max_iter=60, validate=slow_once)
+        checked.append(list(seen))
+    assert checked[0] == checked[1]
+
+
 def test_max_time_has_its_own_status_and_lifts_the_default_cap(clock, monkeypatch):
     monkeypatch.setattr("torch_subspace_qn.optimizer._DEFAULT_ITERATIONS", 5)
     run = long_run(callback=lambda _: setattr(clock, "now", clock.now + 1))

@@ -21,8 +21,10 @@ from .patience import Patience
 from .termination import Cause, Stop
 
 # Checks follow the iteration count, so that runs repeat, unless they would take more than this
-# share of the rest of the time. The first few hundredths of a second say nothing of that.
-_TIME_SHARE, _FREE_SECONDS = 0.15, 0.03
+# share of the rest of the time.
+_TIME_SHARE = 0.15
+# Checks may take this long in any case, since the first hundredths of a second say nothing.
+_FREE_SECONDS = 0.03
 
 
 class Validation:
@@ -35,19 +37,29 @@ class Validation:
         self._patience, self.buffers = Patience(), Buffers()
         self._checked: Point | None = None
         self.best: Point | None = None
-        self._start, self._spent, self._quickest = time.perf_counter(), 0.0, math.inf
+        self._start = time.perf_counter()
+        self._seconds: list[float] = []
+        """What each check has taken."""
 
     def after_iteration(self, n_iter: int) -> Stop | None:
         """Check the current point if that is due. Iteration 0 is the start."""
         if n_iter < self._due:
             return None
         self._due = n_iter + 1 + min(n_iter // 10, 3 + n_iter // 50)
-        allowed = _TIME_SHARE * (time.perf_counter() - self._start - self._spent) + _FREE_SECONDS
-        if n_iter and self._evaluator.ranks.anyone(self._spent + self._quickest > allowed):
+        if len(self._seconds) > 1 and self._evaluator.ranks.anyone(not self._has_time()):
             self._due = n_iter + 1
             return None
         self._check(n_iter)
         return Stop(Cause.VALIDATION) if self._patience.has_run_out() else None
+
+    def _has_time(self) -> bool:
+        """Return whether one more check keeps to the share of the time.
+
+        The slowest one counts as the quickest, since it may have loaded kernels or compiled.
+        """
+        spent = sum(self._seconds)
+        allowed = _TIME_SHARE * (time.perf_counter() - self._start - spent) + _FREE_SECONDS
+        return spent - max(self._seconds) + 2 * min(self._seconds) <= allowed
 
     def is_lagging(self) -> bool:
         """Return whether the run seems to be fitting noise."""
@@ -85,8 +97,7 @@ class Validation:
             self.lowest, self.best_iteration = self.latest, n_iter
             self.best = evaluator.copy_of_current()
             self.buffers.save()
-        seconds = time.perf_counter() - began
-        self._spent, self._quickest = self._spent + seconds, min(self._quickest, seconds)
+        self._seconds.append(time.perf_counter() - began)
 
     def _evaluate(self) -> float:
         """Return the mean of `validate` over the ranks."""
