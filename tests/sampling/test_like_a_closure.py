@@ -67,12 +67,32 @@ def test_coupled_data_is_one_batch_even_if_zeros_hide_that_at_the_start(kind, co
 
 
 @both_kinds
-def test_coupled_data_that_is_too_large_is_shuffled_with_a_warning(kind, monkeypatch):
+def test_too_many_rows_that_share_only_statistics_are_shuffled_with_a_warning(kind, monkeypatch):
     monkeypatch.setattr(sources, "_LONGEST_BATCH", 4000)
     w, x = variables(0), torch.linspace(0, 1, 20_000, dtype=F64)
     with pytest.warns(RuntimeWarning, match="depends on the other samples"):
         SubspaceBFGS([w]).minimize(kind(lambda x: w * (x - x.mean()) + 0.5 - x, x))
     assert w.item() == pytest.approx(1, abs=1e-2)
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "couple",
+    [
+        lambda u: u.cumsum(0) / 50_000,
+        lambda u: u.diff(prepend=u[:1]) * 1e5,
+        lambda u: u + u.roll(1),
+        lambda u: u + u.sum() / 1e5,
+        lambda u: u * torch.linspace(1, 2, 140_000, dtype=F64),
+    ],
+    ids=["running sum", "differences", "neighbours", "total", "fixed length"],
+)
+def test_rows_that_depend_on_their_order_or_number_are_one_batch_at_any_length(kind, couple):
+    w, t = variables(1, 1), torch.linspace(0, 3, 140_000, dtype=F64)
+    y = couple(2 * (-0.8 * t).exp())
+    loss = kind(lambda t, y: couple(w[0] * (-w[1] * t).exp()) - y, (t, y))
+    assert SubspaceBFGS([w]).minimize(loss, 60).sample_sizes == (140_000,)
+    assert w.tolist() == pytest.approx([2, 0.8], 1e-6)
 
 
 def test_coupled_draws_are_uniform():

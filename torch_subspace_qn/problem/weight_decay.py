@@ -8,7 +8,7 @@ from .parameters import Flat, Parameters
 
 
 class WeightDecay:
-    """As torch's optimizers do, it spares a parameter to which no rank's closure gave a gradient."""
+    """It spares a parameter that has no gradient on any rank, as torch's optimizers do."""
 
     def __init__(self, rates: list[float], parameters: Parameters, ranks: Ranks) -> None:
         self._rates, self._parameters, self._ranks = rates, parameters, ranks

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..problem.draws import forked_generators, new_seed
 from .batches import joined
+from .coupling import Coupling
 from .gradients import Accumulator
 from .mean import Term
 from .preference import MOST_COORDINATES, prefer
@@ -67,30 +68,37 @@ class Sampler(TermFunction):
         """Whether a sample's loss depends on its batch. The first use measures it, on all ranks."""
         fits = self.finite and self._longest <= self._one_batch
         try:
-            coupled = self._user.run(self._measure_coupling)
-        except TrialFailed:  # it may need all the rows, or else the run will meet the same error
-            return fits
+            coupling = self._user.run(self._measure_coupling)
+        except TrialFailed:
+            # It may need all the rows, or else the run will meet the same error. A large Dataset
+            # is not read whole to find out which.
+            is_at_hand = fits or (self.finite and not self._reading.may_draw)
+            coupling = Coupling.ROWS if self._ranks.anyone(is_at_hand) else Coupling.NONE
         except self._user.failures:
+            coupling = Coupling.NONE
+        if coupling is Coupling.NONE:
             return False
-        if coupled and not self.finite:
+        if not self.finite:
             self.most = min(self.most, self._one_batch * self._ranks.size)
-        elif coupled and not fits:
+        elif coupling is Coupling.ROWS:
+            self._one_batch = max(self._one_batch, self._longest)
+        elif not fits:
             warnings.warn(
                 f"In {self.name}, the loss of a sample depends on the other samples in its batch, "
-                "and the data is too large for one batch. So batches are uniform random samples, "
-                "each with its own statistics. That suits BatchNorm, but a loss that needs all the "
-                "rows, or their order, needs a closure.",
+                "though not on their order or number, and the data is too large for one batch. So "
+                "batches are uniform random samples, each with its own statistics. That suits "
+                "BatchNorm, but a loss that needs the statistics of all the rows needs a closure.",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return coupled
+        return True
 
     @property
     def _must_be_whole(self) -> bool:
         """Whether no sample can stand for this term's data."""
         if not self.finite or self._reading.trained:
             return self.finite
-        return self._longest <= self._one_batch and self.is_coupled
+        return self.is_coupled and self._longest <= self._one_batch  # which measuring may raise
 
     @property
     def may_be_sketched(self) -> bool:

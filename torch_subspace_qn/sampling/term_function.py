@@ -14,7 +14,7 @@ from ..compat.internals import write_count
 from ..problem.draws import forked_generators
 from ..ranks.vote import PeerFailed
 from .batches import Batch, tensors_in
-from .coupling import is_coupled
+from .coupling import Coupling, find_coupling
 from .gradients import Accumulator
 from .mean import Term
 from .returned import broadcast_error, checked_losses, checked_residuals, square_parts
@@ -116,12 +116,12 @@ class TermFunction:
         if self._ranks.anyone(bool(suspects)):
             raise broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
 
-    def _measure_coupling(self) -> bool:
+    def _measure_coupling(self) -> Coupling:
         def losses_of(rows: Rows) -> Tensor:
             return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_trial=True))
 
         with forked_generators(self._ranks.device):
-            return is_coupled(losses_of, self._trial_rows(FEW), self._user)
+            return find_coupling(losses_of, self._trial_rows(FEW), self._user)
 
     def _trial_rows(self, count: int) -> Rows:
         return self._source.take_as_given(
