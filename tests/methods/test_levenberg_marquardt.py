@@ -142,6 +142,35 @@ def test_samples_that_affect_one_another_take_the_exact_path(caplog):
     assert ("samples affect one another" in caplog.text, result.loss < 1e-5) == (True, True)
 
 
+def test_the_log_has_one_line_for_a_cause_with_the_parameters_names(caplog):
+    net = nn.Sequential(nn.Conv1d(1, 2, 3), nn.Tanh(), nn.Conv1d(2, 1, 3))
+    scale = torch.ones(1, 1, 1, requires_grad=True)
+    loss = MeanSquare(lambda x: nn.functional.conv1d(net(x), scale) - 1, torch.randn(40, 1, 8))
+    with caplog.at_level(logging.INFO, "torch_subspace_qn"):
+        SubspaceBFGS([*net.parameters(), scale]).minimize(loss, 3)
+    (line,) = [line for line in caplog.messages if line.startswith("Jacobian")]
+    for words in ("Sequential.0.weight", "Sequential.2.bias", "parameter 4", "Convolution"):
+        assert words in line
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (3, 2), (6, 1)])
+def test_the_shape_of_a_curves_parameters_does_not_choose_the_steps(shape):
+    x = torch.linspace(0, 1e-5, 200, dtype=F64)
+    truth = torch.tensor([2e6, 3e-6, 6e-7, 1e6, 7e-6, 9e-7], dtype=F64)
+
+    def peaks(p, x):
+        heights, centres, widths = p.view(2, 3).T
+        return (heights * (-(((x[:, None] - centres) / widths) ** 2)).exp()).sum(1)
+
+    counts = []
+    for form in ((6,), shape):
+        p = (1.1 * truth).view(form).requires_grad_()
+        loss = MeanSquare(lambda x, y, p=p: peaks(p, x) - y, (x, peaks(truth, x)))
+        counts.append(SubspaceBFGS([p]).minimize(loss).n_evals)
+        assert_close(p.detach().flatten(), truth, rtol=1e-9, atol=0)
+    assert counts[0] == counts[1]
+
+
 @pytest.mark.parametrize("kind", ["complex", "paper"])
 def test_what_has_no_jacobian_gets_quasi_newton_steps_and_a_reason(kind, caplog):
     z = torch.zeros(1, dtype=torch.complex64 if kind == "complex" else F32, requires_grad=True)

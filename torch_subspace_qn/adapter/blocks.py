@@ -28,7 +28,7 @@ def read_parts(groups: list[Group], parameters: Parameters, ranks: Ranks) -> lis
     entries, names, parts = _entries(groups), parameter_names(groups), []
     found = zip(parameters.positions, parameters.tensors, ranks.partition.shapes, strict=True)
     for position, p, real_shape in found:
-        name, shapes, start = names[position], entries[position], 0
+        name, shapes, start = names[position] or f"parameter {position}", entries[position], 0
         if shapes is None:
             parts.append(Part(name, real_shape, False))
             continue

@@ -68,7 +68,7 @@ def uncertainty(
                 sample, count = linearized(loss, evaluator, names)
                 residuals = count if residuals is None else residuals
             evaluator.refresh(evaluator.evaluate_in_place(sample, Need.GRADIENT)[0])
-            trained = [names[position] for position in parameters.positions]
+            trained = [names[i] or f"parameter {i}" for i in parameters.positions]
             return _at_accepted_point(evaluator, sample, residuals, trained)
         finally:
             parameters.write(given)

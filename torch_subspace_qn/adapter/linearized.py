@@ -25,7 +25,9 @@ _ENTRIES = 1 << 24
 _MOST_PASSES = 5000
 
 
-def linearized(loss: SampledLoss, evaluator: Evaluator, names: list[str]) -> tuple[Sample, int]:
+def linearized(
+    loss: SampledLoss, evaluator: Evaluator, names: list[str | None]
+) -> tuple[Sample, int]:
     """Return all the data with residuals that are linear about the parameters, and their number.
 
     The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.

@@ -119,10 +119,9 @@ def all_parameters(groups: list[Group]) -> list[Tensor]:
     return [p for group in groups for p in group["params"]]
 
 
-def parameter_names(groups: list[Group]) -> list[str]:
-    """The names that came with the parameters, or else their positions."""
-    names = [name for g in groups for name in g.get("param_names") or [None] * len(g["params"])]
-    return [name or f"parameter {position}" for position, name in enumerate(names)]
+def parameter_names(groups: list[Group]) -> list[str | None]:
+    """Return the name that came with each parameter, or None."""
+    return [name for g in groups for name in g.get("param_names") or [None] * len(g["params"])]
 
 
 def fitted_groups(saved: list[Group], groups: list[Group]) -> list[Group]:

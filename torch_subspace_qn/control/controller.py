@@ -67,9 +67,9 @@ class Controller:
         state: RunState,
         evaluator: Evaluator,
         options: Options,
-        names: list[str],
+        names: list[str | None],
     ) -> None:
-        """`names` has one for each of the optimizer's parameters, for the log."""
+        """`names` has those that came with the optimizer's parameters, for the log."""
         self._loss = loss
         self._state = state
         self._evaluator = evaluator

@@ -36,7 +36,7 @@ class Rounds:
         samples: Samples,
         evaluator: Evaluator,
         options: Options,
-        names: list[str],
+        names: list[str | None],
         afresh: bool,
     ) -> None:
         self._state = state

@@ -48,7 +48,11 @@ class SquaresState(Stateful):
         self.race.exclude_gauss_newton()
 
     def update_terms(
-        self, samplers: list[Sampler], evaluator: Evaluator, options: Options, names: list[str]
+        self,
+        samplers: list[Sampler],
+        evaluator: Evaluator,
+        options: Options,
+        names: list[str | None],
     ) -> None:
         """Measure the squared terms, unless their samplers and the parameters are as they were."""
         parameters = evaluator.parameters

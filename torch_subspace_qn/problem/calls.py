@@ -80,7 +80,6 @@ class Calls:
         gradients.clear(tensors)
         self.count += 1
         self.error = None
-        self._is_ahead = True
         work = self._work(sample, need)
         try:
             self._reply = self._run(self._with_hooks(work) if self._with_hooks else work, ranks)
@@ -90,6 +89,7 @@ class Calls:
         finally:
             gradients.after_call()
             self._on_call()
+        self._is_ahead = True
 
     def discard_ahead(self) -> None:
         """Have the next `call` make a call of its own."""

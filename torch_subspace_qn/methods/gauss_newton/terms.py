@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...compat.graph import has_custom_function
-from ...jacobian.differentiator import UNSUPPORTED, Demand, Differentiator, NoJacobian, Technique
+from ...jacobian.differentiator import UNSUPPORTED, Demand, Differentiator, NoJacobian
 from ...jacobian.exact import gradient
 from ...jacobian.gram import product_cost
 from ...jacobian.matrix import Outer, Strip
@@ -18,10 +18,10 @@ from ...problem.evaluator import Evaluator
 from ...problem.parameters import Parameters
 from ...problem.sample import Need, Reply
 from ...ranks.reduction import without_reduction
-from ...run.log import logger
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.gradients import Accumulator, flat_gradient
 from ...sampling.sampler import Sampler
+from .report import SlowJacobianLog
 
 # Work is counted in the seconds that one core of a CPU takes in float64. This is that of a node of
 # the graph, whatever its size.
@@ -121,13 +121,16 @@ class SquaredTerm:
     """Lasts for as long as the term's samples and the parameters are the same."""
 
     def __init__(
-        self, sampler: Sampler, parameters: Parameters, bounded: Collection[int], names: list[str]
+        self,
+        sampler: Sampler,
+        parameters: Parameters,
+        bounded: Collection[int],
+        names: list[str | None],
     ) -> None:
         self.sampler, self.tensors, self.bounded = sampler, parameters.tensors, bounded
-        self._names = [names[position] for position in parameters.positions]
+        self._log = SlowJacobianLog(sampler.name, parameters, names)
         self._differentiator = Differentiator(self.tensors, bounded, parameters.limits.eps)
         self._itemsize, self._n = parameters.dtype.itemsize, parameters.length
-        self._reported: set[tuple[int, Technique]] = set()
         self.evenness = 0.0
         """Of the losses on the latest held-out sample, as in an `Estimate`."""
         self.cost = Cost(_PER_OPERATION, _PER_ENTRY, 1.0, 1.0)
@@ -159,7 +162,8 @@ class SquaredTerm:
             size = _FEW_MEASURED_SAMPLES
         with without_reduction():
             batch, weights = next(sampler.uniform(min(size, sampler.most)).chunks())
-            residuals = sampler.residuals(batch, weights)
+            with self._log.finding_names():
+                residuals = sampler.residuals(batch, weights)
             try:
                 self._measure_graph(residuals)
                 if Need.JACOBIAN in need:
@@ -190,7 +194,7 @@ class SquaredTerm:
         self._require_visible_uses(residuals)
         with torch.no_grad():
             strip = self._differentiator.test(residuals, CHEAP_PASSES)
-        self._report()
+        self._log.report(self._differentiator)
         self.sampler.count(count, BACKWARD_COST)
         demand = self._differentiator.demand()
         outers = [block for block in strip.blocks.values() if isinstance(block, Outer)]
@@ -228,24 +232,11 @@ class SquaredTerm:
         try:
             strip = differentiator.strip(residuals, sketch, most_passes)
         finally:
-            self._report()
+            self._log.report(self._differentiator)
         self.sampler.count(len(residuals), BACKWARD_COST * int(differentiator.passes))
         if differentiator.passes > CHEAP_PASSES:
             self.dear_passes += differentiator.passes
         return strip
-
-    def _report(self) -> None:
-        """Log the first reason for which each parameter has left the fast path."""
-        failures = self._differentiator.failures
-        for index, method in self._differentiator.methods.items():
-            reason = next((f.reason for f in failures if f.parameter == index), None)
-            is_slow = method in (Technique.COLUMNS, Technique.ROWS)
-            if reason and is_slow and (index, method) not in self._reported:
-                self._reported.add((index, method))
-                logger.info(
-                    "Jacobian: in %s, that of %s must be %s, since %s.",
-                    *(self.sampler.name, self._names[index], method.value, reason),
-                )
 
     def layout(self, rows: float) -> Layout:
         """Return the layout of a sketch with about as many `rows`.
