@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import criteria
-from ..problem.box import MOST_APPROACHING
+from ..subspace.algorithms import LONGEST_HISTORY
 from . import line_search, stopping
 from .curvature import Curvature, Pair
 from .line_search import Search
@@ -23,20 +23,23 @@ class State(NamedTuple):
     curvature: Curvature
     """H, for the variables x/`scaling`."""
     scaling: Tensor
+    is_careful: Tensor
+    """Whether steps approach the bounds, and do not land on them at once."""
     direction: Tensor
     search: Search
     low: Points
     """The point of the search's `low`."""
 
     def take(self, index: Tensor) -> "State":
-        rows = self.scaling, self.direction, *self.curvature
-        scaling, direction, *curvature = (part.index_select(0, index) for part in rows)
+        rows = self.scaling, self.is_careful, self.direction, *self.curvature
+        scaling, is_careful, direction, *curvature = (part.index_select(0, index) for part in rows)
         return State(
             self.problems.take(index),
             self.current.take(index),
             self.record.index_select(1, index),
             type(self.curvature)(*curvature),
             scaling,
+            is_careful,
             direction,
             Search(self.search.table.index_select(1, index)),
             self.low.take(index),
@@ -44,7 +47,12 @@ class State(NamedTuple):
 
 
 def begin(
-    problems: Problems, current: Points, record: Record, curvature: Curvature, scaling: Tensor
+    problems: Problems,
+    current: Points,
+    record: Record,
+    curvature: Curvature,
+    scaling: Tensor,
+    is_careful: Tensor,
 ) -> State:
     now = stopping.standing(current, problems)
     direction, search = _new_search(problems, current, now, record, curvature, scaling)
@@ -55,7 +63,9 @@ def begin(
             share = criteria.ONCE_TO_EDGE
         search.stop_short_of_edges(_edge_rates(current, record, minded), share)
     line = direction, search
-    return State(problems, current, torch.stack(record), curvature, scaling, *line, current)
+    return State(
+        problems, current, torch.stack(record), curvature, scaling, is_careful, *line, current
+    )
 
 
 def advance(state: State, function: Function) -> tuple[State, Tensor]:
@@ -66,8 +76,9 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
     # Step 2: one more trial of each search, along a path that bends at the bounds.
     straight = torch.addcmul(old.x, state.search.step[:, None], state.direction).to(old.x.dtype)
-    if box and old.x.shape[1] <= MOST_APPROACHING:
-        box = box.reachable(old.x, old.g, old.loss[:, None], record.start_loss[:, None])
+    if box and state.is_careful.any():
+        near = box.reachable(old.x, old.g, old.loss[:, None], record.start_loss[:, None])
+        box = near.where(state.is_careful[:, None], box)
     trial = function(box.clamp(straight) if box else straight, problems)
     path = state.direction.masked_fill(trial.x != straight, 0) if box else state.direction
     slope = dot(trial.g, path)
@@ -77,6 +88,10 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     low = trial.where(outcome.is_low, state.low)
     last = outcome.over | (record.evaluations + 1 >= limits.max_eval)
     moved = outcome.succeeded | (last & search.improved)
+    if box and old.x.shape[1] <= LONGEST_HISTORY:
+        is_taken_back = moved & ~state.is_careful & box.has_vanished(old, low)
+        moved &= ~is_taken_back
+        record = record._replace(has_vanished=is_taken_back.to(record.has_vanished.dtype))
     current = low.where(moved, old)
 
     # Step 3: the update of H.
@@ -103,7 +118,9 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
         has_curvature = (record.iterations > 0)[:, None]
         going_on.stop_short_of_edges(criteria.without_targets(rates).where(has_curvature, rates))
     line = direction, going_on
-    state = State(problems, current, torch.stack(record), curvature, scaling, *line, low)
+    state = State(
+        problems, current, torch.stack(record), curvature, scaling, state.is_careful, *line, low
+    )
     return state, stopping.signs(record, now, limits, finfo).any()
 
 

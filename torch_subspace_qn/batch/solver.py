@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..numerics import criteria, scales
+from ..problem.box import MOST_APPROACHING
 from ..run.termination import Cause
+from ..subspace.algorithms import LONGEST_HISTORY
 from . import loop, stopping
 from .curvature import Curvature, Dense, curvature_kind
 from .ledger import Excerpt, Ledger
@@ -24,6 +26,8 @@ class Descent(NamedTuple):
     rows: Tensor
     curvature: Curvature
     scaling: Tensor
+    is_scaled: Tensor
+    """Whether the scaling has been measured."""
 
 
 class Solver:
@@ -42,14 +46,17 @@ class Solver:
             self._solve(some, bar)
         bar.update(len(self._x0) - bar.n)
 
-    def _solve(self, rows: Tensor, bar: Any) -> None:
-        descent: Descent | None = self._first_descent(rows)
+    def _solve(self, rows: Tensor, bar: Any, has_vanished: bool = False) -> None:
+        """Take some problems to their ends, with care if their model `has_vanished` before."""
+        descent: Descent | None = self._first_descent(rows, has_vanished)
         first = True
         while descent and len(descent.rows):
             before = self.ledger.excerpt(descent.rows)
             after, codes = self._descend(descent, before, bar)
+            if len(vanished := where_true(after.signs.vanished & ~after.signs.out_of_evaluations)):
+                self._solve(descent.rows[vanished], bar, has_vanished=True)
             gained = scales.should_reprobe(before.now.loss, after.now.loss)
-            doubtful = (gained | first) & self._is_doubtful(after, codes)
+            doubtful = (gained | first) & ~after.signs.vanished & self._is_doubtful(after, codes)
             if not self._is_dense:
                 self.ledger.end(
                     descent.rows[self._is_unconfirmed(after, codes)], Cause.UNCONFIRMED.code
@@ -76,13 +83,13 @@ class Solver:
         ledger.store(rows, current, torch.stack(record))
         return rows[good]
 
-    def _first_descent(self, rows: Tensor) -> Descent:
-        """A step of unit length, unless the variables' sizes are mixed."""
-        problems, current, record, now, signs = self.ledger.excerpt(rows)
+    def _first_descent(self, rows: Tensor, has_vanished: bool) -> Descent:
+        """Start with a step of unit length, unless the variables' scales must be measured."""
+        problems, current, record, now, _ = self.ledger.excerpt(rows)
         affordable = record.evaluations + 2 * self._n < problems.limits.max_eval
-        mixed = scales.are_mixed(
-            current.x.to(current.g.dtype), current.loss, current.g, problems.box
-        )
+        mixed = scales.are_mixed(current.x.to(current.g.dtype), current.loss, current.g)
+        mixed |= has_vanished
+        signs = stopping.signs(stopping.afresh(record), now, problems.limits, self._finfo)
         mixed &= affordable & ~signs.any()
         scaling = torch.ones_like(current.g)
         if len(some := where_true(mixed)):
@@ -92,7 +99,7 @@ class Solver:
         # It must be long enough to change x.
         least = self._finfo.eps ** (2 / 3) * now.size / now.grad_norm
         scale = torch.maximum(1 / length(now.projected), least).masked_fill_(mixed, 1 / self._n)
-        return Descent(rows, self._from_scale(scale), scaling)
+        return Descent(rows, self._from_scale(scale), scaling, mixed | has_vanished)
 
     def _from_scale(self, scale: Tensor) -> Curvature:
         return curvature_kind(self._n, self._history).from_scale(scale, self._n, self._history)
@@ -101,8 +108,13 @@ class Solver:
         """Run rounds until each problem has an end. Returns where they are, and those ends."""
         ledger, record = self.ledger, stopping.afresh(start.record)
         over = stopping.signs(record, start.now, start.problems.limits, self._finfo).any()
+        is_careful = torch.zeros_like(descent.is_scaled)
+        if box := start.problems.box:
+            # Steps land on bounds at once for as long as one that goes wrong can be mended.
+            is_careful = descent.is_scaled | (self._n > LONGEST_HISTORY)
+            is_careful &= box.count_bounded() <= MOST_APPROACHING
         state = loop.begin(
-            start.problems, start.current, record, descent.curvature, descent.scaling
+            start.problems, start.current, record, descent.curvature, descent.scaling, is_careful
         )
         try:
             while len(going := where_true(~over)):
@@ -162,4 +174,4 @@ class Solver:
             curvature = self._from_scale(torch.full_like(scaling[again, 0], 1 / self._n))
         self.ledger.count_evaluations(rows, prober.evaluations)
         self.ledger.end(rows[~again], codes[~again])
-        return Descent(rows[again], curvature, scaling[again])
+        return Descent(rows[again], curvature, scaling[again], again[again])

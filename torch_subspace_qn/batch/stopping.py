@@ -37,6 +37,8 @@ class Record(NamedTuple):
     last_drop: Tensor
     failure: Tensor
     """0 unless that round's search has failed, and NaN if at the edge of the domain."""
+    has_vanished: Tensor
+    """1 if that round's step was taken back, since the model had vanished at a bound."""
 
 
 class Standing(NamedTuple):
@@ -67,14 +69,14 @@ def begin(now: Standing, limits: torch.finfo) -> Record:
     )
     smallest = torch.where(now.magnitudes > 0, now.magnitudes, 1).amin(1).clamp(max=1)
     zero, loss, norm = torch.zeros_like(now.loss), now.loss, now.grad_norm
-    return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 7))
+    return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 8))
 
 
 def afresh(record: Record) -> Record:
     """For another descent."""
     zero, nan = torch.zeros_like(record.stall_count), torch.full_like(record.stall_count, math.nan)
     return record._replace(
-        stall_count=zero, radius=zero, last_move=nan, last_drop=nan, failure=zero
+        stall_count=zero, radius=zero, last_move=nan, last_drop=nan, failure=zero, has_vanished=zero
     )
 
 
@@ -103,6 +105,7 @@ class Signs(NamedTuple):
     within_tolerance: Tensor
     settled: Tensor
     stuck: Tensor
+    vanished: Tensor
     runaway: Tensor
     out_of_iterations: Tensor
     out_of_evaluations: Tensor
@@ -125,6 +128,7 @@ def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> 
         (record.stall_count >= patience)
         | criteria.is_step_negligible(record, now.size, finfo)
         | (record.failure != 0),
+        record.has_vanished > 0,
         now.size >= record.divergence_bound / 2,
         record.iterations >= limits.max_iter,
         record.evaluations >= limits.max_eval,
@@ -145,6 +149,7 @@ def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) ->
     at_edge = record.failure.isnan()
     stalls = stall_causes(record, now, start_size, mean_slope, by_rounding, at_edge, finfo)
     codes = torch.full_like(stuck, Cause.INTERRUPTED.code, dtype=torch.long)
+    stuck = stuck & ~seen.vanished
     for end, holds in (  # the later overrule the earlier
         (Cause.MAX_EVAL, seen.out_of_evaluations),
         (Cause.MAX_ITER, seen.out_of_iterations),

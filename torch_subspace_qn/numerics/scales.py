@@ -108,12 +108,10 @@ def _length_scale(loss: Tensor, g: Tensor) -> Tensor:
     return (loss.abs()[:, None] / g.abs()).nan_to_num(0.0, 0.0)
 
 
-def are_mixed(x: Tensor, loss: Tensor, g: Tensor, box: Box | None = None) -> Tensor:
+def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
     """Return whether a step of unit length would scatter some variables, or leave some behind.
 
     |x| or the slope may be small by chance, so a size differs from 1 only as far as both say so.
-    With a bound close by, any difference counts: unscaled steps would move the most sensitive
-    variable alone, such as a peak's width, and drive it there.
     """
     n, length_scale = x.shape[1], _length_scale(loss, g)
     own = torch.where(x == 0, length_scale if n <= _FEW else 1.0, x.abs())
@@ -124,12 +122,7 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor, box: Box | None = None) -> Ten
     smallest = sizes.masked_fill(length_scale == 0, math.inf).amin(1)
     # Only a problem whose whole Hessian fits in the history can undo a bad guess of the scales.
     ratio = _MIXED if n <= _FEW else _MIXED_IF_MANY if n <= LONGEST_HISTORY else math.inf
-    mixed = largest > ratio * smallest
-    for side in box if box and n <= LONGEST_HISTORY else ():
-        if side is not None:
-            way = (x - side).abs()
-            mixed |= ((way > 0) & (way <= 2 * x.abs().clamp(min=1)) & (g != 0)).any(1)
-    return mixed
+    return largest > ratio * smallest
 
 
 def measure_diagonal(base: BasePoint, alone: bool = True) -> Measurement[Diagonal]:

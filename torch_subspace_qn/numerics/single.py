@@ -1,6 +1,7 @@
 """criteria.py and scales.py for one problem, whose variables may lie on several ranks."""
 
 import math
+from types import SimpleNamespace
 
 from torch import Tensor
 
@@ -35,12 +36,24 @@ def _box_in_a_row(box: Box | None, ranks: Ranks) -> Box | None:
     return box and Box(*(side if side is None else _row(side, ranks) for side in box))
 
 
-def has_mixed_scales(point: Point, ranks: Ranks, box: Box | None = None) -> bool:
+def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
     """Apply `scales.are_mixed` to one problem."""
     if ranks.partition.n > LONGEST_HISTORY:
         return False
     x, g = _row(point.x, ranks), _row(point.g, ranks)
-    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g, _box_in_a_row(box, ranks)))
+    return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g))
+
+
+def has_vanished_at_bound(old: Point, new: Point, box: Box, ranks: Ranks) -> bool:
+    """Apply `Box.has_vanished` to one problem."""
+    if ranks.size == 1:
+        return bool(box.has_vanished(old, new))
+    whole = _box_in_a_row(box, ranks)
+    assert whole is not None
+    ends = (
+        SimpleNamespace(x=_row(p.x, ranks), g=_row(p.g, ranks), loss=p.loss) for p in (old, new)
+    )
+    return bool(whole.has_vanished(*ends))
 
 
 def base_point(

@@ -6,12 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-# A step goes this share of the way to a bound, until the rest is worth only the second share of the
-# loss. At 0.75 or at 0.1, peaks and decays from too high a start are lost far more often.
-_TO_BOUND, _LANDING = 0.5, 1e-2
-# That is for fits, with up to so many bounded variables. Large quadratic programs would take up to
-# eight times the evaluations.
+# A careful step goes this share of the way to a bound. At 0.75, peaks and decays from too high a
+# start are lost far more often.
+_TO_BOUND = 0.5
+# It lands once the rest of the way is worth only this share of the loss. At 0.1, they are lost too.
+_LANDING = 1e-2
+# Steps are careful with up to this many bounded variables, as in fits. Large quadratic programs
+# would take up to eight times the evaluations.
 MOST_APPROACHING = 300
+# A model may have vanished if a variable that heads for a bound keeps less than this share of its
+# slope. At 1e-2, that happens by chance to one of a hundred variables.
+_VANISHED_SHARE = 1e-3
+# A step's gain counts as a quadratic's if the slopes at its ends give it to within this share.
+_QUADRATIC_WITHIN = 1e-2
 
 
 class Box(NamedTuple):
@@ -48,11 +55,26 @@ class Box(NamedTuple):
         """Return the number of variables that have a finite bound, along the last axis."""
         return reduce(torch.logical_or, (s.isfinite() for s in self if s is not None)).sum(-1)
 
-    def reachable(self, x: Tensor, gradient: Tensor, loss: Any, start_loss: Any) -> "Box":
-        """Return the part of the box that one step from x may reach.
+    def has_vanished(self, old: Any, new: Any) -> Tensor:
+        """Return whether a step towards a bound has left a variable that is hardly felt.
 
-        A model may vanish at a bound, as a peak does at its least width, and then no gradient leads
-        back. So a variable goes only part of the way, until the rest would hardly change the loss.
+        A model may vanish there, as a peak does at its least width, and no gradient then leads
+        back. At the minimum of a quadratic the slopes vanish too, but they explain the gain.
+        Both points have `x`, `g` and `loss`. The variables are along the last axis.
+        """
+        step = new.x - old.x
+        further = torch.add(old.x, step, alpha=1 / _TO_BOUND)
+        is_near = self.clamp(further) != further
+        is_unfelt = new.g.abs() < _VANISHED_SHARE * old.g.abs()
+        drop = old.loss - new.loss
+        by_slopes = -((old.g + new.g) * step).sum(-1) / 2
+        is_quadratic = (by_slopes - drop).abs() <= _QUADRATIC_WITHIN * drop
+        return (is_near & is_unfelt).any(-1) & ~is_quadratic
+
+    def reachable(self, x: Tensor, gradient: Tensor, loss: Any, start_loss: Any) -> "Box":
+        """Return the part of the box that one careful step from x may reach.
+
+        A variable goes only part of the way to a bound, until the rest would hardly change the loss.
         """
         enough = _LANDING * (abs(loss) + abs(start_loss - loss))
 
@@ -62,6 +84,11 @@ class Box(NamedTuple):
             return partway.where(((way * gradient).abs_() > enough) & (partway != x), side)
 
         return Box(*(side if side is None else nearer(side) for side in self))
+
+    def where(self, mask: Tensor, other: "Box") -> "Box":
+        """Return this box where a mask is true, and elsewhere another with the same sides."""
+        pairs = zip(self, other, strict=True)
+        return Box(*(a if a is None or b is None else a.where(mask, b) for a, b in pairs))
 
     def within(self, outer: "Box") -> "Box":
         return Box(*(side if side is None else outer.clamp(side) for side in self))

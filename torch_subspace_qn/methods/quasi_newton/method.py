@@ -5,6 +5,7 @@ step on a measured Hessian.
 """
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from ...numerics import scales
 from ...numerics.criteria import MIN_GAIN_OVER_NOISE, has_vanished
-from ...numerics.single import has_mixed_scales
+from ...numerics.single import has_mixed_scales, has_vanished_at_bound
 from ...preconditioner.learner import Tuning
 from ...problem.evaluator import Evaluator
 from ...problem.sample import Sample
@@ -21,6 +22,7 @@ from ...run.log import logger
 from ...run.method import Change, Context, Moved, Outcome, Retry
 from ...run.options import Options
 from ...run.termination import Cause, Stop
+from ...subspace.algorithms import LONGEST_HISTORY
 from .diagnosis import changed_evaluation, find_fault, is_at_edge, noise_in
 from .inverse_hessian import Readiness, Start
 from .line import Line, Move
@@ -78,15 +80,22 @@ class QuasiNewton:
 
     def _needs_scaling(self) -> bool:
         """Return whether the variables' scales should be measured before the first step."""
-        options = self._options
         evaluator = self._evaluator
         return (
             self._hessian.phase is Readiness.STALE
-            and self._hessian.variables.scaling is None
+            and self._may_measure_scales()
+            and has_mixed_scales(evaluator.current, evaluator.ranks)
+        )
+
+    def _may_measure_scales(self) -> bool:
+        """Return whether the variables have no scales yet, and probes could give them some."""
+        options = self._options
+        return (
+            self._hessian.variables.scaling is None
             and options.is_default_method
             and not options.fixed_steps
             and options.max_step is None
-            and has_mixed_scales(evaluator.current, evaluator.ranks, evaluator.box)
+            and self._evaluator.ranks.partition.n <= LONGEST_HISTORY
         )
 
     def check(self) -> Stop | None:
@@ -128,8 +137,14 @@ class QuasiNewton:
             reach = reach._replace(has_vanished=True)
         limits = reach, stopping.divergence_bound, self._noise.tolerance(current)
         search = self._search.start(current, line, guess, *limits, options)
-        with evaluator.approaching_bounds(stopping.start_loss):
+        # Steps land on bounds at once for as long as one that goes wrong can be mended by scales.
+        lands_at_once = evaluator.box is None or self._may_measure_scales()
+        with nullcontext() if lands_at_once else evaluator.approaching_bounds(stopping.start_loss):
             move = self._search.run(search, line, evaluator, sample, options.lr)
+        if lands_at_once and isinstance(move, Move) and self._has_vanished(move):
+            logger.info("Fallback: the model has vanished at a bound, so the step is taken back.")
+            self._recovery.enter(Stage.INITIAL_SCALING)
+            return Retry()
         if move is NoMove.NEW_BOUNDS:
             hessian.rebase(evaluator.current)
         if move is NoMove.FAILED or (
@@ -173,6 +188,12 @@ class QuasiNewton:
                 moved.search, moved.move, self._evaluator, moved.sample
             )
         return int(has_restarted)
+
+    def _has_vanished(self, move: Move) -> bool:
+        """Return whether a move has ended near a bound, from where no gradient would lead back."""
+        if move.box is None or move.new.edited:
+            return False
+        return has_vanished_at_bound(move.old, move.new, move.box, self._evaluator.ranks)
 
     def _restart(self) -> None:
         self._hessian.restart(self._evaluator.current, self._first_scale())
@@ -291,7 +312,7 @@ class QuasiNewton:
         if estimate is None:
             return
         if recovery.stage is Stage.INITIAL_SCALING:
-            logger.info("The variables' scales are mixed, so they have been measured.")
+            logger.info("The variables' scales have been measured.")
             self._hessian.rescale(first_scaling(estimate, self._evaluator))
             self._search.radius.forget()
             recovery.reset()

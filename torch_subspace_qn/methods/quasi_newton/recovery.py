@@ -13,7 +13,7 @@ class Stage(Enum):
 
     NORMAL = "normal"
     INITIAL_SCALING = "sizing up"
-    """The start mixes scales, so they are measured before the first step."""
+    """The scales are measured next: the start mixes them, or a model has vanished at a bound."""
     STEEPEST_DESCENT = "retrying"
     """The search along −Hg has failed here, so steepest descent is next."""
     PROBING = "probing"
