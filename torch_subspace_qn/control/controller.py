@@ -276,6 +276,8 @@ class Controller:
         return GoBack(undone) if undone else None
 
     def recover(self, setback: Exception) -> None:
+        if self._phase is Phase.STEPPING_BACK:  # which has found no way on
+            raise setback
         if isinstance(setback, BadSample):
             self._samples.drop_segment()
             self._failure = setback
