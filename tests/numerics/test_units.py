@@ -14,6 +14,13 @@ from ..problems import F32, F64, Run, both_dtypes
 PLAIN = ["rosenbrock", "helical valley", "bard", "gaussian", "watson", "kowalik", *CURVES]
 
 
+def test_meyers_problem_from_far_off_does_not_converge_in_its_valley():
+    residuals = CLASSICS["meyer"].residuals
+    start = torch.tensor([2, 4e5, 2.5e4], dtype=F64)
+    result = Run(lambda x: residuals(*x[:, None, None]).square().sum(), start).minimize(max_eval=900)
+    assert result.loss < 88 or not result.converged
+
+
 def outcomes(solver, names, count, digits, dtype):
     judged = [units.judge(units.draw(name, count, digits, dtype), solver) for name in names]
     return {key: torch.cat([one[key] for one in judged]) for key in judged[0]}

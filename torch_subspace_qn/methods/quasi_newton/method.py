@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import scales
-from ...numerics.criteria import MIN_GAIN_OVER_NOISE, has_vanished
+from ...numerics.criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT, has_vanished
 from ...numerics.single import has_mixed_scales, has_vanished_at_bound
 from ...preconditioner.learner import Tuning
 from ...problem.evaluator import Evaluator
@@ -31,6 +31,9 @@ from .recovery import Stage
 from .rescaling import HessianEstimate, ProbeLimits, first_scaling
 from .search import NoMove
 from .state import QuasiNewtonState
+
+# The first trial of Newton's step promises this many times the gain that noise hides.
+_VISIBLE_GAIN = SIGNIFICANT**2
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,9 @@ class QuasiNewton:
         guess = 1.0 if options.fixed_steps or falls_back else hessian.first_trial(line.slope)
         scale = max(stopping.smallest_scale, stopping.travelled)
         reach = self._search.radius.along(line, evaluator, options, falls_back, scale)
+        if stage is Stage.NEWTON:  # the last steps may have been too short to show any gain
+            visible = _VISIBLE_GAIN * self._noise.tolerance(current) / -line.slope
+            reach = reach._replace(first=max(reach.first, visible))
         vanished = has_vanished(current.loss, stopping.start_loss, evaluator.limits.eps)
         if vanished and options.is_default_method:
             reach = reach._replace(has_vanished=True)
