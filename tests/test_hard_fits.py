@@ -1,5 +1,6 @@
 """One table of hard and failing fits, which both solvers must end alike, with their error bars."""
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -105,6 +106,23 @@ def test_an_ill_conditioned_regression_is_solved_in_float32_at_any_size(solve, n
     loss, excess = regression(n, 3, F32)
     fit = solve(loss, torch.zeros(n), dtype=F32)
     assert (fit.converged, excess(fit.x) < 1e-3, fit.n_evals < 30 * n) == (True, True, True)
+
+
+def test_newtons_step_on_a_measured_hessian_moves_no_variable_beyond_its_size(caplog):
+    """Where the loss is flat that Hessian is noise, and a sparse GP raises if a trial goes far."""
+    loss, _ = regression(30, 5, F32)
+    moves = []
+
+    def watched(x):
+        if caplog.messages and "probes measure" in caplog.messages[-1]:
+            accepted = run.iterates[-1]
+            moves.append(((x - accepted).abs() / accepted.abs().clamp(min=1)).max().item())
+        return loss(x)
+
+    run = Run(watched, torch.zeros(30))
+    with caplog.at_level(logging.INFO, "torch_subspace_qn"):
+        run.minimize()
+    assert 0.1 < max(moves) <= 1.001
 
 
 def test_a_stall_that_cannot_be_checked_is_no_success(solve, monkeypatch):

@@ -17,7 +17,9 @@ PLAIN = ["rosenbrock", "helical valley", "bard", "gaussian", "watson", "kowalik"
 def test_meyers_problem_from_far_off_does_not_converge_in_its_valley():
     residuals = CLASSICS["meyer"].residuals
     start = torch.tensor([2, 4e5, 2.5e4], dtype=F64)
-    result = Run(lambda x: residuals(*x[:, None, None]).square().sum(), start).minimize(max_eval=900)
+    result = Run(lambda x: residuals(*x[:, None, None]).square().sum(), start).minimize(
+        max_eval=900
+    )
     assert result.loss < 88 or not result.converged
 
 

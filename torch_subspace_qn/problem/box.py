@@ -74,7 +74,7 @@ class Box(NamedTuple):
     def reachable(self, x: Tensor, gradient: Tensor, loss: Any, start_loss: Any) -> "Box":
         """Return the part of the box that one careful step from x may reach.
 
-        A variable goes only part of the way to a bound, until the rest would hardly change the loss.
+        A variable goes part of the way to a bound, until the rest would hardly change the loss.
         """
         enough = _LANDING * (abs(loss) + abs(start_loss - loss))
 

@@ -79,7 +79,7 @@ class WolfeSearch:
         edges: tuple[float, ...] = (),
         has_vanished: bool = False,
     ) -> None:
-        """`first` is the step that is wanted, and the last three arguments are a `Reach`."""
+        """`first` is the step that is wanted, and the last three arguments are of a `Reach`."""
         self.wanted = min(first, longest)
         self.origin, self.longest, self.c1, self.c2, self.loss_error = (
             origin,

@@ -123,8 +123,9 @@ class QuasiNewton:
         if hessian.phase is Readiness.STALE and stage is not Stage.NEWTON:
             self._restart()
         falls_back = self._recovery.stage in (Stage.STEEPEST_DESCENT, Stage.NEWTON)
+        newton = self._hessian_estimate(sample) if stage is Stage.NEWTON else None
         if falls_back:
-            direction = self._fallback(sample)
+            direction = self._fallback(newton)
         else:
             direction = hessian.direction(current, evaluator.box)
         line = Line.along(direction, evaluator)
@@ -135,9 +136,11 @@ class QuasiNewton:
         guess = 1.0 if options.fixed_steps or falls_back else hessian.first_trial(line.slope)
         scale = max(stopping.smallest_scale, stopping.travelled)
         reach = self._search.radius.along(line, evaluator, options, falls_back, scale)
-        if stage is Stage.NEWTON:  # the last steps may have been too short to show any gain
+        if newton:
+            # The last steps may have been too short to show any gain. But where the loss is flat,
+            # the measured Hessian is noise, and its step may be of any length.
             visible = _VISIBLE_GAIN * self._noise.tolerance(current) / -line.slope
-            reach = reach._replace(first=max(reach.first, visible))
+            reach = reach._replace(first=max(reach.first, visible), longest=newton.longest)
         vanished = has_vanished(current.loss, stopping.start_loss, evaluator.limits.eps)
         if vanished and options.is_default_method:
             reach = reach._replace(has_vanished=True)
@@ -160,7 +163,6 @@ class QuasiNewton:
         if isinstance(move, NoMove):
             return Retry()
 
-        newton = self._hessian_estimate(sample) if stage is Stage.NEWTON else None
         has_restarted = falls_back and newton is None
         if has_restarted:  # H was at fault, and this move is the first after its restart
             logger.info("Restart: steepest descent has gained %.1e.", move.drop)
@@ -330,12 +332,11 @@ class QuasiNewton:
             recovery.end = self._stopping.at_precision()
             self._terminate()
 
-    def _fallback(self, sample: Sample) -> Tensor:
+    def _fallback(self, estimate: HessianEstimate | None) -> Tensor:
         """Return the fallback's direction. H is kept until a step shows that it was at fault."""
         current, box = self._evaluator.current, self._evaluator.box
         if self._recovery.stage is Stage.STEEPEST_DESCENT:
             return self._hessian.steepest_descent(current, self._first_scale())
-        estimate = self._hessian_estimate(sample)
         if estimate is None or estimate.direction is None:  # they were made under other options
             return torch.zeros_like(current.g)
         direction = self._hessian.variables.zero_gradients.held(estimate.direction, current.g)

@@ -25,6 +25,8 @@ class Reach(NamedTuple):
     """The steps at which variables get to where their domains may end."""
     has_vanished: bool = False
     """Whether the loss is so small that a search follows an exponential fall to its end."""
+    longest: float = math.inf
+    """No trial is longer."""
 
 
 class TrustRadius(Stateful):

@@ -24,6 +24,8 @@ class HessianEstimate(NamedTuple):
     """Newton's, or None if that would gain nothing."""
     inverse: Tensor | None = None
     """Of the whole Hessian, for the variables x/`scaling`."""
+    longest: float = math.inf
+    """The multiple of the direction that moves some variable by its own size."""
 
 
 def first_scaling(estimate: HessianEstimate, evaluator: Evaluator) -> Tensor:
@@ -97,13 +99,16 @@ def _measure(
     )
     diagonal = yield from scales.measure_diagonal(base)
     scaling, direction, inverse = diagonal.scaling, None, None
+    longest = math.inf
     if whole:
         directions = yield from scales.measure_inverse(base, diagonal)
         inverse = scales.scaled_inverse(directions, scaling)[0]
         step = scales.newton_step(base, directions)
         if scales.promises_gain(base, diagonal, step):
             direction = step[0, held].to(current.x.dtype)
-    return HessianEstimate(scaling[0, held].to(current.x.dtype), direction, inverse)
+            sizes = diagonal.sizes.maximum(base.x.abs()).clamp(min=1)
+            longest = float((sizes / step.abs()).min())
+    return HessianEstimate(scaling[0, held].to(current.x.dtype), direction, inverse, longest)
 
 
 class DiagonalProbe(Stateful):

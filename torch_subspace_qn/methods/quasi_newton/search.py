@@ -56,6 +56,7 @@ class StepSearch(Stateful):
     ) -> WolfeSearch:
         """Begin a search at the step `guess` · lr, or take up one that was cut short."""
         longest = max(divergence_bound - current.size, 0.0) / line.inf_norm
+        longest = min(longest, reach.longest)
         if options.max_step is not None:
             longest = min(longest, options.max_step / line.length)
         origin, first = Trial(0.0, current.loss, line.slope), options.lr * self._next_step
@@ -70,7 +71,9 @@ class StepSearch(Stateful):
             options.c2,
             loss_error,
             options.max_trials or MAX_TRIALS,
-            *reach,
+            reach.first,
+            reach.edges,
+            reach.has_vanished,
         )
         search = kind(origin, first, *settings)
         if all(trial[0] <= longest for trial in self._unfinished):
