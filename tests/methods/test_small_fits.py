@@ -156,3 +156,12 @@ def test_the_papers_algorithms_never_measure_the_scales(algorithm):
     result = run.minimize()
     assert run.optimizer._session.state.run.quasi_newton.hessian.variables.scaling is None
     assert result.loss < 1e-6 or (not result.converged and "algorithm='auto'" in result.message)
+
+
+@both_dtypes
+def test_a_parameter_crosses_1_after_one_trial_at_the_edge(dtype):
+    t = torch.linspace(0, 4, 50, dtype=dtype)
+    y = 2.5 * (-1.3 * t).exp()
+    run = Run(lambda p: (p[0] * (-p[1] * t).exp() - y).square().mean(), torch.ones(2, dtype=dtype))
+    assert run.minimize().converged
+    assert sum(0.99 < x[1] < 1 for x in run.calls) <= 1

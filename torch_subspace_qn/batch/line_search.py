@@ -43,11 +43,11 @@ class Search:
         high = Trial(*self.high)
         return torch.where(high.step >= 0, high.loss.clamp(1, 1), 1)
 
-    def stop_short_of_edges(self, rates: Tensor, share: float = criteria.TO_EDGE) -> None:
-        """Shorten `step` in place, for the `criteria.edge_rates` of each search's direction."""
-        low = self.low[0]
-        ahead = rates.masked_fill(rates * low[:, None] > criteria.EDGE_REACHED, 0)
-        self.step.clamp_(max=low + share * (1 / ahead.amax(1) - low))
+    def stop_short_of_edges(self, edges: criteria.Edges) -> None:
+        """Shorten `step` in place, for the edges along each search's direction."""
+        low = self.low[0, :, None]
+        rates = edges.rates.masked_fill(edges.rates * low > criteria.EDGE_REACHED, 0).abs_()
+        self.step.clamp_(max=(low + edges.shares * (1 / rates - low)).amin(1))
 
 
 class Outcome(NamedTuple):

@@ -25,6 +25,7 @@ class State(NamedTuple):
     scaling: Tensor
     is_careful: Tensor
     """Whether steps approach the bounds, and do not land on them at once."""
+    any_careful: bool
     direction: Tensor
     search: Search
     low: Points
@@ -40,6 +41,7 @@ class State(NamedTuple):
             type(self.curvature)(*curvature),
             scaling,
             is_careful,
+            self.any_careful,
             direction,
             Search(self.search.table.index_select(1, index)),
             self.low.take(index),
@@ -57,14 +59,24 @@ def begin(
     now = stopping.standing(current, problems)
     direction, search = _new_search(problems, current, now, record, curvature, scaling)
     if not problems.box:  # which would say where the domain ends
-        minded, share = direction, criteria.TO_EDGE
-        if direction.shape[1] > criteria.FEW_VARIABLES:
-            minded = criteria.leading(direction, length(direction)[:, None])
-            share = criteria.ONCE_TO_EDGE
-        search.stop_short_of_edges(_edge_rates(current, record, minded), share)
+        if direction.shape[1] <= criteria.FEW_VARIABLES:
+            edges = _edges(current, record, direction)
+        else:
+            leading = criteria.leading(direction, length(direction)[:, None])
+            edges = _edges(current, record, leading)._replace(shares=criteria.ONCE_TO_EDGE)
+        search.stop_short_of_edges(edges)
+    any_careful = problems.box is not None and bool(is_careful.any())
     line = direction, search
     return State(
-        problems, current, torch.stack(record), curvature, scaling, is_careful, *line, current
+        problems,
+        current,
+        torch.stack(record),
+        curvature,
+        scaling,
+        is_careful,
+        any_careful,
+        *line,
+        current,
     )
 
 
@@ -76,7 +88,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
     # Step 2: one more trial of each search, along a path that bends at the bounds.
     straight = torch.addcmul(old.x, state.search.step[:, None], state.direction).to(old.x.dtype)
-    if box and state.is_careful.any():
+    if box and state.any_careful:
         near = box.reachable(old.x, old.g, old.loss[:, None], record.start_loss[:, None])
         box = near.where(state.is_careful[:, None], box)
     trial = function(box.clamp(straight) if box else straight, problems)
@@ -114,19 +126,28 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     direction = torch.where(moved[:, None], direction, state.direction)
     going_on = Search(torch.where(moved, fresh.table, search.table))
     if not box and direction.shape[1] <= criteria.FEW_VARIABLES:
-        rates = _edge_rates(current, record, direction)
+        edges = _edges(current, record, direction)
         has_curvature = (record.iterations > 0)[:, None]
-        going_on.stop_short_of_edges(criteria.without_targets(rates).where(has_curvature, rates))
+        rates = edges.without_targets().rates.where(has_curvature, edges.rates)
+        going_on.stop_short_of_edges(edges._replace(rates=rates))
     line = direction, going_on
     state = State(
-        problems, current, torch.stack(record), curvature, scaling, state.is_careful, *line, low
+        problems,
+        current,
+        torch.stack(record),
+        curvature,
+        scaling,
+        state.is_careful,
+        state.any_careful,
+        *line,
+        low,
     )
     return state, stopping.signs(record, now, limits, finfo).any()
 
 
-def _edge_rates(current: Points, record: Record, direction: Tensor) -> Tensor:
+def _edges(current: Points, record: Record, direction: Tensor) -> criteria.Edges:
     scale = torch.maximum(record.smallest_scale, record.travelled)
-    return criteria.edge_rates(current.x, direction, scale[:, None])
+    return criteria.find_edges(current.x, direction, scale[:, None])
 
 
 def _pair(s: Tensor, y: Tensor) -> Pair:

@@ -4,7 +4,7 @@ The functions use operators alone, so they take numbers, or tensors with one for
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,10 +30,19 @@ RADIUS_DECAY = 0.9
 # Up to this n, every trial minds the edges of the domain, and beyond it only a run's first. Each
 # crossing costs two trials, which up to n = 32 would add a fifth to the small CUTEst problems.
 FEW_VARIABLES = 3
-# A trial goes this share of the way to an edge, which the third may cross.
-TO_EDGE, EDGE_REACHED = 0.9, 0.98
-# Where only one trial minds the edge, it leaves the next some room.
+# A trial goes this share of the way to an edge.
+TO_EDGE = 0.9
+# Once a search has got this share of the way to an edge, its next trial may cross.
+EDGE_REACHED = 0.98
+# Where only one trial minds the edge, it goes this share of the way, and leaves the next some room.
 ONCE_TO_EDGE = 0.5
+# A variable within this share of the problem's scale from an edge has reached it.
+_AT_EDGE = 1e-4
+# From within this share of the scale, one trial goes all the way. Creeping up by `TO_EDGE` would
+# cost a fit whose parameter crosses 1 half as many evaluations again.
+_NEAR_EDGE = 0.1
+# A step aims at an edge if it ends within this share of the way from it.
+_AIMED_WITHIN = 1e-3
 
 
 def decreases_enough(origin: Any, trial: Any, c1: float, loss_error: Any) -> Any:
@@ -73,24 +82,37 @@ def is_bracket_below_noise(origin: Any, low: Any, high: Any, c2: float, loss_err
     return beyond & (-origin.slope * abs(high.step - low.step) <= loss_error)
 
 
-def edge_rates(x: Tensor, direction: Tensor, scale: Any) -> Tensor:
-    """Return the inverse of the step at which each variable gets to 0 from above, or out to ±1.
+class Edges(NamedTuple):
+    """For each variable, where a direction leads to 0 from above, or out to ±1.
 
     Scales, rates, chances and correlations have their domains end there, and `torch.distributions`
-    raises beyond. One within 1e-4 `scale` of its edge has the rate 0, so that a minimum on the edge
-    is reached. `scale` is the distance travelled, or at first the least size of a variable.
+    raises beyond.
     """
-    way = torch.where(direction < 0, (x > 0).to(x.dtype) - 1, 1) - x
-    rates = direction / way
-    return torch.where((rates > 0) & (way.abs() > scale / 1e4), rates, 0)
+
+    rates: Any
+    """The inverse of the step that leads there, or 0 if there is no edge ahead."""
+    shares: Any
+    """The share of the way that one trial may go."""
+
+    def without_targets(self) -> "Edges":
+        """Leave out the edges that a quasi-Newton step aims at.
+
+        A step that ends on an edge has most likely found a minimum there, as that of (x − 1)².
+        """
+        return self._replace(rates=self.rates * (abs(self.rates - 1) >= _AIMED_WITHIN))
 
 
-def without_targets(rates: Tensor) -> Tensor:
-    """Return the `edge_rates` of a quasi-Newton step, less those of the edges that it aims at.
+def find_edges(x: Any, direction: Any, scale: Any) -> Edges:
+    """Return the edges ahead. `scale` is the distance travelled, or at first the least |xᵢ|.
 
-    A step that ends on an edge has most likely found a minimum there, as that of (x − 1)².
+    One that a variable has all but reached does not count, so that a minimum on it can be found.
     """
-    return rates.masked_fill((rates - 1).abs() < 1e-3, 0)
+    way = 1 - (direction < 0) * (1 + (x <= 0) * 1) - x
+    is_ahead = (way * direction > 0) & (abs(way) > _AT_EDGE * scale)
+    way = way * is_ahead + (is_ahead ^ True)  # 1 where there is no edge, to divide by
+    left = _AT_EDGE / 2 * scale / abs(way)
+    goes_all_the_way = (abs(way) < _NEAR_EDGE * scale) & (left < 1 - TO_EDGE)
+    return Edges(direction * is_ahead / way, TO_EDGE + goes_all_the_way * (1 - TO_EDGE - left))
 
 
 def leading(direction: Tensor, length: Any) -> Tensor:

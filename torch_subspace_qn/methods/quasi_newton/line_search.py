@@ -21,7 +21,7 @@ from ...numerics.criteria import (
     MARGIN,
     MAX_TRIALS,
     MOST_GROWTH,
-    TO_EDGE,
+    Edges,
 )
 
 # A smooth slope varies in proportion to the bracket's width, so it cannot last through this zoom.
@@ -76,7 +76,7 @@ class WolfeSearch:
         loss_error: float,
         max_trials: int = MAX_TRIALS,
         near: float = math.inf,
-        edges: tuple[float, ...] = (),
+        edges: tuple[Edges, ...] = (),
         has_vanished: bool = False,
     ) -> None:
         """`first` is the step that is wanted, and the last three arguments are of a `Reach`."""
@@ -161,8 +161,8 @@ class WolfeSearch:
 
     def _short_of_edge(self, step: float) -> float:
         low = self.low.step
-        edge = min((edge for edge in self._edges if low <= EDGE_REACHED * edge), default=math.inf)
-        return min(step, low + TO_EDGE * (edge - low))
+        ahead = (edge for edge in self._edges if low * edge.rates <= EDGE_REACHED)
+        return min([step, *(low + edge.shares * (1 / edge.rates - low) for edge in ahead)])
 
     def settle_for(self, trial: Trial) -> None:
         """End with this trial, whatever the conditions say."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import criteria
+from ...numerics.criteria import Edges
 from ...problem.evaluator import Evaluator
 from ...problem.points import max_norm
 from ...ranks.interface import Ranks
@@ -21,8 +22,8 @@ class Reach(NamedTuple):
 
     first: float = math.inf
     """The first trial is no longer, and each later one grows at most tenfold."""
-    edges: tuple[float, ...] = ()
-    """The steps at which variables get to where their domains may end."""
+    edges: tuple[Edges, ...] = ()
+    """Where the domain of each variable may end."""
     has_vanished: bool = False
     """Whether the loss is so small that a search follows an exponential fall to its end."""
     longest: float = math.inf
@@ -81,18 +82,19 @@ class TrustRadius(Stateful):
     def along(
         self, line: Line, evaluator: Evaluator, options: Options, is_retry: bool, scale: float
     ) -> Reach:
-        """Return the limits of a search. `scale` is that of `criteria.edge_rates`."""
+        """Return the limits of a search. `scale` is that of `criteria.find_edges`."""
         keeps_near, ranks, x = options.is_default_method, self._ranks, evaluator.current.x
         first = self.longest_step(line, evaluator, is_retry) if keeps_near or is_retry else math.inf
         if not keeps_near or evaluator.box or options.fixed_steps:
             return Reach(first)
         if ranks.partition.n <= criteria.FEW_VARIABLES:
-            rates = criteria.edge_rates(x, line.direction, scale)
+            pairs = zip(ranks.whole(x).tolist(), ranks.whole(line.direction).tolist(), strict=True)
+            edges = [criteria.find_edges(*pair, scale) for pair in pairs]
             if self._longest:
-                rates = criteria.without_targets(rates)
-            return Reach(first, tuple(1 / rate for rate in ranks.whole(rates).tolist() if rate))
+                edges = [edge.without_targets() for edge in edges]
+            return Reach(first, tuple(edge for edge in edges if edge.rates))
         if self._longest:
             return Reach(first)
         leading = criteria.leading(line.direction, line.length)
-        (rate,) = ranks.measure([], [max_norm(criteria.edge_rates(x, leading, scale))])
+        (rate,) = ranks.measure([], [max_norm(criteria.find_edges(x, leading, scale).rates)])
         return Reach(criteria.ONCE_TO_EDGE / rate) if rate else Reach()
