@@ -41,28 +41,32 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "maximize": (False, True),
     "repeat_draws": (False, True),
 }
+# Each step checks every option, and the test for an abstract class is slow, so those come last.
+_REAL_TYPES = (int, float, Real)
+_CHOICE_TYPES = (str, type(None), *_REAL_TYPES)
+_ARRAY_TYPES = (np.ndarray, Tensor)
 
 
 def checked(name: str, value: Any) -> Any:
     """The option as a plain Python value, or an error that names it."""
-    if isinstance(value, Tensor | np.ndarray):
+    if isinstance(value, _ARRAY_TYPES):
         if math.prod(value.shape) != 1:
             raise ValueError(f"Tensor {name} must be 1-element, got shape {tuple(value.shape)}")
         value = value.item()
     if name in _CHOICES:
         choices = _CHOICES[name]
-        if not isinstance(value, str | Real | None) or value not in choices:
+        if not isinstance(value, _CHOICE_TYPES) or value not in choices:
             raise ValueError(f"{name} must be one of {choices}, got {value!r}")
         return choices[choices.index(value)]
     kind, optional, in_range, description = _NUMBERS[name]
     if value is None and optional:
         return None
     number: Any = value
-    if not isinstance(value, Real) or not in_range(number):
+    if not isinstance(value, _REAL_TYPES) or not in_range(number):
         raise ValueError(f"{name} must be {'None or ' * optional}{description}, got {value!r}")
     if kind is int:  # torch only ever compares with these, so it takes 1e4, 12.5 and inf
         return math.ceil(min(number, sys.maxsize))
-    return max(float(value), 0.0) if name.startswith("tolerance") else float(value)
+    return max(float(number), 0.0) if name.startswith("tolerance") else float(number)
 
 
 def exception_types(value: Any) -> tuple[type[Exception], ...]:

@@ -5,7 +5,7 @@ The keys are the format. Attributes may be renamed freely: only the name beside 
 Named axes: `held` and `share` are as in `Partition`, `size` is ℓ, and `width` is ℓ with padding.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -288,7 +288,7 @@ _SQUARES = Record(
 
 
 def write(shard: Shard) -> dict[str, Any]:
-    header = {**vars(shard.problem), **vars(shard.partition), "rank": shard.rank}
+    header = {**vars(shard.problem), **asdict(shard.partition), "rank": shard.rank}
     header["plan"] = shard.plan and vars(shard.plan)
     return {"header": _HEADER.write(header), **state_kind(*shard[:4]).write(shard.snapshot)}
 

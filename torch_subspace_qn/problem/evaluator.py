@@ -52,6 +52,8 @@ class Evaluator:
         self._points, self._clamping = points, clamping
         clamping.confine(bounds)
         self.box = clamping.inferred or bounds
+        self._widest = torch.finfo(parameters.dtype)
+        """The limits of the flat vectors, where `limits` are those of the narrowest parameter."""
         self._reachable: Box | None = None
         self.on_host = ranks.size == 1 and parameters.length <= _SHORT
         """Whether vectors are so short that Python's arithmetic beats torch's calls."""
@@ -253,10 +255,10 @@ class Evaluator:
     def _place(self, step: float, direction: Tensor) -> Tensor:
         """Set the next position, and return the direction in which the path goes on."""
         x = self._points.next_position.vector
-        if step < torch.finfo(x.dtype).max:
+        if step < self._widest.max:
             torch.add(self.current.x, direction, alpha=step, out=x)
         else:
-            root = min(math.sqrt(step), torch.finfo(x.dtype).max)
+            root = min(math.sqrt(step), self._widest.max)
             torch.add(self.current.x, direction * root, alpha=root, out=x)
         if box := self.step_box:
             return box.feasible(box.clamp(x, out=x), direction)
@@ -332,7 +334,7 @@ class Evaluator:
         present = parameters.read_gradients(self._gradients, gradient)
         if sign < 0:
             g.neg_()
-        eps = max(torch.finfo(loss.dtype).eps, torch.finfo(parameters.dtype).eps)
+        eps = max(torch.finfo(loss.dtype).eps, self._widest.eps)
         if self.weight_decay:
             loss = loss + sign * self.weight_decay.add_to(gradient, present)
 

@@ -24,7 +24,8 @@ def max_norm(v: Tensor) -> Tensor:
 
 
 def host_max_norm(v: list[float]) -> float:
-    return math.nan if any(map(math.isnan, v)) else max(map(abs, v), default=0.0)
+    sizes = list(map(abs, v))
+    return math.nan if math.isnan(sum(sizes)) else max(sizes, default=0.0)
 
 
 def host_dot(u: list[float], v: list[float]) -> float:

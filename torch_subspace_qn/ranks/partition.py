@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import torch
@@ -23,7 +24,7 @@ class Partition:
     size: int = 1
     shard_axes: tuple[int, ...] | None = None
 
-    @property
+    @cached_property
     def n(self) -> int:
         return sum(map(math.prod, self.shapes))
 

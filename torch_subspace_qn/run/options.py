@@ -1,6 +1,7 @@
 """The options of one run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..subspace.algorithms import PAPER, Algorithm, default_memory, default_threshold
 from ..subspace.model import Settings
@@ -41,7 +42,7 @@ class Options:
         if self.psi and self.is_default_method:
             raise ValueError("psi needs a numbered algorithm: algorithm='auto' chooses its own")
 
-    @property
+    @cached_property
     def is_default_method(self) -> bool:
         """Whether the run may add to the paper's iteration.
 

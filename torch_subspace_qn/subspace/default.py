@@ -51,6 +51,26 @@ def _complement(columns: Tensor) -> tuple[Tensor]:
     return (torch.ormqr(*torch.geqrf(columns), identity[:, count:]),)
 
 
+class _Rows:
+    """Views of the rows of `work`. On a small problem, making one costs as much as using it."""
+
+    def __init__(self, work: Tensor) -> None:
+        self.work = work
+        self.gradient = work[GRADIENT]
+        self.gradient_twice = self.gradient.expand(2, 1, -1)
+        self.s = work[S]
+        self.s_as_row = work[S, None]
+        self.y = work[Y]
+        self.both_y_twice = work[Y : LAST_Y + 1].expand(2, 2, -1)
+        self.products = work[L_Y:].view(2, 2, work.shape[1])
+        """L and K times y and the last y."""
+        self.leading_columns = work[: LAST_Y + 1].T
+        self.span = work[SPAN]
+        self.span_columns_twice = self.span.T.expand(2, -1, -1)
+        self.pair = work[Y : S + 1 : 2]
+        self.last_pair = work[LAST_Y : LAST_S + 1 : 2]
+
+
 class DefaultModel(SubspaceModel):
     """H = QĤQᵀ + τ(I − QQᵀ), with Ĥ = L + τK.
 
@@ -67,6 +87,7 @@ class DefaultModel(SubspaceModel):
         self.basis = self.basis_type(space, min(settings.memory, space.n))
         self._direction = space.small(0)
         self._clear(1.0)
+        self._views = _Rows(self.work)
 
     @property
     def size(self) -> int:
@@ -83,6 +104,12 @@ class DefaultModel(SubspaceModel):
     @property
     def _width(self) -> int:
         return self.work.shape[1]
+
+    @property
+    def _rows(self) -> _Rows:
+        if self._views.work is not self.work:
+            self._views = _Rows(self.work)
+        return self._views
 
     def configure(self, settings: Settings) -> None:
         super().configure(settings)
@@ -155,40 +182,44 @@ class DefaultModel(SubspaceModel):
     def first_trial(self, gHg: float) -> float:
         return self.rule.first_trial(gHg)
 
-    def _times(self, t: Tensor) -> Tensor:
-        """Ĥt."""
-        learned, unlearned = torch.bmm(t.expand(2, 1, -1), self.parts)[:, 0]
+    def _times(self, t_twice: Tensor) -> Tensor:
+        """Return Ĥt, given t expanded to the shape (2, 1, width)."""
+        learned, unlearned = torch.bmm(t_twice, self.parts).squeeze_(1).unbind()
         return learned.add(unlearned, alpha=self.scale)
 
     def direction(self, out: Tensor) -> None:
-        self._direction = self._times(self.work[GRADIENT]).neg_()
+        self._direction = self._times(self._rows.gradient_twice).neg_()
         self.basis.expand(self._direction, out)
 
     def apply(self, v: Tensor) -> Tensor:
         t = self.basis.project(v)[0]
-        inside = self.basis.expand(self._times(t) - self.scale * t, self.space.vector())
+        inside = self.basis.expand(
+            self._times(t.expand(2, 1, -1)) - self.scale * t, self.space.vector()
+        )
         return inside.add_(v, alpha=self.scale)
 
     def update(self, step: float, gradient: Tensor, end_curvature: float) -> bool:
-        torch.mul(self._direction, step, out=self.work[S])
+        torch.mul(self._direction, step, out=self._rows.s)
         self._remember_step()
         t, new_share = self._admit(gradient)
-        torch.sub(t, self.work[GRADIENT], out=self.work[Y])
+        rows = self._rows
+        torch.sub(t, rows.gradient, out=rows.y)
         self._learn(step, end_curvature, new_share)
-        self.work[GRADIENT] = t
+        rows.gradient.copy_(t)
         return False
 
     def _remember_step(self) -> None:
-        older = self.steps[: _protected_steps(self.capacity) - 1]
-        self.steps = torch.cat([self.work[S, None], older])
+        newest = self._rows.s_as_row
+        older = _protected_steps(self.capacity) - 1
+        self.steps = torch.cat([newest, self.steps[:older]]) if older else newest.clone()
 
     def _admit(self, v: Tensor) -> tuple[Tensor, float]:
         """Grow the basis by what is new in v. Returns v's coordinates, and that share of it."""
         if self.size == self._width < self.capacity:
             self._set_width(min(self.size + max(_WIDTH_STEP, self.size // 8), self.capacity))
-        t, square = self.basis.project(v)
         if self.size == self.space.n:
-            return t, 0.0
+            return self.basis.coordinates(v), 0.0
+        t, square = self.basis.project(v)
         if self.size == self.capacity:
             normals = self._forget(self.capacity - _block_size(self.capacity))
             t -= normals @ (t @ normals)
@@ -204,18 +235,17 @@ class DefaultModel(SubspaceModel):
 
     def _learn(self, step: float | None, end_curvature: float, new_share: float) -> None:
         """Update τ and Ĥ with rows S and Y. The move was −step · Hg, unless `step` is None."""
-        work = self.work
-        torch.bmm(work[Y : LAST_Y + 1].expand(2, 2, -1), self.parts, out=work[L_Y:].view(2, 2, -1))
-        gram = np.array((work @ work[: LAST_Y + 1].T).tolist())
+        rows = self._rows
+        torch.bmm(rows.both_y_twice, self.parts, out=rows.products)
+        gram = np.array(torch.mm(self.work, rows.leading_columns).tolist())
         with np.errstate(all="ignore"):  # an overflow shows in the next direction, and restarts
             chosen = self._choose_change(gram, step, end_curvature, new_share)
         if chosen is None:
             return
         change, theta = chosen
-        span, weights = work[SPAN], work.new_tensor(change.weights)
-        self.parts.baddbmm_(span.T.expand(2, -1, -1), weights @ span, beta=change.factor)
-        for new, last in ((work[S], work[LAST_S]), (work[Y], work[LAST_Y])):
-            torch.sub(new, last, alpha=theta, out=last)
+        weights = torch.from_numpy(change.weights).to(self.work)
+        self.parts.baddbmm_(rows.span_columns_twice, weights @ rows.span, beta=change.factor)
+        torch.sub(rows.pair, rows.last_pair, alpha=theta, out=rows.last_pair)
         if self.pairs % _SYMMETRIZE_EVERY == 0:
             self.parts = (self.parts + self.parts.mT).mul_(0.5)
 

@@ -39,10 +39,18 @@ class GuardedBasis(Stateful):
     def project(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Qᵀv and vᵀv."""
         products = self.store.inner(v)
-        return products[:-1] @ self.mixing[: self.store.size], products[-1]
+        return products[:-1] @ self._used_rows(), products[-1]
+
+    def coordinates(self, v: Tensor) -> Tensor:
+        """Return Qᵀv alone."""
+        return self.store.inner(v, with_square=False) @ self._used_rows()
+
+    def _used_rows(self) -> Tensor:
+        is_full = self.store.size == self.mixing.shape[0]
+        return self.mixing if is_full else self.mixing[: self.store.size]
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
-        return self.store.combine(self.mixing[: self.store.size] @ coordinates, out)
+        return self.store.combine(torch.mv(self._used_rows(), coordinates), out)
 
     def extend(
         self, v: Tensor, t: Tensor, square: Tensor, threshold: float, usual_share: float

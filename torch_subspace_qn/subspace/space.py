@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +48,11 @@ class Space:
     """Sums a small tensor over the processes that share the space."""
     processes: int = 1
 
-    @property
+    @cached_property
     def small_dtype(self) -> torch.dtype:
         return widest_dtype(self.device)
 
-    @property
+    @cached_property
     def eps(self) -> float:
         return torch.finfo(self.dtype).eps
 

@@ -75,10 +75,15 @@ class VectorStore(Stateful):
             self.rows[: self.size] = used
         return self.rows[self.size]
 
-    def inner(self, v: Tensor) -> Tensor:
-        """The inner products of v with each row and, last, with itself."""
+    def _used_rows(self) -> Tensor:
+        return self.rows if self.size == self.rows.shape[0] else self.rows[: self.size]
+
+    def inner(self, v: Tensor, with_square: bool = True) -> Tensor:
+        """Return the inner products of v with each row and, last, with itself if that is wanted."""
         if not self._tiled:
-            products = torch.cat([torch.mv(self.rows[: self.size], v), torch.dot(v, v)[None]])
+            products = torch.mv(self._used_rows(), v)
+            if with_square:
+                products = torch.cat([products, torch.dot(v, v)[None]])
             return self.space.total(products.to(self.space.small_dtype))
         products = self.space.small(self.size + 1)
         for columns, block in self._blocks:
@@ -86,13 +91,14 @@ class VectorStore(Stateful):
             partial = torch.bmm(v[columns].view(tiles, 1, width), block[:, : self.size].mT)
             products[:-1].add_(partial.sum((0, 1), dtype=products.dtype))
         products[-1] = torch.dot(v, v)
-        return self.space.total(products)
+        return self.space.total(products if with_square else products[:-1])
 
     def combine(self, weights: Tensor, out: Tensor) -> Tensor:
         """Write the weighted sum of the rows to `out`."""
         weights = weights.to(self.space.dtype)
         if not self._tiled and self.size:
-            return torch.mm(weights[None], self.rows[: self.size], out=out[None])[0]
+            torch.mm(weights[None], self._used_rows(), out=out[None])
+            return out
         for columns, block in self._blocks:
             tiles, _, width = block.shape
             target = out[columns].view(tiles, 1, width)
