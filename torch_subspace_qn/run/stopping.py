@@ -63,19 +63,33 @@ class StoppingTest(Stateful):
 
     def convergence(self, point: Point, options: Options) -> Stop | None:
         """Apply the user's tolerance for the gradient, or else the relative test."""
-        tolerance, eps = options.tolerance_grad, torch.finfo(point.g.dtype).eps
+        tolerance = options.tolerance_grad
         if point.grad_norm <= (tolerance or 0.0):
             reason = f"is within tolerance_grad={tolerance:g}" if tolerance else "is zero"
             return Stop(Cause.CONVERGED, f"The gradient {reason}.")
-        extent, fall = (
-            max(point.size, self.travelled),
-            point.grad_norm / (self.start_gradient or point.grad_norm),
-        )
-        converged = tolerance is None and criteria.has_converged(self.last_move, extent, fall, eps)
-        if converged and self.is_stationary(point):
-            reason = f"The gradient has fallen to {fall:.1e} of the first."
+        if tolerance is None and self._has_converged(point, self.last_move):
+            reason = f"The gradient has fallen to {self._fall(point):.1e} of the first."
             return self.roughness(point) or Stop(Cause.CONVERGED, reason)
         return None
+
+    def _fall(self, point: Point) -> float:
+        return point.grad_norm / self.start_gradient if self.start_gradient else 1.0
+
+    def _has_converged(self, point: Point, move: float) -> bool:
+        extent = max(point.size, self.travelled)
+        eps = torch.finfo(point.g.dtype).eps
+        is_settled = criteria.has_converged(move, extent, self._fall(point), eps)
+        return is_settled and self.is_stationary(point)
+
+    def skips(self, point: Point, move: float, options: Options) -> bool:
+        """Count a step as taken if it is so short that the run would have converged after it.
+
+        A search along it could only fail, at the cost of several evaluations.
+        """
+        if options.tolerance_grad is not None or not self._has_converged(point, move):
+            return False
+        self.last_move = move
+        return True
 
     def small_change(self, drop: float, options: Options) -> Stop | None:
         """Apply the user's tolerance for one step."""

@@ -131,6 +131,8 @@ class QuasiNewton:
         line = Line.along(direction, evaluator)
         if not line.descends:
             return self._after_ascent()
+        if not falls_back and stopping.skips(current, line.inf_norm, options):
+            return Retry()
 
         # Step 2: the step α, and x ← x + αd.
         guess = 1.0 if options.fixed_steps or falls_back else hessian.first_trial(line.slope)
