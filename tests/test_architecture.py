@@ -50,6 +50,24 @@ def test_the_tests_mirror_the_package():
         assert any((ROOT / "tests" / path.parent.name).glob("test_*.py")), path.parent.name
 
 
+def folders_that_call(*names):
+    """Return the folders in which a method of these names is called."""
+    found = set()
+    for path in PACKAGE.rglob("*.py"):
+        calls = (
+            node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)
+        )
+        if any(ast.unparse(call.func).endswith(names) for call in calls):
+            found.add(path.relative_to(PACKAGE).parts[0])
+    return found
+
+
+def test_methods_and_controllers_neither_write_parameters_nor_move_the_point():
+    assert folders_that_call("parameters.write", "parameters.inside") == {"problem", "adapter"}
+    assert folders_that_call("points.accept", "points.amend") == {"problem", "run"}
+    assert folders_that_call("iterate.accept", "iterate.go_back") == {"run"}
+
+
 def private_uses(path):
     """Private names of other objects than `self`, but for those of named tuples."""
     for node in ast.walk(ast.parse(path.read_text())):

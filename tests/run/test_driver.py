@@ -1,5 +1,6 @@
 """What a run reports when it is interrupted, and what it logs."""
 
+import itertools
 import logging
 
 import pytest
@@ -44,6 +45,21 @@ def test_a_run_that_cannot_start_has_no_result_but_a_running_one_shows_the_last(
     with pytest.raises(ValueError, match="not finite"):
         run.step()
     assert (seen, run.optimizer.result) == ([first], None)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_loss_that_keeps_drifting_cannot_hold_a_run_without_a_move():
+    """The start's loss changes by ever less, so each failed search asks for another."""
+
+    visits = itertools.count(1)
+
+    def drifting(x):
+        return (x - x.detach()).sum() + (1 if x.any() else -1 / next(visits))
+
+    run = Run(drifting, torch.zeros(2, dtype=F64))
+    result = run.minimize(max_iter=5)
+    assert result.status is Status.SEARCH_FAILED
+    assert "attempts in a row" in result.message
 
 
 def test_nothing_is_logged_at_the_usual_level(caplog):

@@ -116,7 +116,7 @@ class Controller:
             if rounds.is_over(budget_left):
                 return self._after_round(rounds.end(budget_left))
             if rounds.is_between:
-                self._choose_phase(has_new_weights=rounds.prepare())
+                self._choose_phase(has_new_weights=rounds.rebalance())
                 rounds.begin()
                 return None
             rounds.count_step()

@@ -138,13 +138,12 @@ class Rounds:
             return [term.whole_layout for term in terms]
         return layouts_of(terms, self.costs.within_limits(self._state.gauss_newton.rows))
 
-    def prepare(self) -> bool:
-        """Renew what holds for a round. Return True if the weights have changed."""
-        has_new_weights = self._options.balance and not self._race.is_on_trial
-        if has_new_weights:
+    def rebalance(self) -> bool:
+        """Renew the weights between two rounds, and return True, if they are ours to choose."""
+        is_due = self._options.balance and not self._race.is_on_trial
+        if is_due:
             self._meter.rebalance()
-        self.is_whole = self._takes_all_data()
-        return has_new_weights
+        return is_due
 
     def begin(self) -> None:
         """Measure from the accepted point on."""
@@ -188,8 +187,10 @@ class Rounds:
             "Round: %s steps have gained a factor of %.3g for %.3g.",
             *(name, math.exp(race.gain), race.cost),
         )
+        was_whole = self.is_whole
+        self.is_whole = self._takes_all_data()  # the samples may have grown to it
         may_try = not (is_stuck or race.is_on_trial) and self._may_try(budget_left)
-        decision = race.end_round(self.is_whole, is_stuck, may_try, 1 - budget_left)
+        decision = race.end_round(was_whole, is_stuck, may_try, 1 - budget_left)
         self._close()
         if decision is Decision.TRIAL_BEGINS:
             self._meter.renew()

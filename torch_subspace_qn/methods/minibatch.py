@@ -106,7 +106,8 @@ class Minibatch:
         evaluator, hessian, options = self._evaluator, self._hessian, self._options
         start, known = evaluator.evaluate_in_place(batch.sample, Need.GRADIENT)
         correction = (evaluator.current.g - start.g).mul_(1 - budget_left / _WINDOW)
-        if known is None:
+        # A batch with no gradient at all may mean the end, which the mean would hide for long.
+        if known is None or start.grad_norm == 0:
             correction.zero_()
         evaluator.refresh(evaluator.with_correction(start, correction))
         current = evaluator.current

@@ -80,6 +80,11 @@ class InverseHessian(Stateful):
         self.invalidate()
         self.variables.rescale(scaling)
 
+    def forget(self) -> None:
+        """Drop the curvature, the preconditioner and any measured scaling."""
+        self.invalidate()
+        self.variables.forget()
+
     def use_plan(self, plan: Plan | None) -> bool:
         """Take a plan of blocks, and return True if it is new, so that W starts from I.
 

@@ -66,9 +66,12 @@ class QuasiNewton:
         return self._hessian.size
 
     def reset(self, change: Change) -> None:
-        """Go on from values that no step of this method has led to. H keeps its curvature."""
+        """Go on from values that no search has led to. H is kept unless the problem is new."""
         current = self._evaluator.current
         recovery = self._recovery
+        if change is Change.PROBLEM:
+            self._hessian.forget()
+            self._search.radius.forget()
         if change in (Change.LOSS, Change.PROBLEM):
             self._hessian.variables.find_zero_gradients(current)
         self._hessian.rebase(current)

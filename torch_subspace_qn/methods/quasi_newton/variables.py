@@ -63,6 +63,10 @@ class Variables(Stateful):
         self.scaling, self.preconditioner = scaling, self._new_learner()
         self.zero_gradients.use_matrix(None)
 
+    def forget(self) -> None:
+        """Go back to the user's scaling, and to W = I."""
+        self.rescale(self._given)
+
     def use_plan(self, plan: Plan | None) -> Refit | None:
         """Go back to W = I, with other blocks to learn."""
         old, self.plan = self.matrix, plan
