@@ -1,6 +1,6 @@
 """The full-batch loss and gradient, in the memory of one chunk."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .compat.containers import tensors_in
 from .compat.distributed import abandon_reduction, unwrapped
 from .compat.trainers import trainer_of
 from .problem.parameters import Parameters
@@ -130,11 +131,7 @@ def _reducing(wrapper: Any, wanted: bool) -> Iterator[None]:
 
 
 def _first_length(batch: Any) -> int:
-    pending = [batch]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, Tensor) and item.ndim:
-            return len(item)
-        if isinstance(item, Mapping | list | tuple):
-            pending.extend(reversed(list(item.values() if isinstance(item, Mapping) else item)))
+    for tensor in tensors_in(batch):
+        if tensor.ndim:
+            return len(tensor)
     raise TypeError("A batch holds no tensor to count its samples by: pass count=")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sampling.batches import items_of, with_items
+from ..compat.containers import items_of, with_items
 
 _ADVICE = "Let fun close over whatever all problems share."
 # Rounding is reported from this share of the range that the values have along some axis.

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..adapter.arithmetic import OwnArithmetic
+from ..compat.containers import map_tensors
 from ..problem.box import Box
-from ..sampling.batches import map_batch
 from .rows import where_true
 
 _CLOSED_OVER = (
@@ -48,7 +48,7 @@ class Problems(NamedTuple):
         return None if self.sides is None else Box(*self.sides)
 
     def take(self, index: Tensor) -> "Problems":
-        rows, args = map_batch(lambda t: t.index_select(0, index), (self.rows, self.args))
+        rows, args = map_tensors(lambda t: t.index_select(0, index), (self.rows, self.args))
         sides = None if self.sides is None else self.sides.index_select(1, index)
         return Problems(rows, args, sides, self.options.index_select(1, index))
 

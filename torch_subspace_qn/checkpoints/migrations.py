@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from ..compat.containers import map_tensors
 from ..preconditioner.layout import dealt_stacks
-from ..subspace.stateful import map_tensors
 from .format import as_plan
 from .schema import Damaged
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..compat.containers import tensors_in
 from ..compat.distributed import whole_value
 from ..problem.sample import BadSample, Need, Reply
 from ..problem.weight_decay import WeightDecay
 from ..ranks.reduction import without_reduction
 from ..subspace.space import widest_dtype
-from .batches import tensors_in
 from .gradients import Accumulator
 from .mean import Term
 from .sample import TermSample

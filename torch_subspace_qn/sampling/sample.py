@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..compat.containers import map_tensors
 from ..problem.draws import forked_generators, new_seed
-from .batches import Batch, bytes_in, map_batch
+from .batches import Batch, bytes_in
 
 # Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
 _KEPT_BYTES = 1 << 28
@@ -43,14 +44,14 @@ class TermSample:
         for index, weights in enumerate(self.weights):
             if index < len(self._kept):
                 # `losses` may ask for gradients, which must not build up in what is kept.
-                yield map_batch(self._leaf, self._kept[index]), weights
+                yield map_tensors(self._leaf, self._kept[index]), weights
                 continue
             batch = self._fetch(index)
             fits = index == len(self._kept) and self._bytes + bytes_in(batch) <= _KEPT_BYTES
             if fits and not self._reading.trained:
                 self._kept.append(batch)
                 self._bytes += bytes_in(batch)
-                batch = map_batch(self._leaf, batch)
+                batch = map_tensors(self._leaf, batch)
             yield batch, weights
 
     def _fetch(self, index: int) -> Batch:
@@ -59,7 +60,7 @@ class TermSample:
         with own_draws, torch.enable_grad():
             batch = self._fetches[index]()
         return tuple(
-            part.to(device) if place in self._reading.trained else map_batch(self._leaf, part)
+            part.to(device) if place in self._reading.trained else map_tensors(self._leaf, part)
             for place, part in enumerate(batch)
         )
 

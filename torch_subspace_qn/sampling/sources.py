@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
 
-from .batches import Batch, bytes_in, tensors_in, without_autocast
+from ..compat.containers import tensors_in
+from .batches import Batch, bytes_in, without_autocast
 
 Rows = tuple[Tensor, ...]
 """Stands for some samples, along the first axis: the drawn tensors, or indices into the data."""

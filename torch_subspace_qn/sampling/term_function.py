@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat.containers import tensors_in
 from ..compat.graph import leaves_below
 from ..compat.internals import write_count
 from ..problem.draws import forked_generators
 from ..ranks.vote import PeerFailed
-from .batches import Batch, tensors_in
+from .batches import Batch
 from .coupling import Coupling, find_coupling
 from .gradients import Accumulator
 from .mean import Term

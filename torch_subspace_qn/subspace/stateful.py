@@ -1,27 +1,13 @@
 """Snapshots: an object's state as plain containers, shared with nothing."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 
+from ..compat.containers import map_tensors
 from ..compat.distributed import is_sharded
 
 Snapshot = dict[str, Any]
-
-
-def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """New containers, with the function applied to the tensors in them."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if isinstance(value, dict):
-        return {key: map_tensors(function, item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map_tensors(function, item) for item in value)
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return type(value)(*(map_tensors(function, item) for item in value))
-    return value
 
 
 def copied(value: Any, device: torch.device | None = None) -> Any:
