@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .adapter.counters import Counters
 from .adapter.error_bars import uncertainty
 from .adapter.options import (
     PER_PARAMETER,
@@ -29,7 +28,7 @@ from .adapter.options import (
 )
 from .adapter.pairs import minding_pairs_in
 from .adapter.progress import showing_progress
-from .adapter.request import Request
+from .adapter.request import Counters, Request
 from .adapter.session import Session
 from .adapter.variable_options import placed, saved, share_out, storable
 from .checkpoints import packing

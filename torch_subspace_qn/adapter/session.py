@@ -28,10 +28,9 @@ from ..sampling.mean import SampleMean
 from ..subspace.algorithms import make_model
 from .arithmetic import OwnArithmetic
 from .blocks import describe_plan, read_parts, read_plan
-from .counters import Counters
 from .first_call import candidates, first_call, hides_its_problem
 from .options import Group, all_parameters, parameter_names, read_options
-from .request import Request
+from .request import Counters, Request
 from .state import ModelFactory, OptimizerState, usable_parameters
 from .variable_options import read_box, read_scaling, read_weight_decay
 

@@ -11,9 +11,9 @@ from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
+from ..control.controller import RunState
 from ..control.samples import LEAST_HISTORY, SamplingState
 from ..control.squares import SquaresState
-from ..control.state import RunState
 from ..methods.quasi_newton.state import QuasiNewtonState
 from ..preconditioner.plan import Plan
 from ..problem.box import Box

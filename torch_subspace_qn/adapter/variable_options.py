@@ -46,12 +46,12 @@ def share_out(defaults: Group, groups: list[Group]) -> None:
     for group in groups:
         count = len(group["params"])
         if bounds is not None and group["bounds"] is bounds:
-            group["bounds"] = tuple(part(side, count) for side in _sides(bounds))
+            group["bounds"] = tuple(part(side, count) for side in sides_of(bounds))
         group.update({k: part(group[k], count) for k in others if group[k] is defaults[k]})
         start += count
     # Such a list says nothing about groups that are added later.
     if bounds is not None:
-        defaults["bounds"] = tuple(None if spans_all(side) else side for side in _sides(bounds))
+        defaults["bounds"] = tuple(None if spans_all(side) else side for side in sides_of(bounds))
     defaults.update({name: None for name in others if spans_all(defaults[name])})
 
 
@@ -61,7 +61,8 @@ def saved(group: Group, device: torch.device) -> Group:
     return {k: v for k, v in placed(group, device).items() if not unset.get(k)}
 
 
-def _sides(bounds: Any) -> tuple[Any, Any]:
+def sides_of(bounds: Any) -> tuple[Any, Any]:
+    """Return the lower and the upper side of what a user has passed as bounds."""
     if bounds is None:
         return None, None
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
@@ -98,8 +99,8 @@ def _flat(parameters: Parameters, entries: list[Any], missing: float, name: str)
 def read_box(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Box | None:
     if not has_bounds(groups):
         return None
-    lows = _entries(groups, parameters, "bounds", lambda group: _sides(group["bounds"])[0])
-    highs = _entries(groups, parameters, "bounds", lambda group: _sides(group["bounds"])[1])
+    lows = _entries(groups, parameters, "bounds", lambda group: sides_of(group["bounds"])[0])
+    highs = _entries(groups, parameters, "bounds", lambda group: sides_of(group["bounds"])[1])
     for p, low, high in zip(parameters.tensors, lows, highs, strict=True):
         if p.is_complex() and (low is not None or high is not None):
             raise ValueError("bounds do not apply to complex parameters, which have no order")

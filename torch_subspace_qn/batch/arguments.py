@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..adapter.options import checked
 from ..adapter.pairs import minding_pairs
+from ..adapter.variable_options import sides_of
 from ..subspace.space import free_bytes, widest_dtype
 from .data import read_data
 from .problems import Limits, Problems
@@ -67,11 +68,8 @@ def _column(name: str, value: Any, x0: Tensor) -> Tensor:
 
 
 def _read_box(bounds: Any, x0: Tensor) -> Tensor | None:
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
-    if all(side is None for side in bounds):
+    sides = sides_of(bounds)
+    if all(side is None for side in sides):
         return None
 
     def spread(side: Any, missing: float) -> Tensor:
@@ -87,7 +85,7 @@ def _read_box(bounds: Any, x0: Tensor) -> Tensor | None:
                 f"{tuple(x0.shape)}, got {found}"
             ) from error
 
-    lower, upper = spread(bounds[0], -math.inf), spread(bounds[1], math.inf)
+    lower, upper = spread(sides[0], -math.inf), spread(sides[1], math.inf)
     if (crossed := (lower > upper).any(1)).any():
         first = int(crossed.nonzero()[0])
         raise ValueError(f"bounds are crossed in problem {first}: lower > upper")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..methods.quasi_newton.inverse_hessian import Readiness
-from ..methods.quasi_newton.recovery import Stage
+from ..methods.quasi_newton.state import Stage
 from ..preconditioner.layout import dealt_stacks, own_stacks
 from ..preconditioner.plan import Block, Plan
 from ..problem.clamping import EditTime

@@ -7,6 +7,7 @@ method, and every change of `Phase` is made here.
 import warnings
 from contextlib import suppress
 from enum import Enum, auto
+from typing import NamedTuple
 
 from ..jacobian.differentiator import NoJacobian
 from ..methods.gauss_newton.levenberg_marquardt import LevenbergMarquardt
@@ -14,11 +15,13 @@ from ..methods.gauss_newton.sketched import Sketched
 from ..methods.gauss_newton.sketches import SketchedSample, WidthChanged
 from ..methods.minibatch import Minibatch
 from ..methods.quasi_newton.method import QuasiNewton
+from ..methods.quasi_newton.state import QuasiNewtonState
 from ..preconditioner.learner import Regime
 from ..problem.evaluator import Evaluator
 from ..problem.points import Point
 from ..problem.sample import BadSample, Need
 from ..result import Status
+from ..run.iterate import Iterate
 from ..run.log import logger
 from ..run.method import (
     Change,
@@ -35,9 +38,18 @@ from ..run.options import Options
 from ..run.termination import Stop
 from ..sampling.loss import SampledLoss
 from .rounds import Rounds
-from .samples import Samples
-from .state import RunState
+from .samples import Samples, SamplingState
+from .squares import SquaresState
 from .step_back import EarlierPoints, StepBack, refuse_bad_data
+
+
+class RunState(NamedTuple):
+    """All that decides the next iterate, and so lasts from one run to the next."""
+
+    iterate: Iterate
+    quasi_newton: QuasiNewtonState
+    sampling: SamplingState
+    squares: SquaresState
 
 
 class Phase(Enum):

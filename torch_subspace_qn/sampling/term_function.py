@@ -18,7 +18,6 @@ from .batches import Batch
 from .coupling import Coupling, find_coupling
 from .gradients import Accumulator
 from .mean import Term
-from .returned import broadcast_error, checked_losses, checked_residuals, square_parts
 from .sample import Reading, TermSample
 from .sources import Rows, open_source
 from .user import UserCode
@@ -88,7 +87,7 @@ class TermFunction:
                 f"{self.name} has edited its batch in place, which changes the samples, and maybe "
                 "the data itself. Work on a copy."
             )
-        check = checked_residuals if self.term.squared else checked_losses
+        check = _checked_residuals if self.term.squared else _checked_losses
         parts = check(returned, count, self.name)
         if not self._has_shapes:
             self._refuse_broadcast(parts, count)
@@ -106,16 +105,16 @@ class TermFunction:
 
     def _refuse_broadcast(self, parts: list[Tensor], count: int) -> None:
         """An axis may be as long as the batch by chance, so a batch of another size decides."""
-        suspects = square_parts(parts, count) if count > 1 else set()
+        suspects = _square_parts(parts, count) if count > 1 else set()
         if not self._ranks.anyone(bool(suspects)):
             return
         rows = self._trial_rows(3 if count > 3 else count - 1 or 1)
         try:
-            suspects &= square_parts(self._try(self._batch(rows)), len(rows[0]))
+            suspects &= _square_parts(self._try(self._batch(rows)), len(rows[0]))
         except (TrialFailed, PeerFailed):
             return
         if self._ranks.anyone(bool(suspects)):
-            raise broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
+            raise _broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
 
     def _measure_coupling(self) -> Coupling:
         def losses_of(rows: Rows) -> Tensor:
@@ -151,3 +150,53 @@ class TermFunction:
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def _checked_losses(losses: Any, count: int, name: str) -> list[Tensor]:
+    """Return the one tensor of a SampleMean's losses, in a list."""
+    advice = " Do not average or sum over them: use reduction='none'."
+    _check(losses, count, f"The losses of {name}", "one loss per sample", advice)
+    return [losses]
+
+
+def _checked_residuals(residuals: Any, count: int, name: str) -> list[Tensor]:
+    """Return a MeanSquare's residuals, with a tensor for each equation."""
+    parts = list(residuals) if isinstance(residuals, list | tuple) and residuals else [residuals]
+    for index, part in enumerate(parts):
+        subject = f"The residuals of {name}" + f" for equation {index}" * (len(parts) > 1)
+        advice = " Return them as they are, with no square, mean or sum over the samples."
+        if isinstance(part, Tensor) and part.is_complex():
+            raise TypeError(f"{subject} are complex. Return torch.view_as_real of them.")
+        _check(part, count, subject, "a sample axis, with one entry per sample", advice)
+        if not part.requires_grad:
+            raise ValueError(
+                f"{subject} have no graph, so no gradient can reach the parameters. Look for "
+                "detach, no_grad, or a call of autograd.grad without create_graph=True."
+            )
+    return parts
+
+
+def _square_parts(returned: Any, count: int) -> set[int]:
+    """Return which of the returned tensors have a further axis as long as the batch."""
+    parts = returned if isinstance(returned, list | tuple) else [returned]
+    return {i for i, part in enumerate(parts) if count in getattr(part, "shape", ())[1:]}
+
+
+def _broadcast_error(shape: tuple[int, ...], name: str) -> ValueError:
+    """Return the error for a tensor with two axes that both grow with the batch."""
+    return ValueError(
+        f"{name} returns the shape {shape} for {shape[0]} samples, with an entry for each pair of "
+        "them. Most likely a tensor of shape (n, 1) has been broadcast against one of shape (n,): "
+        "give both the same shape. If pairs are meant, average over the second axis yourself."
+    )
+
+
+def _check(value: Any, count: int, subject: str, layout: str, if_reduced: str) -> None:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        found = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{subject} must be a real tensor, got {found}")
+    if value.shape[:1] != (count,) or not value.numel():
+        raise ValueError(
+            f"{subject} must have {layout} along the first axis, but have the shape "
+            f"{tuple(value.shape)} for {count} samples.{if_reduced * (value.numel() == 1)}"
+        )

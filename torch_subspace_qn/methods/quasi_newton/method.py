@@ -27,10 +27,9 @@ from .diagnosis import changed_evaluation, find_fault, is_at_edge, noise_in
 from .inverse_hessian import Readiness, Start
 from .line import Line, Move
 from .line_search import WolfeSearch
-from .recovery import Stage
 from .rescaling import HessianEstimate, ProbeLimits, first_scaling
 from .search import NoMove
-from .state import QuasiNewtonState
+from .state import QuasiNewtonState, Stage
 
 # The first trial of Newton's step promises this many times the gain that noise hides.
 _VISIBLE_GAIN = SIGNIFICANT**2
