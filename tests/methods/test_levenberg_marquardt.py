@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from benchmarks.classics import CLASSICS
 from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS
 
 from ..problems import F32, F64, Fit, both_dtypes, closure_for
@@ -78,6 +79,16 @@ def test_steps_end_where_minimize_does(options):
         assert split.optimizer.result.n_evals <= options.get("max_eval", 99)
     assert torch.equal(whole.p, split.p)
     assert (split.optimizer.result.converged, split.optimizer.result.n_evals) == (True, 1)
+
+
+def test_the_secant_term_shortens_a_fit_whose_residuals_stay_large():
+    """Without it, Brown and Dennis's problem takes over 130 evaluations."""
+    problem = CLASSICS["brown dennis"]
+    p = torch.tensor(problem.start, dtype=F64, requires_grad=True)
+    loss = MeanSquare(lambda _: problem.residuals(*p[:, None, None]), torch.zeros(1))
+    result = SubspaceBFGS([p]).minimize(loss)
+    assert result.converged
+    assert result.n_evals < 60
 
 
 def test_new_data_is_fitted_anew():

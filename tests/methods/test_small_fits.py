@@ -164,4 +164,4 @@ def test_a_parameter_crosses_1_after_one_trial_at_the_edge(dtype):
     y = 2.5 * (-1.3 * t).exp()
     run = Run(lambda p: (p[0] * (-p[1] * t).exp() - y).square().mean(), torch.ones(2, dtype=dtype))
     assert run.minimize().converged
-    assert sum(0.99 < x[1] < 1 for x in run.calls) <= 1
+    assert sum(0.999 < x[1] < 1 for x in run.calls) == 1

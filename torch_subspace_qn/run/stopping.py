@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ..numerics import criteria
 from ..numerics.single import has_mixed_scales, sensitivities, smallest_scale
@@ -12,6 +13,9 @@ from ..subspace.stateful import Stateful
 from .noise import NoiseModel
 from .options import Options
 from .termination import Cause, Stop, stall_causes
+
+# A step of up to this many rounding units of each variable changes only its last digits.
+_LAST_DIGITS = 16
 
 
 class StoppingTest(Stateful):
@@ -81,12 +85,14 @@ class StoppingTest(Stateful):
         is_settled = criteria.has_converged(move, extent, self._fall(point), eps)
         return is_settled and self.is_stationary(point)
 
-    def skips(self, point: Point, move: float, options: Options) -> bool:
-        """Count a step as taken if it is so short that the run would have converged after it.
+    def skips(self, point: Point, step: Tensor, move: float, options: Options) -> bool:
+        """Count a step as taken if the gradient has converged, and it changes only last digits.
 
-        A search along it could only fail, at the cost of several evaluations.
+        A search along it could only fail, at the cost of several evaluations. `move` is ‖step‖∞.
         """
         if options.tolerance_grad is not None or not self._has_converged(point, move):
+            return False
+        if self._ranks.anywhere(step.abs() > _LAST_DIGITS * self.limits.eps * point.x.abs()):
             return False
         self.last_move = move
         return True

@@ -133,7 +133,7 @@ class QuasiNewton:
         line = Line.along(direction, evaluator)
         if not line.descends:
             return self._after_ascent()
-        if not falls_back and stopping.skips(current, line.inf_norm, options):
+        if not falls_back and stopping.skips(current, line.direction, line.inf_norm, options):
             return Retry()
 
         # Step 2: the step α, and x ← x + αd.
