@@ -45,6 +45,7 @@ from .uncertainty.report import Uncertainty
 State = dict[str, Any]
 PerParameter = float | Tensor | Sequence[float | Tensor | None] | None
 
+# `minimize` takes at most this many iterations, unless it is given a budget of them or of time.
 _DEFAULT_ITERATIONS = 10_000
 
 

@@ -12,6 +12,7 @@ from ..result import Progress
 from ..run.driver import Observer
 from ..run.options import Options
 
+# Where the output is no terminal, a bar is written this many seconds apart.
 _SECONDS_BETWEEN_LOG_LINES = 60
 
 

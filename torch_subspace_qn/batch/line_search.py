@@ -9,7 +9,10 @@ from torch import Tensor
 from ..numerics import criteria
 from ..numerics.criteria import LEAST_GROWTH, MARGIN, MAX_TRIALS, MOST_GROWTH
 
-_C1, _C2 = 1e-4, 0.9
+# The Wolfe constant of sufficient decrease.
+_C1 = 1e-4
+# The Wolfe constant of curvature.
+_C2 = 0.9
 # A search on a smooth loss is over by now. At a kink, the weak Wolfe conditions must do.
 _TRIALS_AT_KINK = 6
 

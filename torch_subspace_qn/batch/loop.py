@@ -59,7 +59,7 @@ def begin(
     now = stopping.standing(current, problems)
     direction, search = _new_search(problems, current, now, record, curvature, scaling)
     if not problems.box:  # which would say where the domain ends
-        if direction.shape[1] <= criteria.FEW_VARIABLES:
+        if direction.shape[1] <= criteria.MOST_MINDING_EDGES:
             edges = _edges(current, record, direction)
         else:
             leading = criteria.leading(direction, length(direction)[:, None])
@@ -125,7 +125,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     direction, fresh = _new_search(problems, current, now, record, curvature, scaling)
     direction = torch.where(moved[:, None], direction, state.direction)
     going_on = Search(torch.where(moved, fresh.table, search.table))
-    if not box and direction.shape[1] <= criteria.FEW_VARIABLES:
+    if not box and direction.shape[1] <= criteria.MOST_MINDING_EDGES:
         edges = _edges(current, record, direction)
         has_curvature = (record.iterations > 0)[:, None]
         rates = edges.without_targets().rates.where(has_curvature, edges.rates)

@@ -17,12 +17,19 @@ from .curvature import curvature_kind
 from .problems import Function
 from .solver import Solver
 
-# By default H is dense up to this n, and beyond it has the second number of vectors.
-_MOST_DENSE, _HISTORY = 512, 32
-# Beyond that second n, problems take turns, so that their dense H has at most so many numbers.
+# By default, H is a dense matrix up to this n.
+_MOST_DENSE = 512
+# The default number of stored vectors where H is not dense.
+_HISTORY = 32
+# Problems of more than `_HISTORY` variables take turns, so that their dense matrices have at most
+# this many numbers in all.
 _MOST_NUMBERS = 1 << 27
-# At the peak: copies of the curvature, and the vectors and scalars beside it, for each problem.
-_COPIES, _VECTORS, _SCALARS = 5, 30, 150
+# At the peak, a problem holds this many copies of its curvature.
+_COPIES = 5
+# At the peak, a problem holds this many n-vectors beside its curvature.
+_VECTORS = 30
+# At the peak, a problem holds this many scalars.
+_SCALARS = 150
 
 
 @outside_inference_mode()

@@ -1,4 +1,4 @@
-"""Answers the probes of quasi_newton/scales.py for many problems at once."""
+"""Answers the probes of numerics/scales.py for many problems at once."""
 
 import math
 

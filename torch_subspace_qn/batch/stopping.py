@@ -1,4 +1,4 @@
-"""quasi_newton/stopping.py's tests, for each problem.
+"""run/stopping.py's tests, for each problem.
 
 A round asks only whether a problem's descent is over. Why is worked out afterwards, once for all.
 """
@@ -33,8 +33,9 @@ class Record(NamedTuple):
     radius: Tensor
     """How far a first trial may move any scaled variable, or 0 before a descent's first step."""
     last_move: Tensor
-    """This and the next are NaN if the latest round made no move."""
+    """‖s‖∞ of the latest round, or NaN if it made no move."""
     last_drop: Tensor
+    """How far the latest round changed the loss, or NaN if it made no move."""
     failure: Tensor
     """0 unless that round's search has failed, and NaN if at the edge of the domain."""
     has_vanished: Tensor

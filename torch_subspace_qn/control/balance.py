@@ -11,15 +11,21 @@ from ..sampling.estimator import BACKWARD_COST, Estimator
 from ..sampling.gradients import gradients_aside
 from ..subspace.stateful import Stateful
 
-# The size of a term's Jacobian is estimated from so many backward passes, on so many samples.
-_PROBES, _SAMPLES = 3, 64
+# The size of a term's Jacobian is estimated from this many backward passes.
+_PROBES = 3
+# Each of those passes has this many samples on each rank.
+_PROBE_SAMPLES = 64
 # A new estimate counts for this share of the running one's log.
 _RENEWAL = 0.5
-# A term's weight is raised by this factor each round in which its loss is above so many times the
-# equation's, and otherwise falls back by the last.
-_RAISE, _DOMINANT, _FALL = 3.0, 0.3, 1.5
+# A dominant term's boost rises by this factor each round.
+_RAISE = 3.0
+# A term is dominant while its loss is above this share of the equation's.
+_DOMINANT_SHARE = 0.3
+# The boost of a term that is not dominant falls by this factor each round.
+_FALL = 1.5
+# No boost is larger than this.
 _MOST_BOOST = 1e3
-# A loss that has not halved in so many rounds at that boost is noise, or cannot be met.
+# A loss that has not halved in this many rounds at the largest boost is noise, or cannot be met.
 _PATIENCE = 6
 
 
@@ -74,7 +80,9 @@ class Balance(Stateful):
             )
             if index != equation and loss:
                 self._boost(
-                    index, loss / abs(term.sampler.weight), loss > _DOMINANT * losses[equation]
+                    index,
+                    loss / abs(term.sampler.weight),
+                    loss > _DOMINANT_SHARE * losses[equation],
                 )
         self.apply(terms, estimator, evaluator)
 
@@ -102,7 +110,7 @@ def _log_size(term: SquaredTerm, estimator: Estimator, evaluator: Evaluator) -> 
     def probe() -> torch.Tensor:
         with gradients_aside(tensors):
             for batch, weights in sampler.uniform(
-                min(_SAMPLES * ranks.size, sampler.most)
+                min(_PROBE_SAMPLES * ranks.size, sampler.most)
             ).chunks():
                 residuals = sampler.residuals(batch, weights)
                 signs = 2 * torch.randint_like(residuals, 2) - 1

@@ -4,8 +4,10 @@ import math
 
 from ..subspace.stateful import Stateful
 
-# A stage has this many iterations, or this share of those so far.
-_SHORTEST_STAGE, _STAGE_SHARE = 30, 0.15
+# A stage has at least this many iterations.
+_SHORTEST_STAGE = 30
+# A stage has at least this share of the iterations so far.
+_STAGE_SHARE = 0.15
 # Noise sets the pace once a stage gains less than this share of one sample's standard deviation.
 _SLOW_GAIN = 0.05
 

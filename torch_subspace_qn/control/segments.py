@@ -11,27 +11,40 @@ from ..sampling.estimator import Estimate, Estimator, JointSample
 from ..sampling.sample import TermSample
 from ..sampling.sampler import Sampler
 
-# Checks are this many iterations apart, or this share of the segment so far. At 8, the noise of
-# the held-out loss ends segments early, and samples grow to twice the size.
-_SHORTEST_GAP, _GAP_SHARE = 16, 0.25
-# Between checks, the held-out loss must gain this share of what the fitted one does, and this share
-# of the gap between them. Without the second, a sample that is fitted exactly is kept for ever.
-_CARRY_OVER, _GAP_GAIN = 0.25, 0.3
+# Checks are at least this many iterations apart. At 8, the noise of the held-out loss drops samples
+# early, and they grow to twice the size.
+_SHORTEST_GAP = 16
+# Checks are at least this share of the sample's iterations apart.
+_GAP_SHARE = 0.25
+# Between checks, the held-out loss must gain this share of what the fitted one does.
+_CARRY_OVER = 0.25
+# The held-out loss must also gain this share of its gap to the fitted one. Otherwise a sample that
+# is fitted exactly would be kept for ever.
+_GAP_GAIN = 0.3
 # A sample was too small if less than this share of its gain carried over.
 _WASTE = 0.2
-# Growth by 1.2 doubles the sizes for the same loss. Solving a sample costs about as many iterations
-# at any size, so that large jumps are cheapest.
-_GROWTH, _GROWTH_IF_SOLVED = 1.1, 3.0
+# A drawn sample that was too small grows by this factor. At 1.2, the sizes double for the same
+# loss.
+_GROWTH = 1.1
+# A sample that was solved grows by this factor. Solving costs about as many iterations at any size,
+# so that large jumps are cheapest.
+_GROWTH_IF_SOLVED = 3.0
 # Rows of data are noisy, so that only more of them help. At 1.1, a classifier on 60,000 rows has
 # ten times the excess loss after the same time.
 _GROWTH_OF_ROWS = 2.0
 # A sample is as good as solved once the later half of its iterations gained only this share.
-_TAIL, _FEWEST_TO_SOLVE = 0.05, 4
-# Pools are so many times larger than the samples chosen from them, up to this size. On Burgers'
-# equation a pool of 8 misses so much of the shock that the loss is twice as high.
-_POOL, _HELD_POOL, _MOST_PREFERRED = 20, 6, 16384
-# A run on endless samples ends only on a segment that was chosen from at least so many.
-_THOROUGH = 1 << 18
+_TAIL = 0.05
+# A sample does not count as solved before this many iterations.
+_FEWEST_TO_SOLVE = 4
+# A fitted sample is chosen from a pool that is this many times larger. On Burgers' equation, a pool
+# of 8 misses enough of the shock to double the loss.
+_POOL = 20
+# A held-out sample is chosen from a pool that is this many times larger.
+_HELD_POOL = 6
+# Samples that are larger than this are uniform.
+_MOST_PREFERRED = 16384
+# A run on endless samples ends only on a sample that was chosen from at least this many.
+_THOROUGH_POOL = 1 << 18
 
 
 class _Check(NamedTuple):
@@ -49,7 +62,7 @@ class Segment:
     ) -> None:
         def draw(sampler: Sampler, size: int, pool: int) -> TermSample:
             if thorough:
-                pool = _THOROUGH // size
+                pool = _THOROUGH_POOL // size
             elif not preferring or size > _MOST_PREFERRED:
                 pool = 1
             pool = min(pool, sampler.most // size)
@@ -61,7 +74,7 @@ class Segment:
         fitted = estimator.as_user(lambda: [draw(*pair, _POOL) for pair in pairs])
         self.fitted = JointSample(estimator, fitted)
         self.is_thorough = thorough or all(
-            2 * size > min(_THOROUGH, sampler.most) for sampler, size in pairs
+            2 * size > min(_THOROUGH_POOL, sampler.most) for sampler, size in pairs
         )
         held = estimator.as_user(
             lambda: [

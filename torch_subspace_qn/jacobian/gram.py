@@ -12,14 +12,16 @@ from ..ranks.interface import Ranks
 from ..subspace.space import decompose
 from .matrix import Block, Column, Outer, as_dense
 
-# A Gram matrix is made in panels of so many rows, since only its lower triangle is needed.
-_PANEL = 192
-# A tile of the Jacobian has at most so many entries.
-_TILE = 1 << 22
-# A multiplication of two entries in memory costs as much as so many within a matrix product.
+# A Gram matrix is made in panels of this many rows, since only its lower triangle is needed.
+_PANEL_ROWS = 192
+# A tile of the Jacobian has at most this many entries.
+_TILE_ENTRIES = 1 << 22
+# A multiplication of two entries in memory costs as much as this many within a matrix product.
 _ELEMENTWISE = 60
-# So many singular values are deflated, each by at most this factor.
-_DEFLATED, _LEAST_FACTOR = 96, 1e-5
+# The number of singular values that are deflated.
+_DEFLATED = 96
+# Deflation multiplies no singular value by less than this.
+_LEAST_FACTOR = 1e-5
 
 
 class Deflation(NamedTuple):
@@ -100,7 +102,7 @@ def _add_from_factors(gram: Tensor, outers: list[tuple[slice, Outer]]) -> None:
     """Use ⟨abᵀ, cdᵀ⟩ = (a·c)(b·d), which spares a wide layer's rows from being formed."""
     for index, (rows, (left, right)) in enumerate(outers):
         uses = left.shape[1]
-        height = max(1, _PANEL // uses)
+        height = max(1, _PANEL_ROWS // uses)
         for start in range(0, len(left), height):
             stop = min(start + height, len(left))
             a, b = left[start:stop].flatten(0, 1), right[start:stop].flatten(0, 1)
@@ -118,7 +120,10 @@ def _tiles(column: Column, gram: Tensor) -> Iterator[Tensor]:
     outer = next((block for _, block in column if isinstance(block, Outer)), None)
     width = outer.right.shape[2] if outer else 1
     height = outer.left.shape[2] if outer else as_dense(column[0][1]).shape[1]
-    step, covered = max(1, _TILE // (len(gram) * width)), sum(r.stop - r.start for r, _ in column)
+    step, covered = (
+        max(1, _TILE_ENTRIES // (len(gram) * width)),
+        sum(r.stop - r.start for r, _ in column),
+    )
     for start in range(0, height, step):
         stop = min(start + step, height)
         tile = gram.new_empty(len(gram), stop - start, width)
@@ -133,14 +138,14 @@ def _tiles(column: Column, gram: Tensor) -> Iterator[Tensor]:
 
 
 def _add_lower(gram: Tensor, tile: Tensor) -> None:
-    for start in range(0, len(gram), _PANEL):
-        stop = start + _PANEL
+    for start in range(0, len(gram), _PANEL_ROWS):
+        stop = start + _PANEL_ROWS
         gram[start:stop, :stop].addmm_(tile[start:stop], tile[:stop].T)
 
 
 def normal_matrix(columns: list[Column], sizes: list[int], m: int, out: Tensor) -> Tensor:
     """Add JᵀJ to the lower triangle of `out`."""
-    height = max(1, _TILE // len(out))
+    height = max(1, _TILE_ENTRIES // len(out))
     for start in range(0, m, height):
         tile = out.new_zeros(min(height, m - start), len(out))
         for column, part in zip(columns, tile.split(sizes, 1), strict=True):

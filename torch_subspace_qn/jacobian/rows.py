@@ -13,7 +13,7 @@ from .matrix import Block, Outer, as_dense
 from .sketch import folded, layers_of
 from .uses import Use, Uses
 
-# So many entries of rows that are not held as factors are formed at once.
+# Rows that are not held as factors are formed this many entries at a time.
 _DENSE_ENTRIES = 1 << 22
 
 

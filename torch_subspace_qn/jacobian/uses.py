@@ -17,7 +17,7 @@ from torch import Tensor
 from ..compat import graph
 from ..compat.graph import Edge, Node
 
-# So many entries are taken through the shared part of a graph at once.
+# Gradients are taken through the shared part of a graph this many entries at a time.
 _BATCH_ENTRIES = 1 << 22
 
 

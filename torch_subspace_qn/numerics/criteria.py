@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-# Enough to grow a step by 1e30 and still zoom in.
+# A search has at most this many trials, enough to grow a step by 1e30 and still zoom in.
 MAX_TRIALS = 40
-LEAST_GROWTH, MOST_GROWTH = 1.1, 10.0
+# A search that extrapolates lengthens its step by at least this factor.
+LEAST_GROWTH = 1.1
+# A search that extrapolates lengthens its step by at most this factor.
+MOST_GROWTH = 10.0
 # The share of the bracket kept between a trial and either end. At the usual 0.1, an overshoot on a
 # quadratic would cost an evaluation for each factor of 10.
 MARGIN = 0.01
@@ -25,11 +28,11 @@ SIGNIFICANT = 100
 # small batches, 2 to 10 do alike, and no limit ruins the running statistics. At 2, a far start
 # with badly scaled variables takes half as many evaluations again.
 RADIUS_GROWTH = 4.0
-# Steps are remembered for about ten iterations.
+# A step's length counts for this share at each later iteration, and so for about ten.
 RADIUS_DECAY = 0.9
 # Up to this n, every trial minds the edges of the domain, and beyond it only a run's first. Each
 # crossing costs two trials, which up to n = 32 would add a fifth to the small CUTEst problems.
-FEW_VARIABLES = 3
+MOST_MINDING_EDGES = 3
 # A trial goes this share of the way to an edge.
 TO_EDGE = 0.9
 # Once a search has got this share of the way to an edge, its next trial may cross.

@@ -18,16 +18,22 @@ from ..subspace.space import decompose
 from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 
 # Up to this n, each variable has a probe of its own, so that the whole Hessian can be measured.
-# Beyond it they share `GROUPS` probes.
-MOST_PROBED, GROUPS = 1000, 16
-# Probes of this many variables are cheap. Those of more wait for sizes that differ by more.
-_FEW = 32
-# Sizes count as mixed from these ratios on.
-_MIXED, _MIXED_IF_MANY = 100.0, 1e5
-# A probe that was too long or too short is repeated, which covers 1e±9 in float32.
+MOST_PROBED = 1000
+# More variables than `MOST_PROBED` share this many probes.
+GROUPS = 16
+# Probes of up to this many variables are cheap.
+_FEW_VARIABLES = 32
+# The sizes of a few variables count as mixed from this ratio on.
+_MIXED_RATIO = 100.0
+# The sizes of more variables, whose probes cost more, count as mixed from this ratio on.
+_MIXED_RATIO_IF_MANY = 1e5
+# A probe that was too long or too short is repeated this often at most, which covers 1e±9 in
+# float32.
 _MOST_REPEATS = 4
-# Each pass over the Hessian resolves curvatures up to `_LEAST_CURVATURE` times the last one's.
-_MOST_PASSES, _LEAST_CURVATURE = 3, 1e-4
+# The Hessian is probed along at most this many sets of directions.
+_MOST_PASSES = 3
+# Each pass resolves curvatures down to this share of the last one's.
+_LEAST_CURVATURE = 1e-4
 # Forward differences resolve a curvature down to about this share of the diagonal's.
 _RESOLVED = 0.02
 # A probe must be this many times longer than what rounding hides.
@@ -114,14 +120,20 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
     |x| or the slope may be small by chance, so a size differs from 1 only as far as both say so.
     """
     n, length_scale = x.shape[1], _length_scale(loss, g)
-    own = torch.where(x == 0, length_scale if n <= _FEW else 1.0, x.abs())
+    own = torch.where(x == 0, length_scale if n <= _FEW_VARIABLES else 1.0, x.abs())
     sizes = torch.ones_like(length_scale).clamp(
         own.minimum(length_scale), own.maximum(length_scale)
     )
     largest = sizes.masked_fill(length_scale == 0, 1).amax(1).clamp(min=1)
     smallest = sizes.masked_fill(length_scale == 0, math.inf).amin(1)
     # Only a problem whose whole Hessian fits in the history can undo a bad guess of the scales.
-    ratio = _MIXED if n <= _FEW else _MIXED_IF_MANY if n <= LONGEST_HISTORY else math.inf
+    ratio = (
+        _MIXED_RATIO
+        if n <= _FEW_VARIABLES
+        else _MIXED_RATIO_IF_MANY
+        if n <= LONGEST_HISTORY
+        else math.inf
+    )
     return largest > ratio * smallest
 
 

@@ -17,9 +17,11 @@ from .kronecker import Kronecker
 
 # Of one stack's dense systems. Beyond this they would take longer than the iterations they save.
 _MOST_ENTRIES = 1 << 22
-# ReLU networks have zeros of their own, in up to a fifth of a layer. Filling those in gains nothing
-# and doubles the time, so below this share, a system must be small.
-_PRUNED_SHARE, _FEW_ENTRIES = 0.25, 1 << 16
+# A layer counts as pruned from this share of zeros on. ReLU networks have zeros of their own, in up
+# to a fifth of a layer, and filling those in gains nothing and doubles the time.
+_PRUNED_SHARE = 0.25
+# The system of a layer that is not pruned has at most this many entries.
+_FEW_ENTRIES = 1 << 16
 
 
 class _System(NamedTuple):

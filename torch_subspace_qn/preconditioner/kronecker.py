@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .layout import Layout
 
+# Stored vectors are transformed about this many entries at a time.
 _ENTRIES_AT_ONCE = 1 << 15
 
 

@@ -18,18 +18,30 @@ from .kronecker import Kronecker
 from .layout import Layout
 from .moments import Moments
 
-# WWᵀ ~ B^p / A^(1 − p) for the moments A of y and B of s. Within a block, p from 0.17 to 0.35 is
-# alike and 0.5 is far worse. Between blocks, 0.5 ends on a loss 1.5 times lower than 0.25.
-_SHAPE_SHARE, _LEVEL_SHARE = 0.25, 0.5
-# The damping is the larger of c₁/κ and c₂/κ². With κ from 1e4 to 1e8, as on physics-informed
-# networks, the loss is 10 times lower than with a fixed 1e-6. Classifiers have κ near 100.
-_DAMPING, _EARLY_DAMPING, _LEAST_DAMPING = 0.1, 10.0, 1e-14
-# The moments span this share of the pairs so far, and at most this many. A span of 100 ends on a
-# loss 3 times higher, and one of 17 on the same.
-_SPAN_SHARE, _LONGEST_SPAN = 0.3, 33
-# Refits are this share of the pairs so far apart, within these limits. Twice as often saves 6% of
-# the evaluations to torch's final loss, and half as often costs 16%.
-_GAP_SHARE, _SHORTEST_GAP, _LONGEST_GAP = 0.15, 4, 30
+# The power p within a block, where WWᵀ ~ B^p / A^(1 − p) for the moments A of y and B of s. Values
+# from 0.17 to 0.35 are alike, and 0.5 is far worse.
+_SHAPE_SHARE = 0.25
+# The power p between blocks, where 0.5 ends on a loss 1.5 times lower than 0.25.
+_LEVEL_SHARE = 0.5
+# The damping is at least this over the condition number κ. With κ from 1e4 to 1e8, as on physics-
+# informed networks, the loss is 10 times lower than with a fixed 1e-6.
+_DAMPING = 0.1
+# The damping is also at least this over κ², which holds for classifiers, with κ near 100.
+_EARLY_DAMPING = 10.0
+# The damping is never below this.
+_LEAST_DAMPING = 1e-14
+# The moments span this share of the pairs so far.
+_SPAN_SHARE = 0.3
+# The moments span at most this many pairs. A span of 100 ends on a loss 3 times higher, and one of
+# 17 on the same.
+_LONGEST_SPAN = 33
+# Refits are this share of the pairs so far apart. Twice as often saves 6% of the evaluations to
+# torch's final loss, and half as often costs 16%.
+_GAP_SHARE = 0.15
+# Refits are at least this many pairs apart.
+_SHORTEST_GAP = 4
+# Refits are at most this many pairs apart.
+_LONGEST_GAP = 30
 # With a side beyond this, a refit costs as much as ten iterations, and gaps are twice as long.
 _COSTLY_SIDE = 129
 

@@ -16,9 +16,10 @@ Shape = tuple[int, ...]
 
 # Limits on a factor's side: powers of two, plus a bias. A longer axis is cut into tiles.
 _SIDES = (513, 257, 129, 65, 33, 17, 9, 5)
-# The longest limit is taken at which the factors have this many entries per variable, or this many
-# in all. Layers of equal width need 2 to 3.
-_ENTRIES_PER_VARIABLE, _FREE_ENTRIES = 4, 40_000
+# The factors may have this many entries for each variable. Layers of equal width need 2 to 3.
+_ENTRIES_PER_VARIABLE = 4
+# The factors may have this many entries in all, however few the variables are.
+_FREE_ENTRIES = 40_000
 # With fewer variables in blocks, the plain method's history spans them all.
 FEWEST_VARIABLES = LONGEST_HISTORY + 1
 # Below this share of n, W's passes over the other variables are much of its cost: at 1%,

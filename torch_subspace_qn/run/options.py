@@ -28,13 +28,15 @@ class Options:
     c2: float
     repeat_draws: bool
     max_time: float | None = None
-    """This and the next two are set by `minimize` alone."""
+    """As for `minimize`, which alone sets it."""
     balance: bool = False
+    """As for `minimize`, which alone sets it."""
     final: bool = False
     """Whether the budgets are all that the run gets, and not just one step's."""
     max_trials: int | None = None
-    """A limit on each search. This and the next are set by the SciPy method alone."""
+    """A limit on each search, which only the SciPy method sets."""
     warns: bool = True
+    """Whether a faulty closure gets a warning, which only the SciPy method turns off."""
 
     def __post_init__(self) -> None:
         if self.c1 is not None and self.c1 >= self.c2:

@@ -21,8 +21,8 @@ from .sample import TermSample
 from .sampler import Sampler
 from .user import UserCode
 
+# A backward pass counts as this many forward ones.
 BACKWARD_COST = 2
-"""A backward pass counts as so many forward ones."""
 
 
 class JointSample:

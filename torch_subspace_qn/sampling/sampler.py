@@ -19,14 +19,17 @@ from .mean import Term
 from .preference import MOST_COORDINATES, prefer
 from .sample import TermSample
 from .sources import Rows
-from .term_function import FEW, TermFunction, TrialFailed
+from .term_function import TEST_BATCH, TermFunction, TrialFailed
 from .user import UserCode
 
-# A sample of more than one in so many rows is not worth its copies and checks, so all are taken.
+# Data is sampled only if it has this many times the sample's rows. A larger sample is not worth its
+# copies and checks, so all rows are taken.
 SMALL_PART = 8
-# A CPU is fastest while a layer's outputs stay in cache. Only a cheap model can afford a sample of
-# many such chunks, and there the cost per call matters more.
-_CACHED_CHUNK, _MANY_CHUNKS = 2560, 16
+# A CPU is fastest with chunks of this many samples, whose layers' outputs stay in cache.
+_CACHED_CHUNK = 2560
+# Chunks are longer where there would be more than this many. Only a cheap model can afford such a
+# sample, and there the cost per call matters more.
+_MANY_CHUNKS = 16
 
 
 class Sampler(TermFunction):
@@ -116,7 +119,7 @@ class Sampler(TermFunction):
     def few(self) -> TermSample:
         """Return one chunk, for a first look at the function. Small data is whole."""
         is_small = self.finite and self._longest <= self._chunk
-        rows = self._trial_rows(self._longest if is_small else FEW)
+        rows = self._trial_rows(self._longest if is_small else TEST_BATCH)
         fetch = partial(self._source.batch, rows)
         return TermSample([fetch], [self._even_weights(len(rows[0]))], self._reading)
 
@@ -140,7 +143,7 @@ class Sampler(TermFunction):
     def preferred(
         self, size: int, pool_factor: int, longest: int | None = None, times: int = 1
     ) -> list[TermSample]:
-        """Return samples that are chosen by their losses, from one pool that is so much larger."""
+        """Return samples that are chosen by their losses, from one larger pool."""
         count = self._own_count(size)
         pool_count = count * pool_factor
         rows = self._take(pool_count, self._source.take)

@@ -14,16 +14,22 @@ from .batches import Batch, bytes_in, without_autocast
 Rows = tuple[Tensor, ...]
 """Stands for some samples, along the first axis: the drawn tensors, or indices into the data."""
 
-_CPU_CHUNK, _DEVICE_CHUNK = 8192, 32768
-# Large samples, such as images, get shorter chunks.
+# A chunk has at most this many samples on a CPU.
+_CPU_CHUNK = 8192
+# A chunk has at most this many samples on any other device.
+_DEVICE_CHUNK = 32768
+# A chunk has at most this many bytes, so that large samples such as images get shorter ones.
 _CHUNK_BYTES = 1 << 24
-# Drawn samples must be stored, so a sample has at most this many, and this many bytes.
-_MOST_DRAWN, _MOST_DRAWN_BYTES = 1 << 20, 1 << 30
-# Samples that depend on each other stay in one batch up to this many, within a chunk's bytes.
+# A drawn sample must be stored, and so has at most this many rows.
+_MOST_DRAWN = 1 << 20
+# A drawn sample has at most this many bytes.
+_MOST_DRAWN_BYTES = 1 << 30
+# Samples that share statistics stay in one batch up to this many, within a chunk's bytes.
 _LONGEST_BATCH = 1 << 17
-# Two draws of so many samples show whether a function repeats itself. If it does, samples are
-# picked at random from one draw of the second number, or of fewer if they are large.
-_COMPARED, _TABLE = 16, 1 << 17
+# Two draws of this many samples show whether a function repeats itself.
+_COMPARED = 16
+# If a function repeats itself, samples are picked at random from one draw of at most this many.
+_TABLE_ROWS = 1 << 17
 
 
 def _is_dataset(source: Any) -> bool:
@@ -147,7 +153,7 @@ class Drawn(Source):
             return self.take_as_given(count)
         head = self.take_as_given(_COMPARED)
         if not any(map(_is_repeat, head, self._head)):  # or else it still gives what it gave
-            size = min(_TABLE, 16 * self.limits.one_batch, self.limits.drawn)
+            size = min(_TABLE_ROWS, 16 * self.limits.one_batch, self.limits.drawn)
             self._table, self._head = self.take_as_given(size), head
         picked = torch.randint(len(self._table[0]), (count,), device="cpu")
         return tuple(part[picked.to(part.device)] for part in self._table)

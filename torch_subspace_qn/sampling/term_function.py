@@ -22,8 +22,8 @@ from .sample import Reading, TermSample
 from .sources import Rows, open_source
 from .user import UserCode
 
-# A trial batch has so many samples: enough to make lazy parameters, or to show a coupling.
-FEW = 64
+# A test batch has this many samples: enough to make lazy parameters, or to show a coupling.
+TEST_BATCH = 64
 
 
 class TrialFailed(Exception):
@@ -54,7 +54,7 @@ class TermFunction:
         return self.term.weight * self.factor
 
     def count(self, points: int, passes: int = 1) -> None:
-        """Add the work of so many forward passes."""
+        """Add the work of some forward `passes`, each of which has had `points` samples."""
         self.calls, self.points = self.calls + passes, self.points + passes * points
 
     def losses(self, batch: Batch, weights: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ class TermFunction:
             return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_trial=True))
 
         with forked_generators(self._ranks.device):
-            return find_coupling(losses_of, self._trial_rows(FEW), self._user)
+            return find_coupling(losses_of, self._trial_rows(TEST_BATCH), self._user)
 
     def _trial_rows(self, count: int) -> Rows:
         return self._source.take_as_given(

@@ -23,9 +23,10 @@ PAPER: dict[Algorithm, Parts] = {
 ALGORITHMS = ("auto", *PAPER)
 
 
+# The default history of the paper's algorithms with limited memory.
 _PAPER_MEMORY = 10
+# No automatic history is longer. Up to this n, the default method forgets nothing.
 LONGEST_HISTORY = 288
-"""Of the automatic ones. Up to this n, the default method forgets nothing."""
 
 
 def default_threshold(algorithm: Algorithm) -> float:
@@ -35,7 +36,7 @@ def default_threshold(algorithm: Algorithm) -> float:
 def default_memory(
     algorithm: Algorithm, n: int, bounded: bool, preconditioned: bool = False
 ) -> int:
-    """About the longest history at which an iteration costs no more than torch.optim.LBFGS's.
+    """Return a history at which an iteration costs about as much as torch.optim.LBFGS's.
 
     For small n the m × m matrices set the limit, and with bounds their O(m³) solve. From n = 1e6
     on, 24 vectors take a third of torch's time. Under the preconditioner, 20 vectors do as well as

@@ -25,8 +25,10 @@ from .update_rule import (
     next_scale,
 )
 
+# The small matrices grow by at least this many rows and columns at a time.
 _WIDTH_STEP = 32
-# Rounding leaves Ĥ slightly asymmetric, and self-scaling would let that grow geometrically.
+# Ĥ is made symmetric again after this many pairs. Rounding leaves it slightly asymmetric, and self-
+# scaling would let that grow geometrically.
 _SYMMETRIZE_EVERY = 32
 
 

@@ -86,7 +86,12 @@ class PaperModel(SubspaceModel):
         self._direction = self.basis.expand(self._step, out)
 
     def update(self, step: float, gradient: Tensor, end_curvature: float) -> bool:
-        self.iterations, self._drift = self.iterations + 1, abs(end_curvature - 1)
+        """Take Steps 2a to 4 of the paper's algorithms, and return True after a restart."""
+        self.iterations += 1
+        self._drift = abs(end_curvature - 1)
+
+        # Step 2a: the step takes the place of the newest gradient in the basis. Its length in Q
+        # also shows whether Q is still orthogonal.
         square = self.space.total(torch.dot(self._direction, self._direction))
         length, expected = torch.stack([square.sqrt(), self._step.norm()]).tolist()
         drifted = not abs(expected - length) <= _LENGTH_ERROR * length
@@ -94,17 +99,19 @@ class PaperModel(SubspaceModel):
             assert isinstance(self.basis, TriangularBasis)
             self._rotate(self.basis.swap_newest(self._direction, length, self._step))
 
+        # Step 3a: the new gradient's coordinates t₂, and the length of what lies outside Q.
         split = self.basis.split(gradient)
         drifted = drifted or not split.inside <= (1 + _LENGTH_ERROR) * split.norm
         s = self._step = step * self._step
-        ss, sy, sg = (
-            torch.stack([s, split.coordinates - self.gradient, self.gradient]) @ s
-        ).tolist()
+        vectors = torch.stack([s, split.coordinates - self.gradient, self.gradient])
+        ss, sy, sg = (vectors @ s).tolist()
+        # Algorithm 8 restarts if that gradient adds nothing after m iterations.
         overdue = self.parts.restarts and self.iterations >= self.settings.memory
         if drifted or (overdue and not self._is_new(split)):
             self.restart(gradient, ss / sy if sy > 0 else self.scale)
             return True
 
+        # The scale τ, which new directions start with.
         sBs = -step * sg
         if sy > 0:
             self.pairs += 1
@@ -113,9 +120,15 @@ class PaperModel(SubspaceModel):
                 self.reduced = torch.diag(torch.full_like(s, self.scale))
             elif self.parts.running_scale:  # (2.48)
                 self.scale *= (ss / sy / self.scale) ** (1 / self.pairs)
+
+        # Step 3a goes on: the basis grows by the gradient, unless (2.30) holds.
         y = self._admit(gradient, split)
+
+        # Step 3b: the Broyden update of Ĥ.
         if sy > 0:
             broyden_update(self.reduced, self._step, y, sBs, self.settings.psi)
+
+        # Step 4: what belongs to the oldest vector goes, if there are more than m.
         self._truncate()
         return False
 

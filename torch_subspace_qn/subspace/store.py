@@ -8,11 +8,16 @@ from torch import Tensor
 from .space import Space
 from .stateful import Snapshot, Stateful
 
-# On CPU, `bmm` over column tiles runs at the speed of a plain read, and `mv` 1.5 times slower.
-# Widths from 4,096 to 65,536 measured alike; below 2,048 it is slower again.
-_NARROW_TILE, _WIDE_TILE, _PREFERRED_TILES = 2048, 32768, 64
+# On a CPU, `bmm` over column tiles runs at the speed of a plain read, and `mv` 1.5 times slower.
+# Tiles have at least this width, below which it is slower again.
+_NARROW_TILE = 2048
+# Tiles have at most about this width. Widths from 4,096 to 65,536 measured alike.
+_WIDE_TILE = 32768
+# Between those widths, G is cut into this many tiles.
+_PREFERRED_TILES = 64
 # Entries of G reflected at a time: few enough to stay in cache between its two products.
 _CACHED_ENTRIES = 1 << 21
+# Up to this many rows are always allocated at once.
 _FEW_ROWS = 32
 
 

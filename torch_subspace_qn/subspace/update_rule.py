@@ -14,11 +14,23 @@ from .stateful import Stateful
 
 Array = NDArray[np.float64]
 
-# The vectors whose inner products `UpdateRule.update` gets. Every term of an update is an outer
-# product of two in `SPAN`. The last pair is the one before, after conjugation.
-GRADIENT, Y, LAST_Y, S, LAST_S, L_Y, L_LAST_Y, K_Y, K_LAST_Y = range(9)
+# The rows of the vectors whose inner products `UpdateRule.update` gets. The last pair is the
+# one before, after conjugation, and L_Y is the product Ly.
+GRADIENT = 0
+Y = 1
+LAST_Y = 2
+S = 3
+LAST_S = 4
+L_Y = 5
+L_LAST_Y = 6
+K_Y = 7
+K_LAST_Y = 8
+# Every term of an update is an outer product of two of these rows.
 SPAN = slice(S, K_LAST_Y + 1)
-_NEWEST, _LAST = np.eye(6)[::2].copy(), np.eye(6)[1::2].copy()
+# The rows of the identity that pick s, Ly and Ky out of `SPAN`.
+_NEWEST = np.eye(6)[::2].copy()
+# The rows of the identity that pick the same of the last pair.
+_LAST = np.eye(6)[1::2].copy()
 
 # The weight of the newest sᵀy/yᵀy in log τ. It saves 2% of evaluations over 0.3; 1 is alike.
 SCALE_WEIGHT = 0.6
@@ -27,17 +39,19 @@ _MEAN_WEIGHT = 0.1
 # Pairs are made conjugate while their skew is below this. It saves 6% of evaluations; 0.01 and 0.3
 # do about as well, and no limit loses half the gain.
 _CONJUGATE_SKEW = 0.1
-# ...and while that leaves this share of sᵀy, so that at most one digit cancels.
+# Conjugation must leave this share of sᵀy, so that at most one digit cancels.
 _CONJUGATE_REMAINDER = 0.1
 # The exponent on the self-scaling divisor. The loss is alike from 0.3 to 0.6, and higher at 0.15.
 _STRENGTH = 0.5
 # Self-scaling is fully on from this mean skew, which is 0 on a quadratic, about 0.002 on
 # classifiers and 0.03 to 0.07 on physics-informed networks.
 _FULL_DRIFT = 0.03
-# ...while the mean new share of a gradient is below this. It is 0.01 to 0.05 on the networks that
-# gain, and 0.15 to 0.4 on classifiers and autoencoders, which lose.
-_FULL_NOVELTY = 0.06
-# ...and from this subspace size. Without it, small CUTEst problems take 4% more evaluations.
+# Self-scaling is fully on while the mean share of a gradient outside the subspace is below this. It
+# is 0.01 to 0.05 on the networks that gain, and 0.15 to 0.4 on classifiers and autoencoders, which
+# lose.
+_FULL_OUTSIDE_SHARE = 0.06
+# Self-scaling is fully on from this subspace size. Without that, small CUTEst problems take 4% more
+# evaluations.
 _FULL_SIZE = 200
 
 
@@ -90,7 +104,7 @@ class UpdateRule(Stateful):
             self.drift += _MEAN_WEIGHT * (min(skew, 1e3) - self.drift)
             gate = (
                 min(1.0, self.drift / _FULL_DRIFT)
-                * (_FULL_NOVELTY / max(self.novelty, _FULL_NOVELTY)) ** 2
+                * (_FULL_OUTSIDE_SHARE / max(self.novelty, _FULL_OUTSIDE_SHARE)) ** 2
                 * min(1.0, size / _FULL_SIZE) ** 2
             )
             if sBs > 0:

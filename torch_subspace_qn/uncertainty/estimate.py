@@ -12,6 +12,7 @@ from .hessian import Answer
 from .nearby import measure_nearby
 from .report import Flag
 
+# Error bars take the whole Hessian, and so are limited to this many variables.
 MOST_VARIABLES = 1000
 # A point counts as the minimum within this many standard errors of it.
 _NEAR = 0.5

@@ -20,12 +20,15 @@ Answer = Callable[[Probe], Response]
 # The rise of each pass, as a multiple of the first's. Shorter steps suit a curved valley, and
 # longer ones a loss with more noise than its size suggests.
 _RISES = (1.0, 1.0, 1 / 50, 1 / 2500, 50.0, 2500.0)
-# The relative error of a direction's curvature at which a pass is final, and at which it is usable.
-_GOOD, _USABLE = 0.005, 0.03
-# From the gradient's changes at these multiples of a step, the rows give: the five-point
-# derivative; the fourth difference, scaled to that derivative's own noise; the second difference;
-# and by how much the central derivative changes when the step is doubled.
+# A pass is final once the relative error of a direction's curvature is below this.
+_FINAL_ERROR = 0.005
+# A pass is usable if the relative error of a direction's curvature is below this.
+_USABLE_ERROR = 0.03
+# The gradient is evaluated at these multiples of a step.
 _OFFSETS = (-2, -1, 1, 2)
+# From the gradient's changes at `_OFFSETS`, the rows give: the five-point derivative; the fourth
+# difference, scaled to that derivative's own noise; the second difference; and by how much the
+# central derivative changes when the step is doubled.
 _STENCILS = (
     (1 / 12, -8 / 12, 8 / 12, -1 / 12),
     (1 / 8, -4 / 8, -4 / 8, 1 / 8),
@@ -43,7 +46,7 @@ class Spectrum(NamedTuple):
 
     @property
     def resolved(self) -> Tensor:
-        return self.errors < _USABLE * self.curvatures.abs()
+        return self.errors < _USABLE_ERROR * self.curvatures.abs()
 
     @property
     def whitened(self) -> Tensor:
@@ -80,7 +83,7 @@ def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: 
             better = _score(found) >= _score(Spectrum(*(part[rows] for part in best)))
             for whole, part in zip(best, found, strict=True):
                 whole[rows[better]] = part[better]
-        rough = ~(found.errors < _GOOD * found.curvatures.abs()).all(1)
+        rough = ~(found.errors < _FINAL_ERROR * found.curvatures.abs()).all(1)
         rows, basis = rows[rough], found.whitened[rough]
         if not len(rows):
             break
@@ -91,7 +94,7 @@ def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: 
 def _score(spectrum: Spectrum) -> Tensor:
     """The number of resolved directions, less the worst of their errors."""
     shares = torch.where(spectrum.resolved, spectrum.errors / spectrum.curvatures.abs(), 0)
-    return spectrum.resolved.sum(1) - shares.amax(1).clamp(min=_GOOD)
+    return spectrum.resolved.sum(1) - shares.amax(1).clamp(min=_FINAL_ERROR)
 
 
 def _representable(steps: Tensor, x: Tensor, eps: float) -> Tensor:

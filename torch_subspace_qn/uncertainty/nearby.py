@@ -13,11 +13,12 @@ from ..numerics.scales import BasePoint, Diagonal, Probe, Response
 from ..problem.box import Box
 from .hessian import Answer, Spectrum, first_steps, measure_spectrum
 
-# The shift off a kink is so many of the first probes long.
+# The shift off a kink is this many times as long as the first probes.
 _CLEARANCE = 8.0
-# A jump of the gradient is what is left of its change when the step is cut by the first number. It
-# counts from the second share of what the curvature makes of that step.
-_CUT, _LEAST_JUMP = 16.0, 0.02
+# A jump of the gradient is what is left of its change when the step is cut by this factor.
+_CUT = 16.0
+# A jump counts from this share of what the curvature makes of the step.
+_LEAST_JUMP = 0.02
 
 
 def measure_nearby(

@@ -17,8 +17,10 @@ from ...ranks.interface import Ranks
 
 # From this damping on, the rounding errors of a Gram matrix in float32 do not matter.
 _SINGLE_FROM = 3e-8
-# Below this share of the trace, those of float64 do, and JJᵀ is deflated. That reaches the second.
-_DEFLATED_BELOW, LEAST_DAMPING = 1e-15, 1e-24
+# Below this damping, the rounding errors of a Gram matrix in float64 matter, and JJᵀ is deflated.
+_DEFLATED_BELOW = 1e-15
+# No damping is lower than this, which deflation can still resolve.
+LEAST_DAMPING = 1e-24
 # Up to this n, JᵀJ costs little whatever m is.
 FEW_VARIABLES = 288
 

@@ -16,14 +16,19 @@ from .terms import SquaredTerm
 
 # A step is corrected until it falls short of the predicted gain by no more than this share.
 _CLOSE_ENOUGH = 0.1
-# That takes at most so many corrections, each of which must shrink the shortfall by this factor.
-_MOST_CORRECTIONS, _CONTRACTION = 8, 0.8
-# Anderson's acceleration mixes so many of them.
+# A step gets at most this many corrections.
+_MOST_CORRECTIONS = 8
+# Each correction must shrink the shortfall to this share, or it is the last.
+_CONTRACTION = 0.8
+# Anderson's acceleration mixes this many corrections.
 _DEPTH = 4
-# Variables that a step would take past their bounds are held there, and it is solved for again.
+# Variables that a step would take past their bounds are held there, and it is solved for again. A
+# small problem has at most this many solves.
 _MOST_SOLVES = 10
-# The search for a trust radius's damping starts from the first, and has so many trials.
-_LEAST_FOR_CURVES, _MOST_DAMPINGS = 1e-18, 30
+# The search for a trust radius's damping starts from this.
+_LEAST_FOR_CURVES = 1e-18
+# The search for a trust radius's damping has at most this many trials.
+_MOST_DAMPINGS = 30
 
 
 class Step(NamedTuple):

@@ -19,6 +19,7 @@ _NOISE = (
     "forward pass changes a buffer, as spectral_norm's does outside eval mode, or it draws random "
     "numbers. Draw those between steps, or from torch's default generators with repeat_draws=True."
 )
+# A warning comes after this many steps in a row that gain more than their slopes allow.
 _SUSPICIOUS_STEPS = 5
 
 

@@ -87,7 +87,7 @@ class TrustRadius(Stateful):
         first = self.longest_step(line, evaluator, is_retry) if keeps_near or is_retry else math.inf
         if not keeps_near or evaluator.box or options.fixed_steps:
             return Reach(first)
-        if ranks.partition.n <= criteria.FEW_VARIABLES:
+        if ranks.partition.n <= criteria.MOST_MINDING_EDGES:
             pairs = zip(ranks.whole(x).tolist(), ranks.whole(line.direction).tolist(), strict=True)
             edges = [criteria.find_edges(*pair, scale) for pair in pairs]
             if self._longest:
