@@ -66,7 +66,8 @@ def chunked_closure(
     ranks = find_ranks(Parameters(model.parameters()).tensors, group)
     samples = [row[0] for row in ranks.gather_rows(torch.tensor([sum(sizes)], device=ranks.device))]
     if not all(samples):
-        raise ValueError("loader yields no samples" + " on some rank" * (ranks.size > 1))
+        where = " on some rank" if ranks.size > 1 else ""
+        raise ValueError(f"loader yields no samples{where}")
     # DDP and FSDP divide the sum of the ranks' gradients by their number.
     weight = ranks.size / sum(samples)
     final_backward: Any = Tensor.backward if trainer is None else model.manual_backward
@@ -75,9 +76,11 @@ def chunked_closure(
     def closure() -> Tensor:
         model.zero_grad()
         total = torch.zeros((), dtype=widest_dtype(ranks.device), device=ranks.device)
-        chunks = seen = 0
+        chunks = 0
+        seen = 0
         for chunks, batch in enumerate(loader, 1):
-            size, last = measure(batch), chunks == len(sizes)
+            size = measure(batch)
+            last = chunks == len(sizes)
             with _reducing(wrapper, last):
                 loss = loss_fn(batch)
                 if not isinstance(loss, Tensor) or loss.numel() != 1:

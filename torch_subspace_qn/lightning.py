@@ -132,7 +132,8 @@ class SubspaceMonitor(_Callback):
 
     @staticmethod
     def _log(pl_module: Any, **values: float) -> None:
-        dtype, device = widest_dtype(pl_module.device), pl_module.device
+        dtype = widest_dtype(pl_module.device)
+        device = pl_module.device
         for name, value in values.items():
             number = torch.tensor(value, dtype=dtype, device=device)
             pl_module.log(f"subspace_{name}", number, prog_bar=name == "loss", batch_size=1)
@@ -196,8 +197,11 @@ class SubspaceHandover(_Callback):
     ) -> None:
         if not isinstance(epoch, int) or epoch < 0:
             raise ValueError(f"epoch must be an integer, 0 or more, got {epoch!r}")
-        self.epoch, self.scheduler, self.options = epoch, scheduler, options
-        self._switched = self._resuming_switched = False
+        self.epoch = epoch
+        self.scheduler = scheduler
+        self.options = options
+        self._switched = False
+        self._resuming_switched = False
 
     def state_dict(self) -> dict[str, Any]:
         return {"switched": self._switched}

@@ -339,7 +339,8 @@ class SubspaceBFGS(LBFGS):
 
     def _run(self, closure: Closure, request: Request) -> Any:
         warn_if_immobile(request.options)
-        session, counters = self._live_session(), Counters(self._counters)
+        session = self._live_session()
+        counters = Counters(self._counters)
         with outside_inference_mode(self._params), torch.no_grad():
             return session.run(self.param_groups, request, closure, self._recover_from, counters)
 
@@ -409,7 +410,8 @@ class SubspaceBFGS(LBFGS):
         session = self._live_session()
 
         def add_state(_: Optimizer, packed: State) -> None:
-            purpose, parameters = state_dict_purpose(), self._params
+            purpose = state_dict_purpose()
+            parameters = self._params
             entry = session.state.save(self.param_groups, purpose)
             if (load := StateDictLoad.in_progress(parameters)) and load.entry:
                 entry = load.entry | {"device": entry["device"]}
@@ -440,7 +442,8 @@ class SubspaceBFGS(LBFGS):
         def take_state(_: Optimizer, incoming: State) -> State:
             if load := StateDictLoad.in_progress(parameters):
                 incoming = load.mended(incoming)
-            groups, unpacked = self.param_groups, packing.unpack(incoming, parameters)
+            groups = self.param_groups
+            unpacked = packing.unpack(incoming, parameters)
             theirs = fitted_groups(unpacked.groups, groups)
             pairs = zip(theirs, groups, strict=True)
             self._session.check([{**other, "params": group["params"]} for other, group in pairs])
@@ -483,7 +486,8 @@ class SubspaceBFGS(LBFGS):
         state = migrate_pickle(state)
         if "run" in state:  # the base class also comes here from load_state_dict
             on_world, entry, result = state.pop("run")
-            self._recover_from, self._complete = state.pop("recover_from"), True
+            self._recover_from = state.pop("recover_from")
+            self._complete = True
             self._session = Session(dist.group.WORLD if on_world else None)
             shards = packing.read_entry(entry, all_parameters(state["param_groups"]))
             self._session.load(shards, result)

@@ -228,9 +228,12 @@ class _Run:
         callback: Callable[..., Any] | None,
         ftol: float,
     ) -> None:
-        self._function, self._callback, self._ftol = function, callback, ftol
+        self._function = function
+        self._callback = callback
+        self._ftol = ftol
         self.x = torch.tensor(start, device="cpu", requires_grad=True)
-        self.loss, self.gradient = math.nan, np.full_like(start, math.nan)
+        self.loss = math.nan
+        self.gradient = np.full_like(start, math.nan)
         self.iterations = 0
         self._trials = -1
         """Evaluations since the accepted point's; −1 before that of the start."""
@@ -250,7 +253,8 @@ class _Run:
             raise _DifferencesFail
         loss, gradient = self._function(self.point())
         if self._trials == 0:
-            self.loss, self.gradient = loss, gradient.copy()
+            self.loss = loss
+            self.gradient = gradient.copy()
             if not (math.isfinite(loss) and np.isfinite(gradient).all()):
                 raise _BadStart
             if self._function.too_fine and not self.iterations:  # later it may be truly flat
@@ -260,7 +264,9 @@ class _Run:
         return torch.tensor(loss, dtype=dtype, device="cpu")
 
     def after_iteration(self, now: Progress) -> bool:
-        before, self.loss, self._trials = self.loss, now.loss, 0
+        before = self.loss
+        self.loss = now.loss
+        self._trials = 0
         self.iterations += 1
         if self._callback:
             try:
@@ -276,7 +282,8 @@ class _Run:
 
     def solve(self, optimizer: SubspaceBFGS, maxiter: float, maxfun: float) -> tuple[int, str]:
         """L-BFGS-B's status, and a message."""
-        function, spent = self._function, (1, f"Reached maxiter={maxiter} or maxfun={maxfun}.")
+        function = self._function
+        spent = (1, f"Reached maxiter={maxiter} or maxfun={maxfun}.")
         while True:
             budget = min(maxfun - function.calls, 1e18) // function.calls_per_gradient
             if budget < 1 and function.calls:
@@ -284,7 +291,8 @@ class _Run:
             iterations = (
                 math.ceil(min(max(0, maxiter - self.iterations), 1e18)) if budget > 1 else 0
             )
-            self._trials, result = -1, None
+            self._trials = -1
+            result = None
             try:
                 result = optimizer.minimize(self._closure, iterations, max(1, int(budget)))
                 self.loss = result.loss

@@ -15,14 +15,16 @@ class OwnArithmetic:
     def __init__(self, device: torch.device) -> None:
         self._kind = device.type
         self._has_autocast = torch.amp.is_autocast_available(device.type)
-        self._casting = self._is_entered = False
+        self._casting = False
+        self._is_entered = False
         self._restore_precision: Callable[[], object] | None = None
 
     def __enter__(self) -> "OwnArithmetic":
         self._casting = self._has_autocast and torch.is_autocast_enabled(self._kind)
         if self._casting:
             torch.set_autocast_enabled(self._kind, False)
-        self._restore_precision, self._is_entered = use_full_precision(self._kind), True
+        self._restore_precision = use_full_precision(self._kind)
+        self._is_entered = True
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -34,7 +36,8 @@ class OwnArithmetic:
             self._restore_precision = None
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        was_entered, recording = self._is_entered, torch.is_grad_enabled()
+        was_entered = self._is_entered
+        recording = torch.is_grad_enabled()
         if was_entered:  # or else this call is within another
             self.__exit__()
         try:

@@ -25,8 +25,13 @@ class ArrayFunction:
         step: Any,
         relative_step: Any,
     ) -> None:
-        self._fun, self._jac, self._args = fun, jac, args
-        self._lower, self._upper, self._step, self._relative = lower, upper, step, relative_step
+        self._fun = fun
+        self._jac = jac
+        self._args = args
+        self._lower = lower
+        self._upper = upper
+        self._step = step
+        self._relative = relative_step
         self._free = np.flatnonzero(lower < upper)
         self.has_jacobian = jac is True or callable(jac)
         self.forward = not self.has_jacobian and jac not in ("3-point", "cs")
@@ -37,7 +42,8 @@ class ArrayFunction:
         """The index in `_PRECISIONS` of the one that central differences are sized for."""
         self.too_fine = False
         """Whether the latest differences suggest a function with fewer digits than they need."""
-        self.calls = self.gradients = 0
+        self.calls = 0
+        self.gradients = 0
 
     @property
     def calls_per_gradient(self) -> int:
@@ -83,11 +89,14 @@ class ArrayFunction:
             step = np.maximum(
                 step, eps ** (1 / 3) * np.where(np.abs(x) > step, np.abs(x), 1).clip(1e-2)
             )
-        ahead, behind = np.minimum(x + step, self._upper), np.maximum(x - step, self._lower)
+        ahead = np.minimum(x + step, self._upper)
+        behind = np.maximum(x - step, self._lower)
         first = np.where((ahead < x + step) & (x - behind > ahead - x), behind, ahead)
         # At a bound, the second point lies between x and the first.
         second = np.where((ahead == x + step) & (behind == x - step), behind, (x + first) / 2)
-        gradient, probe, values = np.zeros_like(x), x.copy(), [value]
+        gradient = np.zeros_like(x)
+        probe = x.copy()
+        values = [value]
 
         def slope(i: np.intp, target: float) -> float:
             probe[i] = target

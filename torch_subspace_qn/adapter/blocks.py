@@ -25,16 +25,21 @@ class Part(NamedTuple):
 
 
 def read_parts(groups: list[Group], parameters: Parameters, ranks: Ranks) -> list[Part]:
-    entries, names, parts = _entries(groups), parameter_names(groups), []
+    entries = _entries(groups)
+    names = parameter_names(groups)
+    parts = []
     found = zip(parameters.positions, parameters.tensors, ranks.partition.shapes, strict=True)
     for position, p, real_shape in found:
-        name, shapes, start = names[position] or f"parameter {position}", entries[position], 0
+        name = names[position] or f"parameter {position}"
+        shapes = entries[position]
+        start = 0
         if shapes is None:
             parts.append(Part(name, real_shape, False))
             continue
         for shape in shapes:
             stop = start + math.prod(shape)
-            parts.append(Part(f"{name}[{start}:{stop}]", (*shape, *[2] * p.is_complex()), True))
+            real_part_shape = (*shape, 2) if p.is_complex() else tuple(shape)
+            parts.append(Part(f"{name}[{start}:{stop}]", real_part_shape, True))
             start = stop
         if start != p.numel():
             raise ValueError(
@@ -52,7 +57,8 @@ def _entries(groups: list[Group]) -> list[Any]:
 
     entries: list[Any] = []
     for group in groups:
-        count, shapes = len(group["params"]), storable(group["shapes"])
+        count = len(group["params"])
+        shapes = storable(group["shapes"])
         shapes = [None] * count if shapes is None else shapes
         valid = is_list(shapes) and len(shapes) == count
         if not (valid and all(s is None or (is_list(s) and all(map(is_shape, s))) for s in shapes)):
@@ -73,8 +79,10 @@ def read_plan(
         return None
     if options.preconditioner == "auto" and ranks.partition.n < FEWEST_VARIABLES:
         return None
-    parts, always = read_parts(groups, parameters, ranks), options.preconditioner == "kronecker"
-    shapes, bounded = tuple(part.shape for part in parts), [0.0] * len(parts)
+    parts = read_parts(groups, parameters, ranks)
+    always = options.preconditioner == "kronecker"
+    shapes = tuple(part.shape for part in parts)
+    bounded = [0.0] * len(parts)
     if box:
         finite = reduce(torch.logical_or, (side.isfinite() for side in box if side is not None))
         runs = runs_within(ranks.held_positions(), [math.prod(shape) for shape in shapes])
@@ -107,4 +115,6 @@ def describe_plan(plan: Plan | None, parts: list[Part]) -> str:
 def _describe_block(block: Block, longest_side: int) -> str:
     tiles = math.prod(tile_count(side, longest_side) for side in block.shape)
     sides = " × ".join(map(str, block.shape))
-    return sides + " with its bias" * (block.bias is not None) + f", in {tiles} tiles" * (tiles > 1)
+    bias = "" if block.bias is None else " with its bias"
+    tiling = f", in {tiles} tiles" if tiles > 1 else ""
+    return sides + bias + tiling

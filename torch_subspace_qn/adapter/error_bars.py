@@ -40,7 +40,9 @@ def uncertainty(
     process_group: Any,
 ) -> Uncertainty:
     """It works with an evaluator of its own, and so leaves the optimizer's state alone."""
-    tensors, options, gradients = all_parameters(groups), read_options(groups), Gradients()
+    tensors = all_parameters(groups)
+    options = read_options(groups)
+    gradients = Gradients()
     trainable = [p for p in tensors if p.requires_grad] or tensors
     check_size(sum(p.numel() for p in dict.fromkeys(trainable) if not is_lazy(p)))
     own = OwnArithmetic(trainable[0].device)
@@ -55,9 +57,11 @@ def uncertainty(
         if candidates(tensors) or hides_its_problem(tensors, process_group):
             by_hand, process_group = first_call(groups, loss, calls, gradients, process_group)
         parameters = Parameters(tensors, by_hand)
-        ranks, given = find_ranks(parameters.tensors, process_group), parameters.flat()
+        ranks = find_ranks(parameters.tensors, process_group)
+        given = parameters.flat()
         check_size(ranks.partition.n)
-        box, points = read_box(groups, parameters, ranks), Points(parameters.flat)
+        box = read_box(groups, parameters, ranks)
+        points = Points(parameters.flat)
         decay = read_weight_decay(groups, parameters, ranks)
         evaluator = Evaluator(parameters, gradients, box, calls, ranks, points, Clamping(), decay)
         parameters.read(given, None)
@@ -90,7 +94,8 @@ def _keeping_gradients(tensors: list[Tensor]) -> Iterator[None]:
 def _at_accepted_point(
     evaluator: Evaluator, sample: Sample, residuals: object, names: list[str]
 ) -> Uncertainty:
-    current, ranks = evaluator.current, evaluator.ranks
+    current = evaluator.current
+    ranks = evaluator.ranks
     base = base_point(evaluator, torch.ones_like(current.g), math.inf, 0.0)
 
     def answer(probe: Probe) -> Response:

@@ -45,7 +45,8 @@ def first_call(
     module it ran. Where it can, `calls` keeps the outcome, as the run's first evaluation.
     """
     tensors = all_parameters(groups)
-    unsure, bounded = candidates(tensors), has_bounds(groups)
+    unsure = candidates(tensors)
+    bounded = has_bounds(groups)
     watch = DdpWatch(tensors) if group is None and world_size() > 1 else None
     # Beside trainable parameters, the others are most likely frozen, and must not be clamped.
     projected = frozenset() if any(p.requires_grad for p in tensors) else unsure
@@ -83,7 +84,8 @@ def first_call(
 @contextmanager
 def _feasible(groups: list[Group], parameters: Parameters, ranks: Ranks) -> Iterator[list[bool]]:
     """Have the parameters inside their bounds for a while. Yields whether they were edited."""
-    edited, now = [True], parameters.flat()
+    edited = [True]
+    now = parameters.flat()
     with parameters.inside(read_box(groups, parameters, ranks)) as start:
         yield edited
         parameters.read(now, start)

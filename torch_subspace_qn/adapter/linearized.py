@@ -71,11 +71,13 @@ class _Quadratic:
     ) -> None:
         self._all_data = all_data
         self._parameters = parameters = evaluator.parameters
-        self._wide, n = widest_dtype(parameters.device), parameters.length
+        self._wide = widest_dtype(parameters.device)
+        n = parameters.length
         self._origin = self._point().detach()
         self._loss, self._slope, self._normal = map(self._origin.new_zeros, ((), (n,), (n, n)))
         for term in terms:
-            sampler, width = term.sampler, int(term.cost.width)
+            sampler = term.sampler
+            width = int(term.cost.width)
             longest = min(term.longest_chunk, max(4, _ENTRIES // (n * width)))
             for batch, weights in sampler.uniform(sampler.most, longest).chunks():
                 residuals = sampler.residuals(batch, weights)
@@ -117,5 +119,6 @@ def _square_root(normal: Tensor, slope: Tensor, eps: float) -> tuple[Tensor, Ten
     scales = torch.where(lengths > 0, 1 / lengths, 0)
     values, vectors = decompose(torch.linalg.eigh, scales * normal * scales[:, None])
     kept = values > 100 * max(eps**2, torch.finfo(values.dtype).eps) * values[-1]
-    roots, rows = values[kept].sqrt(), vectors.T[kept]
+    roots = values[kept].sqrt()
+    rows = vectors.T[kept]
     return roots[:, None] * rows * lengths, rows @ (scales * slope) / roots

@@ -63,7 +63,8 @@ def checked(name: str, value: Any) -> Any:
         return None
     number: Any = value
     if not isinstance(value, _REAL_TYPES) or not in_range(number):
-        raise ValueError(f"{name} must be {'None or ' * optional}{description}, got {value!r}")
+        allowed = f"None or {description}" if optional else description
+        raise ValueError(f"{name} must be {allowed}, got {value!r}")
     if kind is int:  # torch only ever compares with these, so it takes 1e4, 12.5 and inf
         return math.ceil(min(number, sys.maxsize))
     return max(float(number), 0.0) if name.startswith("tolerance") else float(number)

@@ -28,11 +28,14 @@ def showing_progress(options: Options, callback: Observer | None) -> Iterator[Ob
     """An observer that fills a bar towards the budget, and then calls `callback`."""
     start = time.perf_counter()
     if options.max_time is not None:
-        total, unit = round(options.max_time, 1), "s"
+        total = round(options.max_time, 1)
+        unit = "s"
     elif options.max_eval:
-        total, unit = options.max_eval, "eval"
+        total = options.max_eval
+        unit = "eval"
     else:
-        total, unit = options.max_iter, "it"
+        total = options.max_iter
+        unit = "it"
 
     def show(now: Progress) -> Any:
         shown: dict[str, Any] = {"loss": now.loss, "gradient": now.grad_norm}

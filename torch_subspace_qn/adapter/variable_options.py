@@ -34,7 +34,8 @@ def placed(group: Group, device: torch.device) -> Group:
 
 def share_out(defaults: Group, groups: list[Group]) -> None:
     """Give each group its part of any list that the optimizer got for all its parameters."""
-    total, start = sum(len(group["params"]) for group in groups), 0
+    total = sum(len(group["params"]) for group in groups)
+    start = 0
 
     def spans_all(value: Any) -> bool:
         return isinstance(value, list | tuple) and len(value) == total
@@ -42,7 +43,8 @@ def share_out(defaults: Group, groups: list[Group]) -> None:
     def part(value: Any, count: int) -> Any:
         return value[start : start + count] if spans_all(value) else value
 
-    bounds, others = defaults["bounds"], ("initial_hessian", "shapes")
+    bounds = defaults["bounds"]
+    others = ("initial_hessian", "shapes")
     for group in groups:
         count = len(group["params"])
         if bounds is not None and group["bounds"] is bounds:
@@ -76,7 +78,8 @@ def _entries(
     """One entry for each trainable parameter."""
     entries: list[Any] = []
     for group in groups:
-        value, count = pick(group), len(group["params"])
+        value = pick(group)
+        count = len(group["params"])
         if not isinstance(value, list | tuple):
             value = [value] * count
         elif len(value) != count:

@@ -30,7 +30,8 @@ def check_points(fun: Any, x: Any, name: str) -> None:
 def require_memory(x: Tensor, numbers: int, other_cure: str) -> None:
     """`numbers` is how many each problem needs."""
     count, n = x.shape
-    needed, free = count * numbers * widest_dtype(x.device).itemsize, free_bytes(x.device)
+    needed = count * numbers * widest_dtype(x.device).itemsize
+    free = free_bytes(x.device)
     if needed > free:
         raise MemoryError(
             f"{count} problems of {n} variables need {needed} bytes ({needed / 2**30:.1f} GiB), "
@@ -85,7 +86,8 @@ def _read_box(bounds: Any, x0: Tensor) -> Tensor | None:
                 f"{tuple(x0.shape)}, got {found}"
             ) from error
 
-    lower, upper = spread(sides[0], -math.inf), spread(sides[1], math.inf)
+    lower = spread(sides[0], -math.inf)
+    upper = spread(sides[1], math.inf)
     if (crossed := (lower > upper).any(1)).any():
         first = int(crossed.nonzero()[0])
         raise ValueError(f"bounds are crossed in problem {first}: lower > upper")

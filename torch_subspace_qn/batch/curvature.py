@@ -57,7 +57,9 @@ class Dense(NamedTuple):
 
     def updated(self, pair: Pair) -> "Dense":
         """M ← VᵀMV with V = I − yuᵀ and u = s/sᵀy, and L gains ssᵀ/sᵀy. In place."""
-        (count, n), s, y = pair.s.shape, pair.s, pair.y
+        (count, n) = pair.s.shape
+        s = pair.s
+        y = pair.y
         u = s / torch.where(pair.usable, pair.cosine, 1)[:, None]
         My = _times(self.parts.view(count, 2 * n, n), y).view(count, 2, n)
         half = My.addcmul_(dot(My, y[:, None])[..., None], u[:, None], value=-0.5)
@@ -75,11 +77,10 @@ class Dense(NamedTuple):
         if active is None:
             return d
         rows = active.any(1).nonzero()[:, 0]
-        held, parts = active[rows], self.parts[rows]
-        inverse, whole = (
-            torch.addcdiv(parts[:, 1], parts[:, 0], self.scale[rows, None, None]),
-            d[rows],
-        )
+        held = active[rows]
+        parts = self.parts[rows]
+        inverse = torch.addcdiv(parts[:, 1], parts[:, 0], self.scale[rows, None, None])
+        whole = d[rows]
         identity = torch.eye(n, dtype=g.dtype, device=g.device)
         # With I's columns for the free variables, the solution is d there, and μ on the rest.
         solution = torch.linalg.solve_ex(
@@ -106,12 +107,16 @@ class Limited(NamedTuple):
 
     @classmethod
     def from_scale(cls, scale: Tensor, n: int, history: int) -> "Limited":
-        count, m, zeros = len(scale), history // 2, scale.new_zeros
+        count = len(scale)
+        m = history // 2
+        zeros = scale.new_zeros
         return cls(zeros(count, 2 * m, n), zeros(count, m), zeros(count, m), scale, zeros(count))
 
     def updated(self, pair: Pair) -> "Limited":
-        m, pairs = self.ages.shape[1], self.pairs + pair.usable
-        rows, place = torch.arange(len(pairs), device=pairs.device), self.ages.argmin(1)
+        m = self.ages.shape[1]
+        pairs = self.pairs + pair.usable
+        rows = torch.arange(len(pairs), device=pairs.device)
+        place = self.ages.argmin(1)
         for ring, column, new in (
             (self.vectors, place, pair.y),
             (self.vectors, place + m, pair.s),
@@ -125,7 +130,8 @@ class Limited(NamedTuple):
 
     def direction(self, g: Tensor, active: Tensor | None) -> Tensor:
         """−τ(g + WK⁻¹Wᵀg) off the active set, for W = [Y S] and a loss in units in which τ = 1."""
-        m, vectors = self.ages.shape[1], self.vectors
+        m = self.ages.shape[1]
+        vectors = self.vectors
         free = vectors if active is None else vectors * ~active[:, None]
         middle = -(free @ free.mT)
         with_s = -middle[:, m:] if active is None else vectors[:, m:] @ vectors.mT
@@ -134,7 +140,9 @@ class Limited(NamedTuple):
         own = sy.diagonal(dim1=1, dim2=2) * self.ratios / self.scale[:, None]
         later = sy * (self.ages[..., None] > self.ages[:, None])
         change = torch.zeros_like(middle)
-        change[:, m:, m:], change[:, m:, :m], change[:, :m, m:] = with_s[..., m:], later, later.mT
+        change[:, m:, m:] = with_s[..., m:]
+        change[:, m:, :m] = later
+        change[:, :m, m:] = later.mT
         unused = (self.ages == 0).to(g.dtype)
         change.diagonal(dim1=1, dim2=2).add_(torch.cat([unused - own, unused], 1))
         weights = torch.linalg.solve_ex(middle.add_(change), free @ g[..., None]).result

@@ -81,9 +81,12 @@ def _is_distorted(given: Tensor, rounded: Tensor) -> bool:
     known = given.isfinite()
     errors = (rounded - given).abs().where(known, 0)
     axes = [axis for axis in range(1, given.ndim) if given.shape[axis] >= _FEWEST]
-    for axis in axes or [0] * (given.ndim > 0 and given.numel() > 0):
+    if not axes and given.ndim > 0 and given.numel() > 0:
+        axes = [0]
+    for axis in axes:
         high, low = (given.where(known, -s * torch.inf).mul(s).amax(axis) for s in (1, -1))
-        spread, size = high + low, high.abs()
+        spread = high + low
+        size = high.abs()
         is_constant = spread <= 1e3 * torch.finfo(given.dtype).eps * size
         if (errors.amax(axis) > _HARMLESS * spread.where(~is_constant, size.nan_to_num())).any():
             return True

@@ -61,7 +61,9 @@ def uncertainty_batch(
         [0.58, 1.15]
     """
     check_points(fun, x, "x")
-    x, (count, n), own = x.detach(), x.shape, OwnArithmetic(x.device)
+    x = x.detach()
+    count, n = x.shape
+    own = OwnArithmetic(x.device)
     check_size(n)
     require_memory(x, _MATRICES * n * n, "")
     problems = read_problems(x, args, bounds, {"maximize": maximize})

@@ -30,7 +30,8 @@ class Excerpt(NamedTuple):
 
 class Ledger:
     def __init__(self, problems: Problems, x0: Tensor) -> None:
-        self._problems, unknown = problems, problems.limits.sign * math.nan
+        self._problems = problems
+        unknown = problems.limits.sign * math.nan
         self._points = Points(x0.clone(), unknown, unknown[:, None].repeat(1, x0.shape[1]))
         self._record = unknown.new_zeros(len(Record._fields), len(x0))
         self._codes = torch.full_like(problems.rows, Cause.INTERRUPTED.code)
@@ -47,14 +48,18 @@ class Ledger:
         self._codes[rows] = codes
 
     def excerpt(self, rows: Tensor) -> Excerpt:
-        problems, current = self._problems.take(rows), self._points.take(rows)
-        record, now = Record(*self._record[:, rows]), stopping.standing(current, problems)
+        problems = self._problems.take(rows)
+        current = self._points.take(rows)
+        record = Record(*self._record[:, rows])
+        now = stopping.standing(current, problems)
         signs = stopping.signs(record, now, problems.limits, torch.finfo(current.x.dtype))
         return Excerpt(problems, current, record, now, signs)
 
     def result(self) -> BatchResult:
-        limits, (x, loss, _) = self._problems.limits, self._points
-        record, codes = Record(*self._record), self._codes
+        limits = self._problems.limits
+        (x, loss, _) = self._points
+        record = Record(*self._record)
+        codes = self._codes
         at_precision = (codes == Cause.PRECISION.code) & ~(limits.tolerance_grad > 0)
         ends = np.array([cause.value for cause in Cause], dtype=object)[codes.cpu().numpy()]
         return BatchResult(

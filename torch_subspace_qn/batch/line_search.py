@@ -63,7 +63,8 @@ class Outcome(NamedTuple):
 def start(
     loss: Tensor, slope: Tensor, loss_error: Tensor, first: Tensor, longest: Tensor
 ) -> Search:
-    zero, nan = torch.zeros_like(loss), torch.full_like(loss, math.nan)
+    zero = torch.zeros_like(loss)
+    nan = torch.full_like(loss, math.nan)
     origin = zero, loss, slope
     return Search(
         torch.stack([*origin, *origin, *[nan] * 3, loss_error, longest, first, nan, nan, zero])
@@ -74,9 +75,12 @@ def tell(
     search: Search, loss: Tensor, slope: Tensor, has_vanished: Tensor | None = None
 ) -> tuple[Search, Outcome]:
     """Take the values at `search.step`. A trial that is not finite must have a loss of NaN."""
-    loss_error, trials = search.loss_error, search.trials + 1
+    loss_error = search.loss_error
+    trials = search.trials + 1
     latest = torch.stack([search.step, loss, slope])
-    origin, previous, trial = Trial(*search.origin), Trial(*search.low), Trial(*latest)
+    origin = Trial(*search.origin)
+    previous = Trial(*search.low)
+    trial = Trial(*latest)
     decreased = criteria.decreases_enough(origin, trial, _C1, loss_error)
     at_kink = (trials >= _TRIALS_AT_KINK) & (torch.minimum(slope, origin.loss - loss) > 0)
     succeeded = decreased & (criteria.is_flat_enough(origin, trial, _C2) | at_kink)
@@ -88,7 +92,8 @@ def tell(
     turned = slope * (trial.step - previous.step) > 0
     highs = torch.where(is_low, torch.where(turned, search.low, search.high), latest)
     lows = torch.where(is_low, latest, search.low)
-    low, high = Trial(*lows), Trial(*highs)
+    low = Trial(*lows)
+    high = Trial(*highs)
     width = (high.step - low.step).abs()
     is_open = width.isnan()
     succeeded |= is_open & (trial.step >= search.longest)
@@ -121,9 +126,11 @@ def tell(
 
 def _minimizer(a: Trial, b: Trial, loss_error: Tensor) -> Tensor:
     """Where a curve through both trials is lowest, with a at 0 and b at 1; 0 or less if nowhere."""
-    change, slope_change = b.loss - a.loss, 1 - b.slope / a.slope
+    change = b.loss - a.loss
+    slope_change = 1 - b.slope / a.slope
     rise = change / (a.slope * (a.step - b.step)) + 1
-    shortfall, cube = torch.sub(slope_change, rise, alpha=3), torch.sub(slope_change, rise, alpha=2)
+    shortfall = torch.sub(slope_change, rise, alpha=3)
+    cube = torch.sub(slope_change, rise, alpha=2)
     inverse = torch.addcmul(3 * cube, shortfall, shortfall).sqrt() - shortfall
     wall = torch.minimum(shortfall, rise - 1) > 0
     inverse = torch.where(wall, slope_change ** (rise / (slope_change - rise)), inverse)

@@ -82,8 +82,12 @@ def begin(
 
 def advance(state: State, function: Function) -> tuple[State, Tensor]:
     """One round. Also returns whose descent it has ended."""
-    problems, old, scaling = state.problems, state.current, state.scaling
-    record, limits, box = Record(*state.record), problems.limits, problems.box
+    problems = state.problems
+    old = state.current
+    scaling = state.scaling
+    record = Record(*state.record)
+    limits = problems.limits
+    box = problems.box
     finfo = torch.finfo(old.x.dtype)
 
     # Step 2: one more trial of each search, along a path that bends at the bounds.
@@ -107,7 +111,8 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     current = low.where(moved, old)
 
     # Step 3: the update of H.
-    s, now = (current.x - old.x).to(current.g.dtype), stopping.standing(current, problems)
+    s = (current.x - old.x).to(current.g.dtype)
+    now = stopping.standing(current, problems)
     scaled = s / scaling
     record = stopping.after_round(record, moved, now, max_norm(s), old.loss - current.loss)
     recent = torch.where(moved, criteria.RADIUS_DECAY * record.radius, record.radius)
@@ -154,7 +159,8 @@ def _pair(s: Tensor, y: Tensor) -> Pair:
     both = torch.stack([s, y])
     lengths = length(both)
     both /= lengths[..., None]
-    cosine, ratio = dot(*both), lengths[0] / lengths[1]
+    cosine = dot(*both)
+    ratio = lengths[0] / lengths[1]
     usable = (cosine > torch.finfo(s.dtype).eps) & (ratio < torch.inf)
     s, y = both.masked_fill_(~usable[:, None], 0)
     return Pair(s, y, cosine, ratio.nan_to_num(0.0, 0.0), usable)

@@ -91,7 +91,8 @@ def minimize_batch(
         [[2.0], [3.0]]
     """
     check_points(fun, x0, "x0")
-    (count, n), given = x0.shape, checked("history_size", history_size)
+    (count, n) = x0.shape
+    given = checked("history_size", history_size)
     history = max(2, given or (max(n, _HISTORY) if n <= _MOST_DENSE else _HISTORY))
     curvature = _COPIES * curvature_kind(n, history).numbers(n, history)
     at_once = min(count, _MOST_NUMBERS // curvature) if _HISTORY < n <= history else count
@@ -106,7 +107,8 @@ def minimize_batch(
         "tolerance_change": tolerance_change,
         "maximize": maximize,
     }
-    problems, own = read_problems(x0, args, bounds, options), OwnArithmetic(x0.device)
+    problems = read_problems(x0, args, bounds, options)
+    own = OwnArithmetic(x0.device)
     function = Function(fun, len(x0), exception_types(recover_from), own)
     solver = Solver(function, problems, x0.detach(), history)
     try:

@@ -18,12 +18,17 @@ class Prober:
     def __init__(
         self, function: Function, problems: Problems, current: Points, record: Record | None = None
     ) -> None:
-        self._function, self._problems, self._here = function, problems, current
-        self.evaluations, zero = torch.zeros_like(current.loss), torch.zeros_like(current.loss)
+        self._function = function
+        self._problems = problems
+        self._here = current
+        self.evaluations = torch.zeros_like(current.loss)
+        zero = torch.zeros_like(current.loss)
         spent, floor = (record.evaluations, record.smallest_scale) if record else (zero, zero)
         self._budget = problems.limits.max_eval - spent
-        (x, loss, g), movable = current, torch.ones_like(current.x, dtype=torch.bool)
-        lengths, eps = (problems.limits.max_step, floor), torch.finfo(x.dtype).eps
+        (x, loss, g) = current
+        movable = torch.ones_like(current.x, dtype=torch.bool)
+        lengths = (problems.limits.max_step, floor)
+        eps = torch.finfo(x.dtype).eps
         self.base = BasePoint(x.to(g.dtype), loss, g, problems.box, movable, *lengths, eps)
 
     @property
@@ -47,9 +52,11 @@ class Prober:
                 ):
                     whole[able] = part
             return response
-        problems, current = self._problems, self._here
+        problems = self._problems
+        current = self._here
         if len(rows) < len(current.x):
-            problems, current = problems.take(rows), current.take(rows)
+            problems = problems.take(rows)
+            current = current.take(rows)
         x = (current.x + steps).to(current.x.dtype)
         there = self._function(problems.box.clamp(x) if problems.box else x, problems)
         self.evaluations[rows] += 1

@@ -83,7 +83,10 @@ class Function:
         recover_from: tuple[type[Exception], ...],
         own: OwnArithmetic,
     ) -> None:
-        self._fun, self._count, self._recover_from, self._own = fun, count, recover_from, own
+        self._fun = fun
+        self._count = count
+        self._recover_from = recover_from
+        self._own = own
         self.raised: list[int] = []
         """The rows that raised a listed exception in the latest evaluation."""
         self._suspects: set[int] = set()
@@ -118,7 +121,8 @@ class Function:
         if all(apart) or not any(apart):
             apart = [2 * i < len(x) for i in range(len(x))]
         mask = torch.tensor(apart, device=x.device)
-        losses, gradient = x.new_empty(len(x), dtype=problems.options.dtype), torch.empty_like(x)
+        losses = x.new_empty(len(x), dtype=problems.options.dtype)
+        gradient = torch.empty_like(x)
         for part in (where_true(mask), where_true(~mask)):
             some, gradient[part] = self._isolating(x[part], problems.take(part))
             losses[part] = some.to(losses.dtype)
@@ -138,7 +142,7 @@ class Function:
             raise TypeError(f"fun must return a real tensor of losses, got {found}")
         if losses.shape not in ((len(x),), (len(x), 1)):
             found = f"the shape {tuple(losses.shape)}."
-            summed = " Do not sum or average over the problems." * (losses.numel() == 1)
+            summed = " Do not sum or average over the problems." if losses.numel() == 1 else ""
             raise ValueError(
                 f"fun must return one loss for each of the {len(x)} rows that it gets, but "
                 f"returned {found}{summed}{self._hint(found, x)}"

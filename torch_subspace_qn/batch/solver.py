@@ -32,10 +32,15 @@ class Descent(NamedTuple):
 
 class Solver:
     def __init__(self, function: Function, problems: Problems, x0: Tensor, history: int) -> None:
-        self._function, self._problems, self._x0 = function, problems, x0
-        self._history, self._n, self._finfo = history, x0.shape[1], torch.finfo(x0.dtype)
+        self._function = function
+        self._problems = problems
+        self._x0 = x0
+        self._history = history
+        self._n = x0.shape[1]
+        self._finfo = torch.finfo(x0.dtype)
         self._is_dense = curvature_kind(self._n, history) is Dense
-        self.ledger, self._unsolved = Ledger(problems, x0), 0
+        self.ledger = Ledger(problems, x0)
+        self._unsolved = 0
 
     def solve(self, at_once: int, bar: Any) -> None:
         """Solve the problems that have a sound start, `at_once` at a time."""
@@ -61,11 +66,13 @@ class Solver:
                 self.ledger.end(
                     descent.rows[self._is_unconfirmed(after, codes)], Cause.UNCONFIRMED.code
                 )
-            descent, first = self._next_descent(descent.rows[doubtful], codes[doubtful]), False
+            descent = self._next_descent(descent.rows[doubtful], codes[doubtful])
+            first = False
 
     def _evaluate_start(self) -> Tensor:
         """Returns the rows that can be solved."""
-        box, ledger = self._problems.box, self.ledger
+        box = self._problems.box
+        ledger = self.ledger
         start = box.clamp(self._x0) if box else self._x0
         valid = start.isfinite().all(1)  # fun might raise on the others
         ledger.end(where_true(~valid), Cause.BAD_START.code)
@@ -106,7 +113,8 @@ class Solver:
 
     def _descend(self, descent: Descent, start: Excerpt, bar: Any) -> tuple[Excerpt, Tensor]:
         """Run rounds until each problem has an end. Returns where they are, and those ends."""
-        ledger, record = self.ledger, stopping.afresh(start.record)
+        ledger = self.ledger
+        record = stopping.afresh(start.record)
         over = stopping.signs(record, start.now, start.problems.limits, self._finfo).any()
         is_careful = torch.zeros_like(descent.is_scaled)
         if box := start.problems.box:
@@ -143,7 +151,8 @@ class Solver:
 
     def _is_unconfirmed(self, end: Excerpt, codes: Tensor) -> Tensor:
         """Return which stalls may be no minima, where the Hessian is too large to measure."""
-        now, eps = end.now, self._finfo.eps
+        now = end.now
+        eps = self._finfo.eps
         sums = criteria.sensitivities(now.projected, now.magnitudes, 0, eps)
         unsure = criteria.is_unconfirmed(*sums, now.loss, end.record.start_loss, eps)
         return unsure & (codes == Cause.PRECISION.code)
@@ -161,7 +170,8 @@ class Solver:
         self.ledger.end(rows, Cause.INTERRUPTED.code)
         prober = Prober(self._function, *self.ledger.excerpt(rows)[:3])
         diagonal = prober.diagonal(alone=self._is_dense)
-        scaling, again = diagonal.scaling, ~self._is_gradient_wrong(rows, prober, diagonal)
+        scaling = diagonal.scaling
+        again = ~self._is_gradient_wrong(rows, prober, diagonal)
         smooth = codes.masked_fill(codes == Cause.KINK.code, Cause.PRECISION.code)
         codes = smooth.masked_fill_(~again, Cause.WRONG_GRADIENT.code)
         if self._is_dense:

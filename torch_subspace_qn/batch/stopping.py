@@ -69,13 +69,16 @@ def begin(now: Standing, limits: torch.finfo) -> Record:
         max=limits.max / 2
     )
     smallest = torch.where(now.magnitudes > 0, now.magnitudes, 1).amin(1).clamp(max=1)
-    zero, loss, norm = torch.zeros_like(now.loss), now.loss, now.grad_norm
+    zero = torch.zeros_like(now.loss)
+    loss = now.loss
+    norm = now.grad_norm
     return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 8))
 
 
 def afresh(record: Record) -> Record:
     """For another descent."""
-    zero, nan = torch.zeros_like(record.stall_count), torch.full_like(record.stall_count, math.nan)
+    zero = torch.zeros_like(record.stall_count)
+    nan = torch.full_like(record.stall_count, math.nan)
     return record._replace(
         stall_count=zero, radius=zero, last_move=nan, last_drop=nan, failure=zero, has_vanished=zero
     )
@@ -116,10 +119,13 @@ class Signs(NamedTuple):
 
 
 def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> Signs:
-    move, tolerance, change = record.last_move, limits.tolerance_grad, limits.tolerance_change
+    move = record.last_move
+    tolerance = limits.tolerance_grad
+    change = limits.tolerance_change
     small_gradient = now.grad_norm <= tolerance.nan_to_num(0.0).clamp(min=0)
     small_change = torch.minimum(move, record.last_drop) < change
-    extent, fall = torch.maximum(now.size, record.travelled), now.grad_norm / record.start_gradient
+    extent = torch.maximum(now.size, record.travelled)
+    fall = now.grad_norm / record.start_gradient
     settled = criteria.has_converged(move, extent, fall, finfo.eps) & tolerance.isnan()
     patience = criteria.patience(record.iterations - record.stall_count)
     patience = torch.where(torch.fmax(tolerance, change).isnan(), patience, 3 * patience)
@@ -145,7 +151,8 @@ def stationary(record: Record, now: Standing, eps: float) -> Tensor:
 def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) -> Tensor:
     """How each problem ends, unless it is given another descent."""
     mean_slope = ((record.start_loss - now.loss) / record.travelled).nan_to_num(0.0)
-    start_size, stuck = record.divergence_bound / criteria.DIVERGENCE_FACTOR, seen.stuck
+    start_size = record.divergence_bound / criteria.DIVERGENCE_FACTOR
+    stuck = seen.stuck
     _, by_rounding = criteria.sensitivities(now.projected, now.magnitudes, 0, finfo.eps)
     at_edge = record.failure.isnan()
     stalls = stall_causes(record, now, start_size, mean_slope, by_rounding, at_edge, finfo)

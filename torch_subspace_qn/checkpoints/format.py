@@ -147,7 +147,8 @@ def _preconditioner(plan: Plan, partition: Partition, rank: int) -> Record:
     factors = Row(*(Row(*(Array(tiles, s, s) for s in sides)) for tiles, *sides in stacks))
     segments = len(plan.outside_blocks())
     parts = 1 + len(list(dealt_stacks(plan, 1)))
-    numbers, counts = Row(*[FLOAT] * parts), Row(*[INTEGER] * parts)
+    numbers = Row(*[FLOAT] * parts)
+    counts = Row(*[INTEGER] * parts)
     acceptance = Record(
         gains=(numbers, "_gains"), counts=(counts, "_counts"), rests=(numbers, "_pauses")
     )
@@ -254,7 +255,8 @@ _SAMPLING = Record(
     cooling=(FLOAT, "step_decay"),
     steps=INTEGER,
 )
-_NUMBERS, _PAIR = list_of(FLOAT), Row(FLOAT, FLOAT)
+_NUMBERS = list_of(FLOAT)
+_PAIR = Row(FLOAT, FLOAT)
 _SQUARES = Record(
     lambda squares, _: squares["damping"] >= 0 and all(rows > 0 for rows in squares["rows"]),
     steps=INTEGER,
@@ -296,7 +298,9 @@ def write(shard: Shard) -> dict[str, Any]:
 def read(saved: Any, path: str) -> Shard:
     """Check every key, shape and dtype of a state in the current format."""
     header = Record(header=_HEADER).read(saved, path, Context())["header"]
-    shapes, axes, rank = header.pop("shapes"), header.pop("shard_axes"), header.pop("rank")
+    shapes = header.pop("shapes")
+    axes = header.pop("shard_axes")
+    rank = header.pop("rank")
     partition = Partition(tuple(map(tuple, shapes)), header.pop("size"), axes and tuple(axes))
     if plan := header.pop("plan"):
         plan = as_plan(plan)

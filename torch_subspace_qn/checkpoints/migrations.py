@@ -51,10 +51,11 @@ def _from_format_4(old: Any) -> dict[str, Any]:
     search_key, status, message = new["recovery"].pop("dead_end")
     new["recovery"] |= {"search_key": search_key, "end": [status.upper(), message]}
     new["noise"] = new["stopping"].pop("roughness") | {"drift": new["recovery"].pop("gap")}
-    points, is_scaled = new["points"], new["hessian"]["variables"]["scaling"] is not None
+    points = new["points"]
+    is_scaled = new["hessian"]["variables"]["scaling"] is not None
     if points["lowest"] and points["lowest"]["loss"] >= points["here"]["loss"]:
         points["lowest"] = None  # it was kept after the run had got lower
-    longest = new["search"]["radius"]["safe"] * (not is_scaled)  # it was in the user's units
+    longest = 0.0 if is_scaled else new["search"]["radius"]["safe"]  # it was in the user's units
     new["search"]["radius"] = {"longest": longest, "latest": longest}
     switching = {
         **dict.fromkeys(("uses_gauss_newton", "is_on_trial", "has_last_word"), False),
@@ -98,7 +99,8 @@ def _from_format_2(old: Any) -> dict[str, Any]:
 
 def _from_format_1(old: Any, name: str, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
     positions, held_shapes, dtype, algorithm, bounded, maximize = old["identity"]
-    solver, curvature = old["solver"], old["solver"]["curvature"]
+    solver = old["solver"]
+    curvature = old["solver"]["curvature"]
     rank, size = (int(word) for word in name.split() if word.isdigit())
     # Format 1 has the shapes that a rank holds, with a last axis of 2 on complex parameters.
     pairs = zip(positions, held_shapes, strict=True)

@@ -56,7 +56,8 @@ def read_entry(entry: Entry, parameters: Sequence[Tensor]) -> list[Shard]:
         )
     if "shapes" not in entry:
         raise Damaged("it", "lacks shapes")
-    saved, ours = [tuple(shape) for shape in entry["shapes"]], _shapes(parameters)
+    saved = [tuple(shape) for shape in entry["shapes"]]
+    ours = _shapes(parameters)
     if saved != ours:
         raise ValueError(f"This state_dict is for parameters of the shapes {saved}, not {ours}")
     if version == 1:
@@ -98,7 +99,8 @@ class Unpacked(NamedTuple):
 
 def unpack(state_dict: Entry, parameters: Sequence[Tensor]) -> Unpacked:
     """The parts of one of our state_dicts, or of torch.optim.LBFGS's."""
-    groups, saved = state_dict.get("param_groups") or [{}], state_dict.get("state")
+    groups = state_dict.get("param_groups") or [{}]
+    saved = state_dict.get("state")
     # torch.distributed.checkpoint adds what it loads under "0", beside the old 0.
     indices = {str(index): index for index in range(len(parameters))}
     indices |= {str(key): i for i, key in enumerate(k for g in groups for k in g.get("params", ()))}

@@ -47,7 +47,8 @@ def shard_for(shards: list[Shard], partition: Partition, rank: int) -> Shard | N
     for shard in shards:
         if (shard.partition, shard.rank) == (partition, rank):
             return shard
-    shards, size = sorted(shards, key=lambda shard: shard.rank), shards[0].partition.size
+    size = shards[0].partition.size
+    shards = sorted(shards, key=lambda shard: shard.rank)
     if [shard.rank for shard in shards] != list(range(size)):
         raise ValueError(
             f"This process is rank {rank} of world size {partition.size}, but the state_dict holds "
@@ -66,7 +67,8 @@ def _whole(pieces: list[Tensor], partition: Partition) -> Tensor:
 
 
 def _resharded(shards: list[Shard], new: Partition, rank: int) -> Shard:
-    first, own = shards[0], new.positions(rank, _CPU)
+    first = shards[0]
+    own = new.positions(rank, _CPU)
     old = first.partition
 
     def combine(kind: Array, arrays: list[Tensor]) -> Tensor:
@@ -93,7 +95,8 @@ def _deal_preconditioner(
     out: Snapshot, learners: list[Snapshot], plan: Plan, new: Partition, rank: int
 ) -> None:
     def dealt(part: str, name: str) -> list[list[Tensor]]:
-        held, stacks = [iter(preconditioner[part][name]) for preconditioner in learners], []
+        held = [iter(preconditioner[part][name]) for preconditioner in learners]
+        stacks = []
         before, after = (dealt_stacks(plan, size) for size in (len(learners), new.size))
         for (_, old_tiles), (_, new_tiles) in zip(before, after, strict=True):
             owners = [owner for owner, _ in old_tiles]
@@ -110,14 +113,18 @@ def _deal_preconditioner(
         squares = torch.stack(
             [preconditioner[part]["squares"].cpu() for preconditioner in learners]
         ).sum(0)
-        out[part] = {"sums": dealt(part, "sums"), "squares": squares * (rank == 0)}
+        out[part] = {
+            "sums": dealt(part, "sums"),
+            "squares": squares if rank == 0 else torch.zeros_like(squares),
+        }
 
 
 def _householder(bases: list[Snapshot], old: Partition, new: Partition, rank: int) -> Snapshot:
     """Algorithm 3HH's reflectors depend on the order of the shares, so factor Q again."""
     orders = [torch.cat([p.positions(r, _CPU) for r in range(p.size)]) for p in (old, new)]
     rows = _whole([basis["store"]["rows"] for basis in bases], old)
-    normals, size = rows.double().T, len(rows)
+    normals = rows.double().T
+    size = len(rows)
     factor, signs = (bases[0][name].cpu().double() for name in ("factor", "signs"))
     columns = -normals @ factor @ normals[orders[0][:size]].T
     columns[orders[0][:size], range(size)] += 1

@@ -43,7 +43,10 @@ class Plain(Kind):
         return saved
 
 
-FLOAT, INTEGER, FLAG, TEXT = Plain(float, int), Plain(int), Plain(bool), Plain(str)
+FLOAT = Plain(float, int)
+INTEGER = Plain(int)
+FLAG = Plain(bool)
+TEXT = Plain(str)
 
 
 class Choice(Kind):
@@ -65,7 +68,8 @@ class Array(Kind):
     """A tensor of the problem's dtype, or of one of `dtypes`. Axes are numbers or names."""
 
     def __init__(self, *axes: int | str, dtypes: tuple[torch.dtype, ...] = ()) -> None:
-        self.axes, self.dtypes = axes, dtypes
+        self.axes = axes
+        self.dtypes = dtypes
 
     def read(self, saved: Any, path: str, context: Context) -> Tensor:
         dtypes = self.dtypes or (context.dtype,)
@@ -96,7 +100,8 @@ class Row(Kind):
     """A list with one entry of each kind, or with `repeated` any number of one kind."""
 
     def __init__(self, *kinds: Kind, repeated: bool = False) -> None:
-        self._kinds, self._repeated = kinds, repeated
+        self._kinds = kinds
+        self._repeated = repeated
 
     def kinds(self, length: int) -> tuple[Kind, ...]:
         return self._kinds * length if self._repeated else self._kinds
@@ -121,7 +126,8 @@ class Named(Kind):
     """A named tuple, saved as a list."""
 
     def __init__(self, make: Callable[..., Any], *kinds: Kind) -> None:
-        self._make, self._row = make, Row(*kinds)
+        self._make = make
+        self._row = Row(*kinds)
 
     def write(self, value: Any) -> list[Any]:
         return self._row.write(value)

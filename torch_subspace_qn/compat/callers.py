@@ -57,7 +57,8 @@ def state_dict_purpose() -> Purpose:
     """For a full state_dict torch gathers just DTensors, so the optimizer must gather its own."""
     purpose = Purpose.OWN_SHARE
     for frame in checkpoint_frames():
-        name, options = frame.f_code.co_name, frame.f_locals.get("info")
+        name = frame.f_code.co_name
+        options = frame.f_locals.get("info")
         _refuse_flattening(options)
         if name in ("load", "_load_optim_state_dict"):
             return Purpose.TEMPLATE

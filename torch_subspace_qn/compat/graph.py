@@ -38,7 +38,9 @@ _PRODUCTS = {
 
 def nodes_below(root: Node) -> list[Node]:
     """Return the nodes that `root` leads to, each after all that it leads to itself."""
-    order, seen, stack = [], set(), [(root, False)]
+    order = []
+    seen = set()
+    stack = [(root, False)]
     while stack:
         node, is_done = stack.pop()
         if is_done:
@@ -80,7 +82,8 @@ def reveal_shapes(output: Tensor, nodes: list[Node]) -> None:
         note(node, [node.variable])
     hooks = [node.register_prehook(partial(note, node)) for node in nodes]
     try:
-        variables, seed = [node.variable for node in leaves], torch.ones_like(output)
+        variables = [node.variable for node in leaves]
+        seed = torch.ones_like(output)
         torch.autograd.grad(output, variables, seed, retain_graph=True, allow_unused=True)
     finally:
         for hook in hooks:
@@ -116,11 +119,12 @@ def outer_factors(node: Node, slot: int, gradient: Tensor) -> tuple[Tensor, Tens
     """
     product = _PRODUCTS[node.name()]
     is_first = slot == product.first_slot
-    other = getattr(node, f"_saved_{product.saved[is_first]}").detach()
+    other = getattr(node, f"_saved_{product.saved[1 if is_first else 0]}").detach()
     if gradient.ndim == 3:
         if len(gradient) > 1:
             return None
-        gradient, other = gradient[0], other[0]
+        gradient = gradient[0]
+        other = other[0]
     gradient, other = (t[:, None] if t.ndim == 1 else t for t in (gradient, other))
     if product.first_slot and node._saved_alpha != 1:
         gradient = gradient * node._saved_alpha
@@ -138,7 +142,8 @@ def unsummed_gradient(node: Node, slot: int, gradient: Tensor) -> Tensor | None:
     if name in ("ExpandBackward0", "RepeatBackward0"):
         return gradient
     if name == "NativeLayerNormBackward0":
-        mean, inverse_deviation = node._saved_result1, node._saved_result2
+        mean = node._saved_result1
+        inverse_deviation = node._saved_result2
         return gradient * (node._saved_input - mean) * inverse_deviation if slot == 1 else gradient
     if name == "NativeLayerNormBackwardBackward0":
         if slot == len(node.next_functions) - 1:  # the bias

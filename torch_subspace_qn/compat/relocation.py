@@ -18,7 +18,8 @@ def _keep_on_cpu(storage: Any, location: str) -> Any:
     """None leaves the storage to torch, as it does for everything that is not ours."""
     for frame in checkpoint_frames() if location != "cpu" else ():
         if frame.f_code.co_name == "load_bytes":
-            item, planner = frame.f_locals.get("read_item"), frame.f_locals.get("self")
+            item = frame.f_locals.get("read_item")
+            planner = frame.f_locals.get("self")
             if item is not None and (match := _OUR_KEY.fullmatch(item.dest_index.fqn)):
                 siblings = (match[1] + name for name in ("format_version", "span_threshold"))
                 if any(key in getattr(planner, "state_dict", ()) for key in siblings):

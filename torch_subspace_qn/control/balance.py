@@ -50,7 +50,8 @@ class Balance(Stateful):
         """Give the terms their weights, which are first found if there are none."""
         if len(self._log_sizes) != len(terms):
             self._log_sizes = [_log_size(term, estimator, evaluator) for term in terms]
-            self._boosts, self._marks = [1.0] * len(terms), [math.inf] * len(terms)
+            self._boosts = [1.0] * len(terms)
+            self._marks = [math.inf] * len(terms)
             self._waits = [0] * len(terms)
         logs = [
             math.log(boost) - size
@@ -74,7 +75,8 @@ class Balance(Stateful):
         """Take in each term's weighted loss at the current point."""
         equation = max(range(len(terms)), key=lambda index: terms[index].cost.graph_entries)
         for index, (term, loss) in enumerate(zip(terms, losses, strict=True)):
-            old, new = self._log_sizes[index], _log_size(term, estimator, evaluator)
+            old = self._log_sizes[index]
+            new = _log_size(term, estimator, evaluator)
             self._log_sizes[index] = (
                 old + _RENEWAL * (new - old) if math.isfinite(old + new) else new
             )
@@ -89,8 +91,10 @@ class Balance(Stateful):
     def _boost(self, index: int, loss: float, is_dominant: bool) -> None:
         boost = self._boosts[index]
         if loss < self._marks[index] / 2:
-            self._marks[index], self._waits[index] = loss, 0
-        self._waits[index] += boost == _MOST_BOOST
+            self._marks[index] = loss
+            self._waits[index] = 0
+        if boost == _MOST_BOOST:
+            self._waits[index] += 1
         if self._waits[index] >= _PATIENCE:
             self._boosts[index] = 1.0
         else:
@@ -104,7 +108,9 @@ def _log_size(term: SquaredTerm, estimator: Estimator, evaluator: Evaluator) -> 
 
     Ordinary backward passes give that for any model. Of several ranks, it is too small alike.
     """
-    parameters, sampler, ranks = evaluator.parameters, term.sampler, evaluator.ranks
+    parameters = evaluator.parameters
+    sampler = term.sampler
+    ranks = evaluator.ranks
     tensors = parameters.with_aliases
 
     def probe() -> torch.Tensor:

@@ -21,7 +21,9 @@ class GainMeter:
     """Compares losses on the same sample, so that most of its noise cancels."""
 
     def __init__(self, estimator: Estimator, evaluator: Evaluator, state: SquaresState) -> None:
-        self._estimator, self._evaluator, self._state = estimator, evaluator, state
+        self._estimator = estimator
+        self._evaluator = evaluator
+        self._state = state
         self._is_exact = False
         self._latest: Estimate | None = None
         """At the current point, or where the round began."""
@@ -43,7 +45,8 @@ class GainMeter:
 
     def gain(self) -> float:
         """Return the fall of the loss since the last call, as a log of a factor of the squares."""
-        before, self._latest = self._latest, (now := self._estimate())
+        before = self._latest
+        self._latest = (now := self._estimate())
         assert before is not None
         size = abs(now.loss) if self._is_exact else sum(self._squares(now))
         if not size > 0:
@@ -53,7 +56,8 @@ class GainMeter:
 
     def rebalance(self) -> None:
         """Renew the weights, by the losses at the current point."""
-        state, losses = self._state, self._squares(self._latest or self._estimate())
+        state = self._state
+        losses = self._squares(self._latest or self._estimate())
         state.balance.renew(state.terms, losses, self._estimator, self._evaluator)
         self._latest = None
         logger.debug(
@@ -65,7 +69,8 @@ class GainMeter:
         return [mean for sampler, mean in pairs if sampler.term.squared]
 
     def _estimate(self) -> Estimate:
-        estimator, state = self._estimator, self._state
+        estimator = self._estimator
+        state = self._state
         if self._is_exact:
             return Estimate([], [], [], self._evaluator.current.loss)
         state.held_out = state.held_out or estimator.as_user(

@@ -67,11 +67,21 @@ class Decision(Enum):
 
 
 class Race(Stateful):
-    """Each pair of numbers has the quasi-Newton method's first."""
+    """The state of the race. Each pair of numbers is indexed by whether it is Gauss-Newton's."""
 
     state_fields = (
-        *("uses_gauss_newton", "is_on_trial", "has_stalled", "gain", "cost", "steps"),
-        *("trial_gain", "_trial_cost", "_added_noise", "_spent", "_rates", "_measured_at"),
+        "uses_gauss_newton",
+        "is_on_trial",
+        "has_stalled",
+        "gain",
+        "cost",
+        "steps",
+        "trial_gain",
+        "_trial_cost",
+        "_added_noise",
+        "_spent",
+        "_rates",
+        "_measured_at",
     )
 
     def __init__(self) -> None:

@@ -185,7 +185,9 @@ class Rounds:
         name = "Gauss-Newton" if race.uses_gauss_newton else "quasi-Newton"
         logger.debug(
             "Round: %s steps have gained a factor of %.3g for %.3g.",
-            *(name, math.exp(race.gain), race.cost),
+            name,
+            math.exp(race.gain),
+            race.cost,
         )
         was_whole = self.is_whole
         self.is_whole = self._takes_all_data()  # the samples may have grown to it

@@ -43,7 +43,10 @@ class BatchHistory:
 
     def end_stage(self, steps: int) -> float:
         """Return the batch's growth. It divides the step too, so that noise falls as 1/steps."""
-        count, mean = len(self.losses), sum(self.losses) / len(self.losses)
+        count = len(self.losses)
+        mean = sum(self.losses) / len(self.losses)
         slow = self._last_mean - mean <= _SLOW_GAIN * (self.spread or 0)
-        self._last_mean, self.losses, self.spread = mean, [], None
+        self._last_mean = mean
+        self.losses = []
+        self.spread = None
         return math.sqrt(1 + min(count / steps, 0.5)) if slow else 1.0

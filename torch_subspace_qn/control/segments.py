@@ -144,14 +144,16 @@ class Segment:
 
     def check(self, estimator: Estimator, evaluator: Evaluator) -> bool:
         """Whether fitting this sample still lowers the held-out loss."""
-        before, held = self._checks[-1], estimator.estimate(self._held)
+        before = self._checks[-1]
+        held = estimator.estimate(self._held)
         now = _Check(self._age, self._losses[-1], held, self._copy_of_point(evaluator))
         self._checks = [now]
         rises = zip(self._are_rows, before.held.means, held.means, strict=True)
         harm = sum(new - old for is_rows, old, new in rises if is_rows)
         self.better_point = before.point if harm > abs(before.fitted - now.fitted) else None
         # The samples differed by chance from the start, which is no overfitting.
-        gap, first_gap = now.held.loss - now.fitted, self._first[1].loss - self._first[0].loss
+        gap = now.held.loss - now.fitted
+        first_gap = self._first[1].loss - self._first[0].loss
         overfit = min(gap, abs(gap - first_gap))
         wanted = max(_CARRY_OVER * (before.fitted - now.fitted), _GAP_GAIN * overfit)
         return before.held.loss - now.held.loss > wanted

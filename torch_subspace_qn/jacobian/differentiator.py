@@ -77,9 +77,11 @@ class Differentiator:
 
     def __init__(self, parameters: Sequence[Tensor], dense: Collection[int], eps: float) -> None:
         """The blocks of the parameters with the indices `dense` are not held as factors."""
-        self._parameters, self._dense = parameters, dense
+        self._parameters = parameters
+        self._dense = dense
         self._tolerance = _TOLERANCE[torch.float64 if eps < 1e-10 else torch.float32]
-        self._eps, self._count = eps, 0
+        self._eps = eps
+        self._count = 0
         self._generator = torch.Generator().manual_seed(0)  # the user's draws must not change
         self.failures: list[Failure] = []
         self.methods: dict[int, Technique] = {}
@@ -170,10 +172,8 @@ class Differentiator:
         return blocks
 
     def _read(self, residuals: Tensor, uses: Uses, sketch: Sketch) -> dict[int, Block]:
-        wanted, stacked = (
-            self._using(Technique.READ, Technique.READ_STACKED),
-            self._using(Technique.READ_STACKED),
-        )
+        wanted = self._using(Technique.READ, Technique.READ_STACKED)
+        stacked = self._using(Technique.READ_STACKED)
         if not wanted:
             return {}
         reader = RowReader(residuals, uses, self._parameters, wanted, stacked)

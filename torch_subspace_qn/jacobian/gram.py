@@ -55,7 +55,8 @@ def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tupl
     `out` is like the Gram matrix, and is left as it is.
     """
     generator = torch.Generator(out.device).manual_seed(ranks.rank)
-    image, trace = out.new_zeros(len(out), min(_DEFLATED, len(out) // 2)), out.new_zeros(())
+    image = out.new_zeros(len(out), min(_DEFLATED, len(out) // 2))
+    trace = out.new_zeros(())
     for column in _own(columns, ranks):
         for tile in _tiles(column, out):
             image.addmm_(
@@ -93,7 +94,8 @@ def product_cost(uses: float, height: int, width: int) -> float:
 
 
 def _pays_to_stay_factored(outers: list[tuple[slice, Outer]]) -> bool:
-    lefts, width = [block.left for _, block in outers], outers[0][1].right.shape[2]
+    lefts = [block.left for _, block in outers]
+    width = outers[0][1].right.shape[2]
     uses = sum(len(left) * left.shape[1] for left in lefts) / sum(map(len, lefts))
     return product_cost(uses, lefts[0].shape[2], width) < lefts[0].shape[2] * width
 
@@ -105,7 +107,8 @@ def _add_from_factors(gram: Tensor, outers: list[tuple[slice, Outer]]) -> None:
         height = max(1, _PANEL_ROWS // uses)
         for start in range(0, len(left), height):
             stop = min(start + height, len(left))
-            a, b = left[start:stop].flatten(0, 1), right[start:stop].flatten(0, 1)
+            a = left[start:stop].flatten(0, 1)
+            b = right[start:stop].flatten(0, 1)
             for others, other in outers[: index + 1]:
                 c, d = (left[:stop], right[:stop]) if others == rows else other
                 products = (a @ c.flatten(0, 1).T).mul_(b @ d.flatten(0, 1).T)
@@ -120,10 +123,8 @@ def _tiles(column: Column, gram: Tensor) -> Iterator[Tensor]:
     outer = next((block for _, block in column if isinstance(block, Outer)), None)
     width = outer.right.shape[2] if outer else 1
     height = outer.left.shape[2] if outer else as_dense(column[0][1]).shape[1]
-    step, covered = (
-        max(1, _TILE_ENTRIES // (len(gram) * width)),
-        sum(r.stop - r.start for r, _ in column),
-    )
+    step = max(1, _TILE_ENTRIES // (len(gram) * width))
+    covered = sum(r.stop - r.start for r, _ in column)
     for start in range(0, height, step):
         stop = min(start + step, height)
         tile = gram.new_empty(len(gram), stop - start, width)
@@ -158,7 +159,8 @@ def normal_matrix(columns: list[Column], sizes: list[int], m: int, out: Tensor) 
 def _within(column: Column, start: int, stop: int) -> Iterator[tuple[slice, Block]]:
     """Yield the parts of the blocks between two rows, with rows counted from the first."""
     for rows, block in column:
-        low, high = max(rows.start, start), min(rows.stop, stop)
+        low = max(rows.start, start)
+        high = min(rows.stop, stop)
         if low < high:
             own = slice(low - rows.start, high - rows.start)
             part = Outer(*(t[own] for t in block)) if isinstance(block, Outer) else block[own]

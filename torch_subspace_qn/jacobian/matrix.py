@@ -62,8 +62,10 @@ class Jacobian:
     def __init__(self, strips: list[Strip], shapes: Sequence[torch.Size], like: Tensor) -> None:
         """It is held in the dtype of `like`, on its device."""
         ends = [0, *accumulate(strip.rows for strip in strips)]
-        self.shapes, self._like = shapes, like
-        self.m, self.sizes = ends[-1], [shape.numel() for shape in shapes]
+        self.shapes = shapes
+        self._like = like
+        self.m = ends[-1]
+        self.sizes = [shape.numel() for shape in shapes]
         self.n = sum(self.sizes)
         self.columns: list[Column] = [[] for _ in shapes]
         for strip, span in zip(strips, pairwise(ends), strict=True):

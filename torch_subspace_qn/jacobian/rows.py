@@ -40,8 +40,12 @@ class RowReader:
         wanted: Collection[int],
         stacked: Collection[int],
     ) -> None:
-        self._residuals, self._uses, self._parameters = residuals, uses, parameters
-        self._count, self._wanted, self._stacked = len(residuals), wanted, stacked
+        self._residuals = residuals
+        self._uses = uses
+        self._parameters = parameters
+        self._count = len(residuals)
+        self._wanted = wanted
+        self._stacked = stacked
         self._found = [use for use in uses.found if not use.parameters.isdisjoint(wanted)]
         self._nodes = list(dict.fromkeys(use.node for use in self._found))
 
@@ -69,7 +73,8 @@ class RowReader:
 
     def _per_sample(self, use: Use, gradient: Tensor) -> Block:
         """Return the gradient of a use's operand for each sample."""
-        product, shape = graph.product_of(use.node), graph.shape_of(use.operand)
+        product = graph.product_of(use.node)
+        shape = graph.shape_of(use.operand)
         if product and use.slot >= product.first_slot:
             pair = graph.outer_factors(use.node, use.slot, gradient)
             if pair and len(pair[0]) % self._count == 0:
@@ -101,7 +106,8 @@ class RowReader:
         found = self._uses.as_weight(use, parameter, block.left.shape[2])
         if found is None:
             return None
-        (transposed, scale), (left, right) = found, block
+        (transposed, scale) = found
+        (left, right) = block
         left, right = (right, left) if transposed else (left, right)
         if left.shape[2] != matrix_height(parameter.shape):
             return None
@@ -115,7 +121,8 @@ class RowReader:
             assert rows is not None
             return self._uses.pull_back(operand, rows)
         left, right = _joined(outers, fold, may_be_dense=False)
-        step, pieces = 1 + _DENSE_ENTRIES // (left.shape[2] * right.shape[2]), []
+        step = 1 + _DENSE_ENTRIES // (left.shape[2] * right.shape[2])
+        pieces = []
         for start in range(0, len(left), step):
             some = slice(start, start + step)
             dense = Outer(left[some], right[some]).dense()
@@ -136,6 +143,8 @@ def _joined(outers: list[Outer], fold: int, may_be_dense: bool = True) -> Block:
         torch.cat([group for side in sides for group in layers_of(side, fold)], 1)
         for sides in zip(*outers, strict=True)
     )
-    uses, height, width = left.shape[1], left.shape[2], right.shape[2]
+    uses = left.shape[1]
+    height = left.shape[2]
+    width = right.shape[2]
     is_thin = uses * (height + width) >= height * width
     return Outer(left, right).dense() if may_be_dense and is_thin else Outer(left, right)

@@ -50,12 +50,15 @@ class Scaling:
 
         Unless the model `has_layers`, a matrix among its parameters is just a table of variables.
         """
-        self._jacobian, shapes = jacobian, jacobian.shapes
-        self._sizes, self._heights = jacobian.sizes, list(map(matrix_height, shapes))
+        self._jacobian = jacobian
+        shapes = jacobian.shapes
+        self._sizes = jacobian.sizes
+        self._heights = list(map(matrix_height, shapes))
         squares = jacobian.zeros(jacobian.n)
         moments: dict[int, list[Tensor | None]] = {}
         for index, own in enumerate(squares.split(self._sizes)):
-            column, height = jacobian.columns[index], self._heights[index]
+            column = jacobian.columns[index]
+            height = self._heights[index]
             for _, block in column:
                 own += _column_squares(block)
             if has_layers and column and 1 < height < len(own) and index not in diagonal_only:
@@ -88,7 +91,8 @@ class Scaling:
     def columns(self, dtype: torch.dtype) -> Iterator[Column]:
         """Yield the blocks of JW, one parameter at a time."""
         for index, column in enumerate(self._jacobian.columns):
-            factors, scaled = self._factors.get(index), Column()
+            factors = self._factors.get(index)
+            scaled = Column()
             for rows, block in column:
                 if factors and isinstance(block, Outer):
                     left = block.left if factors.left is None else block.left @ factors.left
@@ -121,7 +125,8 @@ def _moments(column: Column, height: int) -> list[Tensor | None]:
             sides = [block.unflatten(1, (height, -1)).mT, block.unflatten(1, (height, -1))]
         for axis, side in enumerate(sides):
             if side.shape[2] <= _LONGEST_SIDE:
-                rows, before = side.flatten(0, 1), sums[axis]
+                rows = side.flatten(0, 1)
+                before = sums[axis]
                 sums[axis] = rows.T @ rows if before is None else before.addmm_(rows.T, rows)
     return sums
 

@@ -47,7 +47,8 @@ class Uses:
 
     def __init__(self, residuals: Tensor, parameters: Sequence[Tensor], count: int) -> None:
         indices = {id(p): index for index, p in enumerate(parameters)}
-        self._nodes, self._count = graph.nodes_below(residuals.grad_fn), count
+        self._nodes = graph.nodes_below(residuals.grad_fn)
+        self._count = count
         graph.reveal_shapes(residuals, self._nodes)
         self._leaves: dict[Node, int] = {}
         self._shared: dict[Node, frozenset[int]] = {}
@@ -56,7 +57,8 @@ class Uses:
         mixed: set[Node] = set()
         for node in self._nodes:
             if (index := indices.get(id(getattr(node, "variable", None)))) is not None:
-                self._leaves[node], self._shared[node] = index, frozenset([index])
+                self._leaves[node] = index
+                self._shared[node] = frozenset([index])
                 continue
             edges = node.next_functions
             uses = [
@@ -83,10 +85,13 @@ class Uses:
 
     def size(self) -> GraphSize:
         """Measure the graph."""
-        entries = multiplications = 0
+        entries = 0
+        multiplications = 0
         for node in self._nodes:
-            own = math.prod(shape := graph.shape_of((node, 0)))
-            entries += own * (node not in self._shared)
+            shape = graph.shape_of((node, 0))
+            own = math.prod(shape)
+            if node not in self._shared:
+                entries += own
             if product := graph.product_of(node):
                 edges = node.next_functions[product.first_slot :]
                 sides = [graph.shape_of(e)[-1 - i :][0] for i, e in enumerate(edges) if e[0]]
@@ -107,10 +112,11 @@ class Uses:
         probe = torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device)
         probe = probe.view(height, -1)
         (found,) = self._pull_back(use.operand, probe.view(shape)).values()
-        found, scale = found.flatten(), found.flatten()[0].item()
-        for transposed, expected in enumerate((probe, probe.T)):
+        found = found.flatten()
+        scale = found[0].item()
+        for transposed, expected in ((False, probe), (True, probe.T)):
             if torch.allclose(found, scale * expected.flatten(), 1e-6, 0):
-                return bool(transposed), scale
+                return transposed, scale
         return None
 
     def pull_back(self, operand: Edge, rows: Tensor) -> dict[int, Tensor]:
@@ -132,7 +138,8 @@ class Uses:
     def _pull_back(self, operand: Edge, gradient: Tensor) -> dict[int, Tensor]:
         """Run the shared nodes one by one, since the engine takes no batch at an inner edge."""
         pending: dict[Node, dict[int, Tensor]] = defaultdict(dict)
-        pending[operand[0]][operand[1]], found = gradient, {}
+        pending[operand[0]][operand[1]] = gradient
+        found = {}
         for node in reversed(self._shared_below(operand[0])):
             incoming = pending.pop(node, None)
             if incoming and node in self._leaves:
@@ -140,6 +147,7 @@ class Uses:
             elif incoming:
                 for edge, out in zip(node.next_functions, graph.call(node, incoming), strict=False):
                     if edge[0] in self._shared and out is not None:
-                        out, sums = out.sum_to_size(graph.shape_of(edge)), pending[edge[0]]
+                        out = out.sum_to_size(graph.shape_of(edge))
+                        sums = pending[edge[0]]
                         sums[edge[1]] = sums[edge[1]] + out if edge[1] in sums else out
         return found

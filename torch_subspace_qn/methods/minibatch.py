@@ -103,7 +103,9 @@ class Minibatch:
 
     def _find_move(self, batch: FreshBatch, budget_left: float) -> Move | None:
         """Mix the batch's gradient into the running mean ḡ, and step along −Hḡ."""
-        evaluator, hessian, options = self._evaluator, self._hessian, self._options
+        evaluator = self._evaluator
+        hessian = self._hessian
+        options = self._options
         start, known = evaluator.evaluate_in_place(batch.sample, Need.GRADIENT)
         correction = (evaluator.current.g - start.g).mul_(1 - budget_left / _WINDOW)
         # A batch with no gradient at all may mean the end, which the mean would hide for long.

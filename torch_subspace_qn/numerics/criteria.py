@@ -64,7 +64,8 @@ def falls_exponentially(origin: Any, trial: Any) -> Any:
     A quasi-Newton step only halves such a loss, and would take a thousand to reach underflow. So
     once it `has_vanished`, a search goes on to where the fall ends, at 0 or at the foot of a wall.
     """
-    share, slope_share = abs(trial.loss / origin.loss), trial.slope / origin.slope
+    share = abs(trial.loss / origin.loss)
+    slope_share = trial.slope / origin.slope
     falls = (trial.loss > 0) & (trial.loss < 0.6 * origin.loss)
     share = share * falls  # which keeps the powers from overflowing
     return falls & (share ** (7 / 6) <= slope_share) & (slope_share < share ** (5 / 6))
@@ -110,7 +111,9 @@ def find_edges(x: Any, direction: Any, scale: Any) -> Edges:
 
     One that a variable has all but reached does not count, so that a minimum on it can be found.
     """
-    way = 1 - (direction < 0) * (1 + (x <= 0) * 1) - x
+    # Going up, the edge is 1. Going down, it is 0 from above and otherwise −1.
+    edge = 1 - (direction < 0) * (1 + (x <= 0) * 1)
+    way = edge - x
     is_ahead = (way * direction > 0) & (abs(way) > _AT_EDGE * scale)
     way = way * is_ahead + (is_ahead ^ True)  # 1 where there is no edge, to divide by
     left = _AT_EDGE / 2 * scale / abs(way)
@@ -145,7 +148,8 @@ def sensitivities(gradient: Tensor, sizes: Tensor, floor: Any, eps: float) -> tu
 
     `floor` stands in for a size near 0. A variable that is all but 0 may be all error.
     """
-    slopes, share = gradient.abs(), max(2 * eps, 1e-12)
+    slopes = gradient.abs()
+    share = max(2 * eps, 1e-12)
     errors = torch.where(sizes <= 5 * share * floor, sizes, share * sizes)
     return (slopes * sizes.clamp(min=floor)).sum(-1), (slopes * errors).sum(-1)
 

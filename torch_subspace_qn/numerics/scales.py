@@ -119,7 +119,8 @@ def are_mixed(x: Tensor, loss: Tensor, g: Tensor) -> Tensor:
 
     |x| or the slope may be small by chance, so a size differs from 1 only as far as both say so.
     """
-    n, length_scale = x.shape[1], _length_scale(loss, g)
+    n = x.shape[1]
+    length_scale = _length_scale(loss, g)
     own = torch.where(x == 0, length_scale if n <= _FEW_VARIABLES else 1.0, x.abs())
     sizes = torch.ones_like(length_scale).clamp(
         own.minimum(length_scale), own.maximum(length_scale)
@@ -142,17 +143,23 @@ def measure_diagonal(base: BasePoint, alone: bool = True) -> Measurement[Diagona
 
     Unless `alone`, they share a few probes.
     """
-    x, g, n, share = base.x, base.g, base.x.shape[1], base.eps ** (1 / 3)
-    count, length_scale = n if alone else min(n, GROUPS), _length_scale(base.loss, g)
+    x = base.x
+    g = base.g
+    n = base.x.shape[1]
+    share = base.eps ** (1 / 3)
+    count = n if alone else min(n, GROUPS)
+    length_scale = _length_scale(base.loss, g)
     guess = torch.where(length_scale > 0, length_scale.clamp(max=1), 1)
     sizes = torch.where(x == 0, guess, x.abs()) if count == n else x.abs().maximum(guess)
     longest = base.longest[:, None] / share / math.sqrt(math.ceil(n / count))
     limit = torch.where(x == 0, length_scale, x.abs()).clamp(min=1).minimum(longest)
-    sizes, pending = sizes.minimum(limit), base.movable
+    sizes = sizes.minimum(limit)
+    pending = base.movable
     groups = torch.arange(n, device=x.device) % count
     # The response to each group's probe, side by side.
     found = Response(*(g.new_zeros(len(x), count, *rest) for rest in ([n], [], [n])))
-    for repeats in range(_MOST_REPEATS * (count == n), -1, -1):
+    most_repeats = _MOST_REPEATS if count == n else 0
+    for repeats in range(most_repeats, -1, -1):
         steps = _inwards(x, towards_zero(x, g, share * sizes) * pending, base.box)
         for group in groups[pending.any(0)].unique().tolist():
             rows = (pending & (groups == group)).any(1).nonzero()[:, 0]
@@ -190,8 +197,10 @@ def _inwards(x: Tensor, steps: Tensor, box: Box | None) -> Tensor:
 
 def _misjudged(base: BasePoint, found: Response, roots: Tensor) -> tuple[Tensor, Tensor]:
     """Return which probes have left the quadratic's range, and which show little but rounding."""
-    (steps, rises, changes), size = found, base.loss.abs()[:, None]
-    remainders, curvatures = rises - (base.g[:, None] * steps).sum(2), (changes * steps).sum(2)
+    (steps, rises, changes) = found
+    size = base.loss.abs()[:, None]
+    remainders = rises - (base.g[:, None] * steps).sum(2)
+    curvatures = (changes * steps).sum(2)
     near = ((remainders - curvatures / 2).abs() <= remainders.abs() / 4) | (
         rises.abs() <= size / 10
     )
@@ -205,7 +214,8 @@ def _roots(base: BasePoint, found: Response, sizes: Tensor) -> Tensor:
 
     Otherwise one that the loss hardly feels would be thrown onto a plateau.
     """
-    steps, changes = found.steps.abs(), found.changes.abs()
+    steps = found.steps.abs()
+    changes = found.changes.abs()
     differences = changes.maximum((base.g.abs() / sizes)[:, None] * steps)
     # By Cauchy and Schwarz, the response of a variable that cannot be probed bounds its curvature.
     bound = changes / (differences * steps).sum(2, keepdim=True).sqrt() * ~base.movable[:, None]

@@ -40,7 +40,8 @@ def has_mixed_scales(point: Point, ranks: Ranks) -> bool:
     """Apply `scales.are_mixed` to one problem."""
     if ranks.partition.n > LONGEST_HISTORY:
         return False
-    x, g = _row(point.x, ranks), _row(point.g, ranks)
+    x = _row(point.x, ranks)
+    g = _row(point.g, ranks)
     return bool(scales.are_mixed(x, g.new_full((1,), point.loss), g))
 
 
@@ -60,8 +61,11 @@ def base_point(
     evaluator: Evaluator, movable: Tensor, longest: float, floor: float
 ) -> scales.BasePoint:
     """Describe the current point. `movable` is 0 on the held variables that no probe may move."""
-    current, ranks, box = evaluator.current, evaluator.ranks, evaluator.box
-    x, g = _row(current.x, ranks), _row(current.g, ranks)
+    current = evaluator.current
+    ranks = evaluator.ranks
+    box = evaluator.box
+    x = _row(current.x, ranks)
+    g = _row(current.g, ranks)
     box = _box_in_a_row(box, ranks)
     loss, most, least = (g.new_full((1,), number) for number in (current.loss, longest, floor))
     return scales.BasePoint(
@@ -73,7 +77,9 @@ def respond(
     evaluator: Evaluator, sample: Sample, probe: scales.Probe
 ) -> tuple[scales.Response, bool]:
     """Evaluate a probe, and also return whether the closure has moved the parameters."""
-    current, ranks, box = evaluator.current, evaluator.ranks, evaluator.box
+    current = evaluator.current
+    ranks = evaluator.ranks
+    box = evaluator.box
     step = probe.steps[0, ranks.held_positions()].to(current.x.dtype)
     there = evaluator.probe(1.0, step.masked_fill(step == 0, -0.0), sample)  # which changes no bit
     steps, changes = (

@@ -33,8 +33,11 @@ class AcceptanceTest(Stateful):
     state_fields = ("_gains", "_counts", "_pauses")
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, parts = layout, 1 + layout.stack_count
-        self._gains, self._counts, self._pauses = [0.0] * parts, [0] * parts, [0.0] * parts
+        self._layout = layout
+        parts = 1 + layout.stack_count
+        self._gains = [0.0] * parts
+        self._counts = [0] * parts
+        self._pauses = [0.0] * parts
 
     @property
     def paused(self) -> bool:
@@ -71,6 +74,9 @@ class AcceptanceTest(Stateful):
             return False
         count = self._counts[part] = min(self._counts[part] + 1, _PAIRS)
         self._gains[part] += (gain - self._gains[part]) / count
-        if failed := count > 1 and self._gains[part] < needed * (count == _PAIRS):
-            self._counts[part], self._pauses[part] = 0, _PAUSE
+        least_gain = needed if count == _PAIRS else 0.0
+        failed = count > 1 and self._gains[part] < least_gain
+        if failed:
+            self._counts[part] = 0
+            self._pauses[part] = _PAUSE
         return failed

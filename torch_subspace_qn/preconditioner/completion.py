@@ -58,10 +58,8 @@ class Completion:
         self.is_needed = any(system is not None for system in self._systems)
 
     def __call__(self, gradient: Tensor) -> Tensor:
-        stacks, out = (
-            zip(self._layout.gather(gradient), self._systems, strict=True),
-            gradient.clone(),
-        )
+        stacks = zip(self._layout.gather(gradient), self._systems, strict=True)
+        out = gradient.clone()
         self._layout.scatter([s.completed(g) if s else g for g, s in stacks], out)
         return out
 
@@ -73,9 +71,11 @@ def _system(held: Tensor, roots: list[Tensor]) -> _System | None:
     for axis in range(1, held.ndim):
         lines = held.movedim(axis, 1).reshape(tiles, held.shape[axis], -1).all(2)
         linked.movedim(axis, -1).logical_and_(~lines.view(tiles, *[1] * (len(sides) - 1), -1))
-    held, linked = held.flatten(1), linked.flatten(1)
+    held = held.flatten(1)
+    linked = linked.flatten(1)
     inside, outside = torch.stack([linked, ~held]).sum(2).amax(1).tolist()
-    size, on_held = min(inside, outside), inside <= outside
+    size = min(inside, outside)
+    on_held = inside <= outside
     pruned = inside >= _PRUNED_SHARE * math.prod(sides)
     if not 0 < tiles * size**2 <= (_MOST_ENTRIES if pruned else _FEW_ENTRIES):
         return None
@@ -85,8 +85,10 @@ def _system(held: Tensor, roots: list[Tensor]) -> _System | None:
     real, places = (
         (linked if on_held else ~held).to(factors[0].dtype).sort(descending=True, stable=True)
     )
-    real, places = real[:, :size], places[:, :size]
-    matrix, each = real[:, :, None] * real[:, None], torch.arange(tiles, device=held.device)
+    real = real[:, :size]
+    places = places[:, :size]
+    matrix = real[:, :, None] * real[:, None]
+    each = torch.arange(tiles, device=held.device)
     for axis, factor in enumerate(factors):
         index = places // math.prod(sides[axis + 1 :]) % sides[axis]
         matrix *= factor[each[:, None], index].gather(2, index[:, None].expand_as(matrix))

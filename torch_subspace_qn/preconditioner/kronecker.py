@@ -43,7 +43,8 @@ class Kronecker:
         return self._product(v, True, torch.empty_like(v))
 
     def _product(self, vectors: Tensor, transposed: bool, out: Tensor) -> Tensor:
-        layout, workspace = self.layout, self.layout.load(vectors)
+        layout = self.layout
+        workspace = self.layout.load(vectors)
         workspace.multiply(self._right_operands[transposed])
         layout.route.deliver(workspace.target, out)
         for segment, scale in zip(layout.segments, self.scales, strict=True):

@@ -53,8 +53,10 @@ class Layout:
     """Works on a rank's share of vectors."""
 
     def __init__(self, plan: Plan, ranks: Ranks) -> None:
-        partition, self.device = ranks.partition, ranks.device
-        self.n, self.total = partition.n, ranks.total
+        partition = ranks.partition
+        self.device = ranks.device
+        self.n = partition.n
+        self.total = ranks.total
         self.stacks = own_stacks(plan, ranks.rank, ranks.size)
         owners = [{owner for owner, _ in tiles} for _, tiles in dealt_stacks(plan, ranks.size)]
         self.stack_count = len(owners)

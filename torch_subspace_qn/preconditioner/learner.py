@@ -102,7 +102,9 @@ class PreconditionerLearner(Stateful):
     )
 
     def __init__(self, layout: Layout, space: Space) -> None:
-        self._layout, self._space, self._dtype = layout, space, space.dtype
+        self._layout = layout
+        self._space = space
+        self._dtype = space.dtype
         self.matrix: Kronecker | None = None
         """W, or None for I."""
         self.acceptance = AcceptanceTest(layout)
@@ -110,13 +112,16 @@ class PreconditionerLearner(Stateful):
 
     def forget_pairs(self) -> None:
         self._steps, self._changes = (Moments(self._layout, self._dtype) for _ in range(2))
-        self._pairs, self._due, self._weight = 0, _SHORTEST_GAP, 0.0
+        self._pairs = 0
+        self._due = _SHORTEST_GAP
+        self._weight = 0.0
         self._log_condition = self._space.small()
         """The mean of log κ, with κ = sᵀs yᵀy/(sᵀy)²: a lower bound on the Hessian's condition."""
 
     def suspend(self) -> None:
         """Have W = I until a refit, which comes soon."""
-        self.matrix, self._due = None, min(self._due, self._pairs + _SHORTEST_GAP)
+        self.matrix = None
+        self._due = min(self._due, self._pairs + _SHORTEST_GAP)
 
     def _products(self, *pairs: tuple[Tensor, Tensor]) -> Tensor:
         return self._layout.total(torch.stack([torch.dot(u, v) for u, v in pairs]))
@@ -141,12 +146,14 @@ class PreconditionerLearner(Stateful):
         if self._pairs < self._due:
             return False
         gap = min(max(int(_GAP_SHARE * self._pairs), _SHORTEST_GAP), _LONGEST_GAP)
-        self._due = self._pairs + gap * (1 + (self._layout.longest_side > _COSTLY_SIDE))
+        is_costly = self._layout.longest_side > _COSTLY_SIDE
+        self._due = self._pairs + (2 * gap if is_costly else gap)
         return True
 
     def refit(self, gradient: Tensor, tuning: Tuning) -> Refit | None:
         """Fit W anew. None if it was and is I."""
-        old, new = self.matrix, self._fit(tuning)
+        old = self.matrix
+        new = self._fit(tuning)
         images = [w.transposed_times(gradient) if w else gradient for w in (old, new)]
         plain, before, after = self._products(*((v, v) for v in (gradient, *images))).tolist()
         del images
@@ -161,7 +168,9 @@ class PreconditionerLearner(Stateful):
             return None
         inverse = math.exp(-float(self._log_condition))
         damping = max(tuning.damping * inverse, _EARLY_DAMPING * inverse**2, _LEAST_DAMPING)
-        shape, level, shaped = tuning.shape_share, _LEVEL_SHARE, self.acceptance.has_factors()
+        shape = tuning.shape_share
+        level = _LEVEL_SHARE
+        shaped = self.acceptance.has_factors()
         left = self._changes.power(damping, (shape - 1) / 2, (level - 1) / 2, shaped)
         right = left and self._steps.power(damping, shape / 2, level / 2, shaped)
         if not (left and right):

@@ -31,7 +31,8 @@ class Moments(Stateful):
         ]
 
     def add(self, v: Tensor, weight: Tensor, decay: float) -> None:
-        layout, workspace = self._layout, self._layout.load(v)
+        layout = self._layout
+        workspace = self._layout.load(v)
         torch.mul(workspace.source, weight, out=workspace.target)
         for total, (weighted, tiles) in zip(chain(*self.sums), workspace.unfoldings(), strict=True):
             total.baddbmm_(weighted, tiles, beta=decay)
@@ -47,14 +48,16 @@ class Moments(Stateful):
         A block's mean gets one power, and the shape within it another, in the stacks that are
         `shaped`. None if the moments are zero or not finite.
         """
-        layout, tiny = self._layout, torch.finfo(self.squares.dtype).tiny
+        layout = self._layout
+        tiny = torch.finfo(self.squares.dtype).tiny
         traces = [sums[0].diagonal(dim1=1, dim2=2).sum(1, keepdim=True) for sums in self.sums]
         in_blocks = torch.cat([self.squares[:0, None], *traces]).sum(0)
         totals = layout.total(torch.cat([in_blocks, self.squares])).tolist()
         mean = sum(totals) / layout.n
         if not tiny < mean < torch.finfo(self.squares.dtype).max / layout.n:
             return None
-        factors, spectra = [], _spectra(self.sums, traces)
+        factors = []
+        spectra = _spectra(self.sums, traces)
         for trace, (_, *sides), has_shape in zip(traces, layout.stacks, shaped, strict=True):
             level = trace / (mean * math.prod(sides)) + damping
             floor = (damping / level).sqrt()  # a matrix has two factors, and they multiply

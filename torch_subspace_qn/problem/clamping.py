@@ -55,7 +55,8 @@ class Clamping(Stateful):
             self._lower, self._upper = self.inferred.within(bounds)
 
     def forget(self) -> None:
-        self._lower = self._upper = None
+        self._lower = None
+        self._upper = None
 
     def settle(self, point: Point, evaluate_again: Callable[[], Point]) -> Point:
         """An edited point's true loss and gradient, which may have come before the edit."""

@@ -47,9 +47,14 @@ class Evaluator:
         weight_decay: WeightDecay | None,
     ) -> None:
         self.weight_decay = weight_decay
-        self.calls, self.ranks, self.limits = calls, ranks, parameters.limits
-        self.parameters, self._gradients, self._bounds = parameters, gradients, bounds
-        self._points, self._clamping = points, clamping
+        self.calls = calls
+        self.ranks = ranks
+        self.limits = parameters.limits
+        self.parameters = parameters
+        self._gradients = gradients
+        self._bounds = bounds
+        self._points = points
+        self._clamping = clamping
         clamping.confine(bounds)
         self.box = clamping.inferred or bounds
         self._widest = torch.finfo(parameters.dtype)
@@ -108,7 +113,8 @@ class Evaluator:
 
     def _find_parameters(self) -> Point | None:
         """Read the parameters into the next position, and return the accepted point there."""
-        points, position = self._points, self._points.next_position
+        points = self._points
+        position = self._points.next_position
         if self.current.has_gradient is None:
             self.parameters.read(position, None)
             return None
@@ -185,7 +191,8 @@ class Evaluator:
             found = self._clamping.infer(self.box, self.current, point, step, direction, self.ranks)
             if found:
                 self._points.amend(found[0])
-                self.box, point = self._clamping.inferred, found[1]
+                self.box = self._clamping.inferred
+                point = found[1]
                 self._loaded = point
         return point
 
@@ -244,7 +251,8 @@ class Evaluator:
     @contextmanager
     def approaching_bounds(self, start_loss: float) -> Iterator[None]:
         """Keep steps from the current point to what `Box.reachable` allows, for a while."""
-        current, bounds = self.current, self._bounds
+        current = self.current
+        bounds = self._bounds
         if bounds and self._has_few_bounds:
             self._reachable = bounds.reachable(current.x, current.g, current.loss, start_loss)
         try:
@@ -324,9 +332,14 @@ class Evaluator:
         return point
 
     def _call(self, sample: Sample, need: Need, direction: Tensor | None) -> Point:
-        parameters, box, sign = self.parameters, self.box, self.calls.sign
-        position, gradient = self._points.next_position, self._points.next_gradient
-        x, g, active = position.vector, gradient.vector, None
+        parameters = self.parameters
+        box = self.box
+        sign = self.calls.sign
+        position = self._points.next_position
+        gradient = self._points.next_gradient
+        x = position.vector
+        g = gradient.vector
+        active = None
         reply = self.calls.call(sample, need, parameters.with_aliases, self._gradients, self.ranks)
         self._returned = reply.loss
         loss = as_scalar(reply.loss, parameters)
@@ -340,14 +353,16 @@ class Evaluator:
 
         def measurement() -> list[Tensor]:
             nonlocal active
-            active, steepest = box.active(x, g) if box else None, max_norm(g)
+            active = box.active(x, g) if box else None
+            steepest = max_norm(g)
             slope = steepest * 0 if direction is None else torch.dot(g, direction)
             grad_norm = max_norm(projected(g, active)) if box else steepest
             return [loss, slope, steepest, grad_norm, max_norm(x), edit]
 
         if self.on_host:
             active = box.active(x, g) if box else None
-            reading, averaged = _read_on_host(loss, x, g, direction, active, edit), False
+            reading = _read_on_host(loss, x, g, direction, active, edit)
+            averaged = False
         else:
             reading, averaged = self.ranks.read(measurement, x, g)
         if averaged:

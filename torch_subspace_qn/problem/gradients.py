@@ -23,9 +23,11 @@ class Gradients:
         self._first_values: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def begin(self, parameters: Sequence[Tensor]) -> None:
-        self._buffers, self._first_values = {}, []
+        self._buffers = {}
+        self._first_values = []
         for p in dict.fromkeys(parameters):  # torch lets a group list one twice
-            gradient, left = p.grad, self._left.get(id(p))
+            gradient = p.grad
+            left = self._left.get(id(p))
             if gradient is None or (left is not None and left() is gradient):
                 continue
             dense = type(gradient) is Tensor and gradient.layout == torch.strided
@@ -39,7 +41,8 @@ class Gradients:
             for p in parameters
             if p.grad is not None and not self.is_buffer(p)
         }
-        self._buffers, self._first_values = {}, []
+        self._buffers = {}
+        self._first_values = []
 
     def is_buffer(self, p: Tensor) -> bool:
         return p.grad is not None and self._buffers.get(id(p)) is p.grad

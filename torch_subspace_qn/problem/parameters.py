@@ -103,7 +103,8 @@ class Parameters:
     @contextmanager
     def inside(self, box: Box | None) -> Iterator[Flat]:
         """Have the parameters within a box for a while, and then restore them. Yield that point."""
-        given, start = self.flat(), self.flat()
+        given = self.flat()
+        start = self.flat()
         self.read(given, None)
         start.vector.copy_(given.vector)
         try:

@@ -89,7 +89,8 @@ class Points(Stateful):
     def __init__(self, allocate: Callable[[], Flat]) -> None:
         self._allocate = allocate
         self.current = Point(allocate(), allocate())
-        self.next_position, self.next_gradient = allocate(), allocate()
+        self.next_position = allocate()
+        self.next_gradient = allocate()
         self._kept_gradient: Flat | None = None
         self.lowest: Point | None = None
         """A copy of an accepted point, while noise has let the current one rise above it."""
@@ -102,8 +103,10 @@ class Points(Stateful):
     def accept(self, trial: Point) -> None:
         if trial.gradient is self._kept_gradient:
             self._kept_gradient = self.next_gradient
-        left, self.current = self.current, trial
-        self.next_position, self.next_gradient = left.position, left.gradient
+        left = self.current
+        self.current = trial
+        self.next_position = left.position
+        self.next_gradient = left.gradient
 
     def amend(self, current: Point) -> None:
         """Replace what is known of the accepted point."""
@@ -111,7 +114,8 @@ class Points(Stateful):
 
     def forget(self, x: Tensor | None = None) -> None:
         """Count the accepted point as not evaluated, and perhaps move it to x."""
-        self.current, self.lowest = replace(self.current, has_gradient=None), None
+        self.current = replace(self.current, has_gradient=None)
+        self.lowest = None
         if x is not None:
             self.current.x.copy_(x)
 

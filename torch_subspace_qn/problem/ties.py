@@ -51,22 +51,27 @@ def _extent(p: Tensor) -> int:
 
 def _overlapping(spans: list[tuple[int, int, int]]) -> Iterator[tuple[int, int, list[int]]]:
     """Yield each range of addresses that several of the sorted spans cover, with their owners."""
-    start, stop, positions = 0, 0, list[int]()
+    start = 0
+    stop = 0
+    positions = list[int]()
     for low, high, position in [*spans, (2**64, 2**64, -1)]:
         if low >= stop:
             if len(positions) > 1:
                 yield start, stop, positions
-            start, positions = low, []
+            start = low
+            positions = []
         stop = max(stop, high)
         positions.append(position)
 
 
 def _ties_within(parameters: dict[int, Tensor], start: int, stop: int) -> dict[int, Tie]:
     """Tie each to the largest that holds it. Views may interleave and yet share no entry."""
-    ties, first = {}, next(iter(parameters.values()))
+    ties = {}
+    first = next(iter(parameters.values()))
     width = first.element_size()
     cells = torch.arange((stop - start) // width, device=first.device)
-    owners, entries = torch.full_like(cells, -1), torch.empty_like(cells)
+    owners = torch.full_like(cells, -1)
+    entries = torch.empty_like(cells)
     for position, p in sorted(parameters.items(), key=lambda item: -item[1].numel()):
         if p.dtype != first.dtype:
             raise _entangled(parameters)
@@ -75,7 +80,8 @@ def _ties_within(parameters: dict[int, Tensor], start: int, stop: int) -> dict[i
         if others:
             raise _entangled(parameters)
         if owner < 0:
-            owners[used], entries[used] = position, torch.arange(len(used), device=used.device)
+            owners[used] = position
+            entries[used] = torch.arange(len(used), device=used.device)
         else:
             ties[position] = Tie(owner, entries[used])
     return ties

@@ -11,7 +11,9 @@ class WeightDecay:
     """It spares a parameter that has no gradient on any rank, as torch's optimizers do."""
 
     def __init__(self, rates: list[float], parameters: Parameters, ranks: Ranks) -> None:
-        self._rates, self._parameters, self._ranks = rates, parameters, ranks
+        self._rates = rates
+        self._parameters = parameters
+        self._ranks = ranks
         self._decayed: list[int] = []
 
     def add_to(self, gradient: Flat, has_gradient: list[bool]) -> Tensor:
@@ -40,7 +42,8 @@ class WeightDecay:
         return self._ranks.measure([self._held_term()], [])[0]
 
     def _held_term(self) -> Tensor:
-        parameters, data = self._parameters, self._parameters.data()
+        parameters = self._parameters
+        data = self._parameters.data()
         total = torch.zeros((), dtype=parameters.dtype, device=parameters.device)
         for i in self._decayed:
             total.add_(data[i].to(total.dtype).square().sum(), alpha=self._rates[i] / 2)

@@ -26,7 +26,8 @@ def world_size() -> int:
 def find_ranks(tensors: Sequence[Any], group: Any) -> Ranks:
     """The shards of the parameters' mesh, or else the replicas in `group`, or else one process."""
     shapes = tuple((*p.shape, 2) if p.is_complex() else tuple(p.shape) for p in tensors)
-    mesh, device = _mesh(tensors), tensors[0].device
+    mesh = _mesh(tensors)
+    device = tensors[0].device
     group = group if mesh is None else mesh.get_group()
     if group is not None and dist.get_rank(group) < 0:
         raise ValueError("This process is not a member of process_group")

@@ -37,11 +37,16 @@ class Ranks:
     """
 
     def __init__(self, partition: Partition, device: torch.device, rank: int = 0) -> None:
-        self.partition, self.device, self.rank, self.size = partition, device, rank, partition.size
+        self.partition = partition
+        self.device = device
+        self.rank = rank
+        self.size = partition.size
 
     def space(self, dtype: torch.dtype) -> Space:
-        parts, rank = self.partition, self.rank
-        share, offset = parts.share(rank), parts.offset(rank)
+        parts = self.partition
+        rank = self.rank
+        share = parts.share(rank)
+        offset = parts.offset(rank)
         return Space(parts.n, share, dtype, self.device, offset, self.total, self.size)
 
     def total(self, tensor: Tensor) -> Tensor:

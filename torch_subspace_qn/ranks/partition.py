@@ -44,7 +44,9 @@ class Partition:
                 len(_run(shape[axis], rank, self.size)) * math.prod(shape) // max(shape[axis], 1)
                 for shape, axis in zip(self.shapes, self.shard_axes, strict=True)
             ]
-        run, start, pieces = _run(self.n, rank, self.size), 0, []
+        run = _run(self.n, rank, self.size)
+        start = 0
+        pieces = []
         for count in map(math.prod, self.shapes):
             pieces.append(max(0, min(run.stop, start + count) - max(run.start, start)))
             start += count

@@ -22,7 +22,8 @@ class Replicas(RankGroup):
         super().__init__(partition, device, group)
         start = partition.offset(self.rank)
         self._share = slice(start, start + partition.share(self.rank))
-        self._n, self._longest_share = partition.n, partition.share(0)
+        self._n = partition.n
+        self._longest_share = partition.share(0)
 
     def share(self, held: Tensor) -> Tensor:
         return held[self._share]
@@ -33,7 +34,8 @@ class Replicas(RankGroup):
 
     def read(self, measurement: Measurement, x: Tensor, g: Tensor) -> tuple[Reading, bool]:
         rows = self._gather_scalars(*measurement(), g.sum(), x.sum())
-        combined, own = self._combine(rows), [Reading(*row[:-2]) for row in rows]
+        combined = self._combine(rows)
+        own = [Reading(*row[:-2]) for row in rows]
         if not (math.isfinite(combined.loss) and math.isfinite(combined.steepest)):
             return combined._replace(slope=math.nan, grad_norm=math.nan), False
         if any(row[-1] != rows[0][-1] and math.isfinite(row[-1]) for row in rows):

@@ -33,7 +33,8 @@ class BackwardVote(TorchFunctionMode):
 
     def __init__(self, anyone: Callable[[bool], bool]) -> None:
         super().__init__()
-        self._anyone, self._voted = anyone, False
+        self._anyone = anyone
+        self._voted = False
 
     def cast(self, failed: bool) -> bool:
         """Vote, once. True if any rank has failed."""
@@ -52,7 +53,8 @@ class BackwardVote(TorchFunctionMode):
 
 
 def call_with_vote(closure: Callable[[], Any], anyone: Callable[[bool], bool]) -> Any:
-    vote, failed = BackwardVote(anyone), True
+    vote = BackwardVote(anyone)
+    failed = True
     try:
         with vote:
             loss = closure()

@@ -12,8 +12,11 @@ class Budget:
     """Counts iterations and seconds. The evaluator counts its own calls."""
 
     def __init__(self, evaluator: Evaluator, options: Options) -> None:
-        self._calls, self._ranks, self._options = evaluator.calls, evaluator.ranks, options
-        self.n_iter, self._start = 0, time.perf_counter()
+        self._calls = evaluator.calls
+        self._ranks = evaluator.ranks
+        self._options = options
+        self.n_iter = 0
+        self._start = time.perf_counter()
         self._time_share = 0.0
         """How much of `max_time` the slowest rank has used."""
 

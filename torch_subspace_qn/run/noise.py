@@ -34,7 +34,8 @@ class NoiseModel(Stateful):
     def begin(self, point: Point, is_new: bool) -> None:
         """Start on a new objective, or on another estimate of the same one."""
         self.forget()
-        self._drift, self._gradient_noise = math.inf, 0.0
+        self._drift = math.inf
+        self._gradient_noise = 0.0
         if is_new:
             self._loss_scale = abs(point.loss)
 
@@ -59,12 +60,14 @@ class NoiseModel(Stateful):
 
         A forward pass may update a buffer, which counts as noise only if the loss does not settle.
         """
-        before, self._drift = self._drift, abs(again.loss - old.loss)
+        before = self._drift
+        self._drift = abs(again.loss - old.loss)
         return self._drift < before
 
     def rounding(self, point: Point, eps: float) -> float:
         """Return a generous bound. Residuals r with errors εr₀ give Σr² an error of ε√(ff₀)."""
-        size, scale = abs(point.loss), self._loss_scale
+        size = abs(point.loss)
+        scale = self._loss_scale
         return SIGNIFICANT * eps * (size + math.sqrt(size) * math.sqrt(scale) + eps * scale)
 
     def is_rounding(self, jump: float, point: Point, eps: float, gradient_is_small: bool) -> bool:
@@ -75,9 +78,11 @@ class NoiseModel(Stateful):
         terms that may be some times larger.
         See test_a_gaussian_process_in_float32_is_not_called_rough.
         """
-        size, scale = abs(point.loss), self._loss_scale
-        from_cancellation = 4 * eps * scale * gradient_is_small
-        half_digits = 3 * math.sqrt(eps) * (size + min(scale, 10 * size) * (point.loss < 0))
+        size = abs(point.loss)
+        scale = self._loss_scale
+        from_cancellation = 4 * eps * scale if gradient_is_small else 0.0
+        terms = size + min(scale, 10 * size) if point.loss < 0 else size
+        half_digits = 3 * math.sqrt(eps) * terms
         return jump <= max(self.rounding(point, eps), from_cancellation, half_digits)
 
     def explains(
@@ -100,5 +105,6 @@ class NoiseModel(Stateful):
                 again = evaluator.gradient_gap(evaluator.evaluate_again(new, sample, need), new)
                 self._gradient_noise = again if math.isfinite(again) else 0.0
                 same = gap <= MIN_GAIN_OVER_NOISE * self._gradient_noise
-        self._changes *= not same
+        if same:
+            self._changes = 0
         return same

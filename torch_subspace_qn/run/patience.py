@@ -51,7 +51,8 @@ class Patience:
 
     def __init__(self) -> None:
         self._checks: list[_Check] = []
-        self._lowest = self._peak = math.inf
+        self._lowest = math.inf
+        self._peak = math.inf
         self._last_low = _Check(0, math.inf, math.inf)
         self._waiting_since = 0
 
@@ -64,9 +65,12 @@ class Patience:
         self._lowest = lowest = min(self._lowest, validation)
         fall = self._checks[0].validation - lowest
         if lowest + _NEW_LOW * min(abs(lowest), fall) < self._last_low.validation:
-            self._last_low, self._waiting_since, self._peak = check, iteration, validation
+            self._last_low = check
+            self._waiting_since = iteration
+            self._peak = validation
         elif self._peak - validation > max(abs(validation), abs(lowest)):
-            self._waiting_since, self._peak = iteration, validation
+            self._waiting_since = iteration
+            self._peak = validation
         self._peak = max(self._peak, validation)
 
     def has_run_out(self) -> bool:
@@ -82,7 +86,9 @@ class Patience:
 
     def _is_undecided(self) -> bool:
         """Return whether the course may be a hump or a plateau, as an equation's error has."""
-        first, last, low = self._checks[0].validation, self._checks[-1], self._last_low
+        first = self._checks[0].validation
+        last = self._checks[-1]
+        low = self._last_low
         if self._has_risen():  # before any gain, or far above the untrained model
             is_high = 2 * abs(first) < last.validation - first < math.inf
             return is_high or first - self._lowest < _CLEAR_CHANGE * abs(first)
@@ -94,7 +100,8 @@ class Patience:
 
         Each gain is taken as a share of that loss's whole fall, so that neither's unit matters.
         """
-        first, last = self._checks[0], self._checks[-1]
+        first = self._checks[0]
+        last = self._checks[-1]
         middle = self._checks[bisect_left(self._checks, (last.iteration // 2,))]
         held_fall = middle.validation - last.validation
         fitted_fall = middle.training - last.training

@@ -35,30 +35,46 @@ class StoppingTest(Stateful):
     )
 
     def __init__(self, limits: torch.finfo, ranks: Ranks, noise: NoiseModel) -> None:
-        self.limits, self._ranks, self._noise = limits, ranks, noise
-        self.start_loss = self.start_gradient = self.start_size = 0.0
-        self.lowest_loss = self.lowest_gradient = self.last_move = self.travelled = 0.0
-        self.iterations = self.stall_count = 0
+        self.limits = limits
+        self._ranks = ranks
+        self._noise = noise
+        self.start_loss = 0.0
+        self.start_gradient = 0.0
+        self.start_size = 0.0
+        self.lowest_loss = 0.0
+        self.lowest_gradient = 0.0
+        self.last_move = 0.0
+        self.travelled = 0.0
+        self.iterations = 0
+        self.stall_count = 0
         self.smallest_scale = 1.0
 
     def begin(self, point: Point, is_new: bool) -> None:
         """Start on a new objective, or on another estimate of the same, whose scale still holds."""
         self.start_loss = self.lowest_loss = point.loss
         self.start_gradient = max(0.0 if is_new else self.start_gradient, point.grad_norm)
-        self.lowest_gradient, self.start_size = point.grad_norm, point.size
-        self.iterations, self.stall_count, self.last_move, self.travelled = 0, 0, math.inf, 0.0
+        self.lowest_gradient = point.grad_norm
+        self.start_size = point.size
+        self.iterations = 0
+        self.stall_count = 0
+        self.last_move = math.inf
+        self.travelled = 0.0
         self.smallest_scale = smallest_scale(point, self._ranks)
 
     def record(self, point: Point, move: float, drop: float) -> None:
         """Take in a step whose largest entry is `move`, and which lowered the loss by `drop`."""
         self.iterations += 1
-        self.last_move, self.travelled = move, self.travelled + move
+        self.last_move = move
+        self.travelled = self.travelled + move
         tolerance = self._noise.tolerance(point)
-        self.stall_count += abs(drop) <= tolerance
+        if abs(drop) <= tolerance:
+            self.stall_count += 1
         if point.loss < self.lowest_loss - tolerance:
-            self.lowest_loss, self.stall_count = point.loss, 0
+            self.lowest_loss = point.loss
+            self.stall_count = 0
         if point.grad_norm < (0.5 if self._noise.dominates(point) else 0.9) * self.lowest_gradient:
-            self.lowest_gradient, self.stall_count = point.grad_norm, 0
+            self.lowest_gradient = point.grad_norm
+            self.stall_count = 0
 
     @property
     def divergence_bound(self) -> float:
@@ -117,7 +133,8 @@ class StoppingTest(Stateful):
 
         Without the first, the benchmark's float32 fits in any units take 3% more evaluations.
         """
-        patience, size = criteria.patience(self.iterations - self.stall_count), point.size
+        patience = criteria.patience(self.iterations - self.stall_count)
+        size = point.size
         if self.stall_count and not self.is_stationary(point):  # a small variable may need them
             size = min(size, self.smallest_scale) / 4
         return (
@@ -166,7 +183,8 @@ class StoppingTest(Stateful):
 
     def is_rounding(self, jump: float, point: Point) -> bool:
         """Return whether rounding x, or rounding in the closure, explains a jump of the loss."""
-        eps, gradient_is_small = self.limits.eps, self.gradient_is_small(point)
+        eps = self.limits.eps
+        gradient_is_small = self.gradient_is_small(point)
         if self._noise.is_rounding(jump, point, eps, gradient_is_small):
             return True
         return jump <= 2 * sensitivities(point, 0.0, eps, self._ranks)[1]

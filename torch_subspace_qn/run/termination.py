@@ -80,7 +80,8 @@ class Cause(Enum):
     )
 
     def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
+        self.status = status
+        self.message = message
 
     @property
     def is_at_precision(self) -> bool:

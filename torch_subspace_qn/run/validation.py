@@ -74,10 +74,14 @@ class Validation:
     """Calls the user's `validate` ever more rarely, and says when to stop."""
 
     def __init__(self, validate: Callable[[], Any], evaluator: Evaluator) -> None:
-        self._validate, self._evaluator = validate, evaluator
-        self.latest = self.lowest = math.inf
-        self.best_iteration = self._due = 0
-        self._patience, self.buffers = Patience(), Buffers()
+        self._validate = validate
+        self._evaluator = evaluator
+        self.latest = math.inf
+        self.lowest = math.inf
+        self.best_iteration = 0
+        self._due = 0
+        self._patience = Patience()
+        self.buffers = Buffers()
         self._checked: Point | None = None
         self.best: Point | None = None
         self._start = time.perf_counter()
@@ -110,7 +114,8 @@ class Validation:
 
     def finish(self, n_iter: int) -> bool:
         """Check the last point too, and return True if an earlier one is better."""
-        evaluator, last = self._evaluator, self._evaluator.lowest
+        evaluator = self._evaluator
+        last = self._evaluator.lowest
         if self._checked is not evaluator.current:
             self._check(n_iter)
         return self.best is not None and evaluator.ranks.anywhere(
@@ -127,9 +132,11 @@ class Validation:
         )
 
     def _check(self, n_iter: int) -> None:
-        evaluator, began = self._evaluator, time.perf_counter()
+        evaluator = self._evaluator
+        began = time.perf_counter()
         with self.buffers.finding() if self._checked is None else nullcontext():
-            self.latest, self._checked = self._evaluate(), evaluator.current
+            self.latest = self._evaluate()
+            self._checked = evaluator.current
         self._patience.record(n_iter, self.latest, evaluator.current.loss)
         if n_iter == 0 and not math.isfinite(self.latest):
             raise ValueError(
@@ -137,7 +144,8 @@ class Validation:
                 "unchanged. Look for NaN or inf in the held-out data."
             )
         if -math.inf < self.latest <= self.lowest:
-            self.lowest, self.best_iteration = self.latest, n_iter
+            self.lowest = self.latest
+            self.best_iteration = n_iter
             self.best = evaluator.copy_of_current()
             self.buffers.save()
         self._seconds.append(time.perf_counter() - began)

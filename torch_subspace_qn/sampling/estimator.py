@@ -68,7 +68,10 @@ class Estimator:
         weight_decay: WeightDecay | None,
     ) -> None:
         """The evaluator adds `weight_decay` to each evaluation, so estimates must have it too."""
-        self.samplers, self._user, self._ranks, self._sign = samplers, user, user.ranks, sign
+        self.samplers = samplers
+        self._user = user
+        self._ranks = user.ranks
+        self._sign = sign
         self._functions = [(term, Accumulator(user.parameters)) for term in functions]
         self._weight_decay = weight_decay
         self._wide = widest_dtype(user.ranks.device)
@@ -139,7 +142,9 @@ class Estimator:
             message = f"The loss has raised {type(error).__name__} on a sample. {place}"
             raise BadSample(message, sample) from error
         *rows, (whole, *_) = (sums / self._ranks.size).tolist()
-        means, variances, evenness = [], [], []
+        means = []
+        variances = []
+        evenness = []
         for sampler, row in zip(self.samplers, rows, strict=True):
             mean, square, size, root = row
             if not math.isfinite(mean):

@@ -44,7 +44,8 @@ def _along_a_curve(places: Tensor) -> Tensor:
     dimensions = places.shape[1]
     bits = min(16, 24 // dimensions)
     cells = ((places - low) / (high - low) * (2**bits - 1)).nan_to_num_(0, 0, 0).long()
-    code, axes = torch.zeros_like(cells[:, 0]), torch.arange(dimensions, device="cpu")
+    code = torch.zeros_like(cells[:, 0])
+    axes = torch.arange(dimensions, device="cpu")
     for bit in range(bits):
         code |= (((cells >> bit) & 1) << (bit * dimensions + axes)).sum(1)
     return code.argsort(stable=True)

@@ -31,13 +31,16 @@ class TermSample:
     def __init__(
         self, fetches: list[Callable[[], Batch]], weights: list[Tensor], reading: Reading
     ) -> None:
-        self._fetches, self.weights, self._reading = fetches, weights, reading
+        self._fetches = fetches
+        self.weights = weights
+        self._reading = reading
         self.refetch()
 
     def refetch(self) -> None:
         """Read the same rows anew, since the data may have been edited."""
         self._kept: list[Batch] = []
-        self._bytes, self._seed = 0, new_seed() if self._reading.may_draw else None
+        self._bytes = 0
+        self._seed = new_seed() if self._reading.may_draw else None
 
     def chunks(self) -> Iterator[tuple[Batch, Tensor]]:
         """Yield each batch, with its samples' weights."""
@@ -55,7 +58,8 @@ class TermSample:
             yield batch, weights
 
     def _fetch(self, index: int) -> Batch:
-        device, seed = self._reading.device, self._seed
+        device = self._reading.device
+        seed = self._seed
         own_draws = nullcontext() if seed is None else forked_generators(device, seed + index)
         with own_draws, torch.enable_grad():
             batch = self._fetches[index]()

@@ -41,12 +41,16 @@ class Sampler(TermFunction):
 
     def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
         super().__init__(term, name, user, dtype)
-        ranks, source = user.ranks, self._source
+        ranks = user.ranks
+        source = self._source
         own = [source.length or 0, *source.limits]
         rows = ranks.gather_rows(torch.tensor(own, device=ranks.device))
         lengths, chunks, batches, limits, numbers = zip(*rows, strict=True)
-        self.coordinates, self._one_batch = int(max(numbers)), int(min(batches))
-        self.finite, self._longest, self._chunk = all(lengths), int(max(lengths)), int(min(chunks))
+        self.coordinates = int(max(numbers))
+        self._one_batch = int(min(batches))
+        self.finite = all(lengths)
+        self._longest = int(max(lengths))
+        self._chunk = int(min(chunks))
         self.most = int(sum(lengths) if self.finite else min(limits) * ranks.size)
         """The largest size, which of finite data is all."""
         # The ranks' means are averaged, so one with more of the data must count for more.
@@ -54,10 +58,12 @@ class Sampler(TermFunction):
 
     def take_over(self, term: Term, user: UserCode, dtype: torch.dtype) -> bool:
         """Go on with this term, if the samples so far can stand for its own."""
-        before, self._user = self._user, user
+        before = self._user
+        self._user = user
         if _code(term.losses) is not _code(self.term.losses):  # its trials say nothing of this one
             return False
-        self.term, self.accumulator = term, Accumulator(user.parameters)
+        self.term = term
+        self.accumulator = Accumulator(user.parameters)
         now, then = ((r.size, r.device) for r in (user.ranks, before.ranks))
         return (
             (now, dtype) == (then, self._dtype)

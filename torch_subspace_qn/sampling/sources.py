@@ -154,7 +154,8 @@ class Drawn(Source):
         head = self.take_as_given(_COMPARED)
         if not any(map(_is_repeat, head, self._head)):  # or else it still gives what it gave
             size = min(_TABLE_ROWS, 16 * self.limits.one_batch, self.limits.drawn)
-            self._table, self._head = self.take_as_given(size), head
+            self._table = self.take_as_given(size)
+            self._head = head
         picked = torch.randint(len(self._table[0]), (count,), device="cpu")
         return tuple(part[picked.to(part.device)] for part in self._table)
 
@@ -206,7 +207,8 @@ class Finite(Source):
     def _use(self, data: Any) -> None:
         data = data.tensors if type(data) is TensorDataset else data
         self._tensors = None if _is_dataset(data) else _tensors(data)
-        self._data, self.length = data, len(self._tensors[0] if self._tensors else data)
+        self._data = data
+        self.length = len(self._tensors[0] if self._tensors else data)
         self.may_draw_when_read = self._tensors is None
 
     def origins(self) -> list[Tensor]:
@@ -218,13 +220,15 @@ class Finite(Source):
     def take(self, count: int) -> Rows:
         while len(self._order) < count:
             self._order = torch.cat([self._order, torch.randperm(self.length, device="cpu")])
-        taken, self._order = self._order[:count].clone(), self._order[count:]
+        taken = self._order[:count].clone()
+        self._order = self._order[count:]
         return (taken,)
 
     def batch(self, rows: Rows) -> Batch:
         if self._tensors:
             return tuple(t.index_select(0, rows[0].to(t.device)) for t in self._tensors)
-        indices, fetch_many = rows[0].tolist(), getattr(self._data, "__getitems__", None)
+        indices = rows[0].tolist()
+        fetch_many = getattr(self._data, "__getitems__", None)
         items = fetch_many(indices) if fetch_many else [self._data[i] for i in indices]
         with without_autocast(torch.device("cpu")):
             batch = default_collate(items)

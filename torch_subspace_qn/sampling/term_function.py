@@ -27,25 +27,31 @@ TEST_BATCH = 64
 
 
 class TrialFailed(Exception):
-    """The user's function has raised on a trial batch, on some rank."""
+    """The user's function has raised on a test batch, on some rank."""
 
 
 class TermFunction:
     """One term on this rank, with its source. `Sampler` adds the choice of samples."""
 
     def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
-        self.term, self.name, self._dtype = term, name, dtype
-        self._user, self._ranks = user, user.ranks
+        self.term = term
+        self.name = name
+        self._dtype = dtype
+        self._user = user
+        self._ranks = user.ranks
         self._source = source = open_source(term.source, user.ranks.device)
         self._reading = Reading(
             user.ranks.device, source.may_draw_when_read, self._trained_places()
         )
         self._warn_of_constants()
-        self.accumulator, self._has_shapes = Accumulator(user.parameters), False
+        self.accumulator = Accumulator(user.parameters)
+        self._has_shapes = False
         self.factor = 1.0
         """What `balance` has multiplied the term's weight by."""
-        self.calls = self.points = 0
-        """The work so far, in forward passes and in the samples that they have had."""
+        self.calls = 0
+        """The work so far, in forward passes."""
+        self.points = 0
+        """The samples that those passes have had."""
         self.quickest_call: float | None = None
         """The fewest seconds that a call has taken."""
 
@@ -55,7 +61,8 @@ class TermFunction:
 
     def count(self, points: int, passes: int = 1) -> None:
         """Add the work of some forward `passes`, each of which has had `points` samples."""
-        self.calls, self.points = self.calls + passes, self.points + passes * points
+        self.calls = self.calls + passes
+        self.points = self.points + passes * points
 
     def losses(self, batch: Batch, weights: Tensor) -> Tensor:
         """Return a loss for each sample."""
@@ -163,7 +170,9 @@ def _checked_residuals(residuals: Any, count: int, name: str) -> list[Tensor]:
     """Return a MeanSquare's residuals, with a tensor for each equation."""
     parts = list(residuals) if isinstance(residuals, list | tuple) and residuals else [residuals]
     for index, part in enumerate(parts):
-        subject = f"The residuals of {name}" + f" for equation {index}" * (len(parts) > 1)
+        subject = f"The residuals of {name}"
+        if len(parts) > 1:
+            subject += f" for equation {index}"
         advice = " Return them as they are, with no square, mean or sum over the samples."
         if isinstance(part, Tensor) and part.is_complex():
             raise TypeError(f"{subject} are complex. Return torch.view_as_real of them.")
@@ -196,7 +205,8 @@ def _check(value: Any, count: int, subject: str, layout: str, if_reduced: str) -
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(f"{subject} must be a real tensor, got {found}")
     if value.shape[:1] != (count,) or not value.numel():
+        advice = if_reduced if value.numel() == 1 else ""
         raise ValueError(
             f"{subject} must have {layout} along the first axis, but have the shape "
-            f"{tuple(value.shape)} for {count} samples.{if_reduced * (value.numel() == 1)}"
+            f"{tuple(value.shape)} for {count} samples.{advice}"
         )

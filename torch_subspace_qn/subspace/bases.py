@@ -65,7 +65,8 @@ class ExplicitBasis(Basis):
 
     def split(self, v: Tensor) -> Split:
         products = self.store.inner(v)
-        t, norm = products[:-1], math.sqrt(products[-1])
+        t = products[:-1]
+        norm = math.sqrt(products[-1])
         self._residual = v - self.expand(t, self.space.vector())
         # The second pass changes nothing in exact arithmetic; without it Q soon drifts.
         correction = self.store.inner(self._residual)[:-1]
@@ -87,7 +88,8 @@ class HouseholderBasis(Basis):
 
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
-        self._tail, self._pivot = space.small(0), 0.0
+        self._tail = space.small(0)
+        self._pivot = 0.0
         self.clear()
 
     def clear(self) -> None:
@@ -103,7 +105,8 @@ class HouseholderBasis(Basis):
         return slice(offset, offset + held), slice(0, held)
 
     def split(self, v: Tensor) -> Split:
-        size, products = self.store.size, self.store.inner(v)
+        size = self.store.size
+        products = self.store.inner(v)
         self._tail = v - self.store.combine(products[:-1] @ self.factor, self.space.vector())
         head = self.space.small(size + 2)
         everyone, ours = self._head(size + 1)
@@ -118,7 +121,8 @@ class HouseholderBasis(Basis):
         return Split(t, norm, inside, outside)
 
     def add(self, v: Tensor, split: Split) -> None:
-        size, normal = self.store.size, self._tail.div_(split.outside)
+        size = self.store.size
+        normal = self._tail.div_(split.outside)
         sign = math.copysign(1.0, self._pivot)
         if 0 <= size - self.space.offset < self.space.length:
             normal[size - self.space.offset] += sign
@@ -127,7 +131,8 @@ class HouseholderBasis(Basis):
         weight = 2 / products[-1]
         column = self.factor @ products[:-1] * -weight
         self.factor = pad(self.factor, (0, 1, 0, 1))
-        self.factor[:-1, -1], self.factor[-1, -1] = column, weight
+        self.factor[:-1, -1] = column
+        self.factor[-1, -1] = weight
         self.signs = pad(self.signs, (0, 1), value=-sign)
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
@@ -238,7 +243,8 @@ class RingBasis(TriangularBasis):
         return normal / normal.norm()
 
     def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
-        normal, coordinates = self._newest_normal(), coordinates / norm
+        normal = self._newest_normal()
+        coordinates = coordinates / norm
         if not self._keeps_span(normal, coordinates):
             return None
         # Y of (4.18) is two sweeps: one takes the gradient out, one puts the step in.

@@ -28,7 +28,8 @@ class MaskedBasis(GuardedBasis):
     def clear(self, width: int) -> None:
         super().clear(width)
         self.overlap = self.space.small(width, width)
-        self.active, self.n_active = torch.zeros_like(self.active), 0
+        self.active = torch.zeros_like(self.active)
+        self.n_active = 0
 
     def set_width(self, width: int) -> None:
         super().set_width(width)
@@ -36,7 +37,8 @@ class MaskedBasis(GuardedBasis):
 
     def activate(self, active: Tensor) -> None:
         """Follow a change of the active set, at O(m²) for each variable that enters or leaves."""
-        changed, size = active ^ self.active, self.store.size
+        changed = active ^ self.active
+        size = self.store.size
         counts = torch.stack([active.count_nonzero(), changed.count_nonzero()])
         self.n_active, n_changed = self.space.total(counts).tolist()
         if n_changed >= self.n_active:  # starting afresh is no dearer, and sheds rounding errors
@@ -59,18 +61,21 @@ class MaskedBasis(GuardedBasis):
         if new_share and self.n_active and self._stored_residual:
             size = self.store.size
             products = self.store.inner(self.store.rows[size - 1] * self.active)[:-1]
-            self.overlap[size - 1, :size], self.overlap[:size, size - 1] = products, products
+            self.overlap[size - 1, :size] = products
+            self.overlap[:size, size - 1] = products
         return new_share
 
     def orthonormalize(self) -> Tensor | None:
-        self.active, self.n_active = torch.zeros_like(self.active), 0  # `activate` starts afresh
+        self.active = torch.zeros_like(self.active)
+        self.n_active = 0  # `activate` starts afresh
         return super().orthonormalize()
 
     def _reflect_rows(self, normals: Tensor, keep: int) -> None:
         super()._reflect_rows(normals, keep)
         overlap = self.overlap[: len(normals), : len(normals)]
         reflect_symmetric(overlap, normals)
-        overlap[keep:], overlap[:, keep:] = 0, 0
+        overlap[keep:] = 0
+        overlap[:, keep:] = 0
 
 
 class BoundedModel(DefaultModel):

@@ -124,11 +124,16 @@ class DefaultModel(SubspaceModel):
         self._set_width(min(self._width, capacity))
 
     def _clear(self, scale: float) -> None:
-        width, small = min(_WIDTH_STEP, self.capacity), self.space.small
+        width = min(_WIDTH_STEP, self.capacity)
+        small = self.space.small
         self.basis.clear(width)
-        self.steps, self.work = small(0, width), small(K_LAST_Y + 1, width)
+        self.steps = small(0, width)
+        self.work = small(K_LAST_Y + 1, width)
         self.parts = small(2, width, width)
-        self.scale, self.pairs, self.rejections, self.rule = scale, 0, 0, UpdateRule()
+        self.scale = scale
+        self.pairs = 0
+        self.rejections = 0
+        self.rule = UpdateRule()
 
     def _set_width(self, width: int) -> None:
         """Pad or crop the small matrices, so that a short run never pays for a long memory."""
@@ -227,7 +232,9 @@ class DefaultModel(SubspaceModel):
             t -= normals @ (t @ normals)
             t[self.size :] = 0
         # A small part can be the way along a valley, so none stays locked out for long.
-        threshold = self.settings.threshold * 0.1 ** (self.settings.lenient * self.rejections)
+        threshold = self.settings.threshold
+        if self.settings.lenient:
+            threshold *= 0.1**self.rejections
         threshold = max(threshold, 100 * self.space.eps)
         new_share = self.basis.extend(v, t, square, threshold, self.rule.novelty)
         self.rejections = 0 if new_share else min(self.rejections + 1, 20)
@@ -270,7 +277,8 @@ class DefaultModel(SubspaceModel):
         What stays is the Hessian on that subspace, not its inverse: Ĥ becomes a Schur complement.
         """
         size = self.size
-        parts, dropped = self.parts[:, :size, :size], self._least_informative(size - keep)
+        parts = self.parts[:, :size, :size]
+        dropped = self._least_informative(size - keep)
         normals = self.basis.drop(dropped)
         for matrix in parts:
             reflect_symmetric(matrix, normals)
@@ -280,7 +288,8 @@ class DefaultModel(SubspaceModel):
         half = parts[:, keep:, :keep] - parts[:, keep:, keep:] @ shift / 2
         for matrix, rows in zip(parts[:, :keep, :keep], half, strict=True):
             matrix.addmm_(torch.cat([shift, rows]).T, torch.cat([rows, shift]), alpha=-1)
-        parts[:, keep:], parts[:, :, keep:] = 0, 0
+        parts[:, keep:] = 0
+        parts[:, :, keep:] = 0
         for rows in (self.work[:, :size], self.steps[:, :size]):
             rows.addmm_(rows @ normals, normals.T, alpha=-1)
             rows[:, keep:] = 0
@@ -292,7 +301,8 @@ class DefaultModel(SubspaceModel):
         A forgotten direction goes back to τ, so these are the Ritz vectors of Ĥ nearest to τ. With
         100 vectors, networks end on a loss 5 times lower than if the oldest steps went.
         """
-        size, steps = self.size, self.steps
+        size = self.size
+        steps = self.steps
         protected = torch.cat([steps[:1], self.work[GRADIENT, None], steps[1:]])
         protected = protected[: size - count, :size]
         (rest,) = decompose(_complement, protected.T)

@@ -23,7 +23,8 @@ class Sweep:
         norms = _suffix_sums(v * v).sqrt()
         self._rotated = norms > 0
         self._norms = norms = norms.where(self._rotated, 1.0)
-        self._sine, self._cosine = norms[1:] / norms[:-1], v[:-1] / norms[:-1]
+        self._sine = norms[1:] / norms[:-1]
+        self._cosine = v[:-1] / norms[:-1]
         small = len(v) <= _FORM_UP_TO
         self._formed = (
             self._apply(torch.eye(len(v), dtype=v.dtype, device=v.device)) if small else None

@@ -61,12 +61,15 @@ class GuardedBasis(Stateful):
         Where the `usual_share` is too small to store v as it is, that is not tried, which spares a
         GPU one wait.
         """
-        size, row = self.store.size, self.store.next_row()
-        weights, limit = self.mixing[:size] @ t, _GROWTH_LIMIT[self.space.dtype]
+        size = self.store.size
+        row = self.store.next_row()
+        weights = self.mixing[:size] @ t
+        limit = _GROWTH_LIMIT[self.space.dtype]
         as_it_is = usual_share * limit > 1
         if as_it_is:
             vv, tt, ww = torch.stack([square, t @ t, weights @ weights]).tolist()
-            length, outside = vv, vv - tt
+            length = vv
+            outside = vv - tt
             if outside + 10 * self.space.eps * (vv + ww) <= threshold**2 * vv:
                 return 0.0
             as_it_is = not vv + ww > limit**2 * outside
@@ -80,7 +83,8 @@ class GuardedBasis(Stateful):
             outside = length - inside
         if outside <= threshold**2 * vv:
             return 0.0
-        length, outside = math.sqrt(length), math.sqrt(outside)
+        length = math.sqrt(length)
+        outside = math.sqrt(outside)
         self.store.append(v, length)
         torch.div(weights, -outside, out=self.mixing[:size, size])
         # Assigning a number to one entry would wait for a GPU.
@@ -96,7 +100,8 @@ class GuardedBasis(Stateful):
 
         Returns T, which takes old coordinates to new ones, or None if G has lost its rank.
         """
-        store, size = self.store, self.store.size
+        store = self.store
+        size = self.store.size
         change = self.mixing[:size, :size].clone()
         identity = torch.eye(size, dtype=change.dtype, device=change.device)
         for last in (False, True):
@@ -122,13 +127,15 @@ class GuardedBasis(Stateful):
         reflection too, which keeps R as well conditioned as it was.
         """
         size, count = dropped.shape
-        keep, mixing = size - count, self.mixing[:size, :size]
+        keep = size - count
+        mixing = self.mixing[:size, :size]
         rows = decompose(torch.linalg.qr, torch.linalg.solve_ex(mixing.T, dropped).result)[0]
         row_normals, normals = _reflectors(torch.stack([rows, dropped]))
         self._reflect_rows(row_normals, keep)
         mixing.addmm_(row_normals, row_normals.T @ mixing, alpha=-1)
         mixing.addmm_(mixing @ normals, normals.T, alpha=-1)
-        mixing[keep:], mixing[:, keep:] = 0, 0
+        mixing[keep:] = 0
+        mixing[:, keep:] = 0
         return normals
 
     def _reflect_rows(self, normals: Tensor, keep: int) -> None:

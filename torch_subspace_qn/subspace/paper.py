@@ -51,7 +51,8 @@ class PaperModel(SubspaceModel):
         self.parts = parts
         capacity = settings.memory if parts.limited else space.n
         self.basis = parts.basis(space, min(capacity, space.n))
-        self._direction, self._drift = space.small(0), 0.0
+        self._direction = space.small(0)
+        self._drift = 0.0
         self._clear(1.0)
 
     @property
@@ -72,8 +73,11 @@ class PaperModel(SubspaceModel):
 
     def _clear(self, scale: float) -> None:
         self.basis.clear()
-        self.reduced, self.gradient = self.space.small(0, 0), self.space.small(0)
-        self.scale, self.pairs, self.iterations = scale, 0, 0
+        self.reduced = self.space.small(0, 0)
+        self.gradient = self.space.small(0)
+        self.scale = scale
+        self.pairs = 0
+        self.iterations = 0
         self.newest_is_gradient = False
         self._step = self.space.small(0)
 
@@ -116,7 +120,8 @@ class PaperModel(SubspaceModel):
         if sy > 0:
             self.pairs += 1
             if self.pairs == 1:  # (3.2)
-                sBs, self.scale = sy, ss / sy
+                sBs = sy
+                self.scale = ss / sy
                 self.reduced = torch.diag(torch.full_like(s, self.scale))
             elif self.parts.running_scale:  # (2.48)
                 self.scale *= (ss / sy / self.scale) ** (1 / self.pairs)
@@ -154,11 +159,13 @@ class PaperModel(SubspaceModel):
         if self.newest_is_gradient:
             rotation = self.basis.add(gradient, split)
             t = pad(t, (0, 1), value=split.outside)
-            self.gradient, self._step = pad(self.gradient, (0, 1)), pad(self._step, (0, 1))
+            self.gradient = pad(self.gradient, (0, 1))
+            self._step = pad(self._step, (0, 1))
             self.reduced = pad(self.reduced, (0, 1, 0, 1))
             self.reduced[-1, -1].fill_(self.scale)
             t = self._rotate(rotation, t)[0]
-        change, self.gradient = t - self.gradient, t
+        change = t - self.gradient
+        self.gradient = t
         return change
 
     def _rotate(self, rotation: Rotation | None, *others: Tensor) -> list[Tensor]:

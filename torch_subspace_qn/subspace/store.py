@@ -25,7 +25,9 @@ class VectorStore(Stateful):
     """The first `size` rows of one matrix. Rows are overwritten, never shifted."""
 
     def __init__(self, space: Space, capacity: int) -> None:
-        self.space, self.capacity, self.size = space, capacity, 0
+        self.space = space
+        self.capacity = capacity
+        self.size = 0
         self._allocate(self._reservation())
 
     def _reservation(self) -> int:
@@ -35,7 +37,8 @@ class VectorStore(Stateful):
         return max(_FEW_ROWS, self.size)
 
     def _allocate(self, count: int) -> None:
-        space, length = self.space, self.space.length
+        space = self.space
+        length = self.space.length
         space.require(count)
         try:
             self.rows = torch.empty(count, length, dtype=space.dtype, device=space.device)
@@ -44,7 +47,8 @@ class VectorStore(Stateful):
         tiles = max(min(length // _NARROW_TILE, _PREFERRED_TILES), length // _WIDE_TILE) // 2 * 2
         if space.device.type != "cpu" or tiles == 0:
             tiles = 1
-        self._tiled, width = tiles > 1, length // tiles
+        self._tiled = tiles > 1
+        width = length // tiles
         split = tiles * width
         # Views of shape (tiles, count, width), each with the columns that it covers.
         tiled = self.rows[:, :split].view(count, tiles, width).transpose(0, 1)
@@ -54,7 +58,8 @@ class VectorStore(Stateful):
 
     def resize(self, capacity: int, order: Tensor | None = None) -> None:
         """Move to another capacity with all rows, or with those in `order`."""
-        used, self.capacity = self.rows[: self.size], capacity
+        used = self.rows[: self.size]
+        self.capacity = capacity
         self._allocate(min(self._reservation(), capacity))
         if order is None:
             self.rows[: self.size] = used

@@ -95,7 +95,8 @@ class UpdateRule(Stateful):
         """Build the change of L and K for a pair with sᵀy > 0. Returns θ of s − θs₋, y − θy₋."""
         (sy, s_last_y), (last_s_y, last_sy) = gram[S : LAST_S + 1, Y : LAST_Y + 1].tolist()
         sBs = -step * float(gram[S, GRADIENT]) if step else 0.0
-        theta = gate = 0.0
+        theta = 0.0
+        gate = 0.0
         if last_sy > 0:
             # H has kept the secant equation so far. Now move to the curvature at that step's end,
             # which the losses reveal. With `first_trial` this saves 7% of evaluations.
@@ -139,8 +140,10 @@ class Change:
     """
 
     def __init__(self, gram: Array, scale: float) -> None:
-        self.factor, self.weights = 1.0, np.zeros((2, 6, 6))
-        self._products, self._scale = gram[SPAN, Y : LAST_Y + 1], scale
+        self.factor = 1.0
+        self.weights = np.zeros((2, 6, 6))
+        self._products = gram[SPAN, Y : LAST_Y + 1]
+        self._scale = scale
 
     def add_learned(self, vector: int, weight: float) -> None:
         self.weights[0, vector - S, vector - S] += weight
@@ -152,19 +155,23 @@ class Change:
         """
         # The coefficients in B of s, and of Ly and Ky before any change.
         pairs = _NEWEST - theta * _LAST if theta else _NEWEST
-        s, By = pairs[0], self._products @ pairs[0, :2]
+        s = pairs[0]
+        By = self._products @ pairs[0, :2]
         My = self.weights @ By
         My += self.factor * pairs[1:]
         yMy = My @ By
         yLy, yKy = yMy.tolist()
-        sy, yHy = float(s @ By), yLy + self._scale * yKy
+        sy = float(s @ By)
+        yHy = yLy + self._scale * yKy
         if not (sy > 0 and yHy > 0):
             return
-        rho, u = 1.0, s / sy
+        rho = 1.0
+        u = s / sy
         secant = s[:, None] * u
         if gate and sBs > 0:
             rho, phi = self_scaling(sBs / sy, yHy / sy, n)
-            rho, root = rho ** (_STRENGTH * gate), math.sqrt(1 + gate * (phi - 1))
+            rho = rho ** (_STRENGTH * gate)
+            root = math.sqrt(1 + gate * (phi - 1))
             u = root * u + np.array([1.0, self._scale]) @ My * ((1 - root) / yHy)
         half = (yMy[:, None] * (u / 2) - My)[:, :, None] * u
         self.weights += half + half.transpose(0, 2, 1)

@@ -46,7 +46,8 @@ def read_residuals(residuals: object, like: Tensor) -> Tensor | None:
 
 def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple[Tensor, Tensor]:
     """The covariance of each problem, and each variable's `Flag`, by its place in that."""
-    x, box = base.x, base.box
+    x = base.x
+    box = base.box
     blocked = torch.zeros_like(base.movable)
 
     def noting_failures(probe: Probe) -> Response:
@@ -59,7 +60,8 @@ def estimate(base: BasePoint, residuals: Tensor | None, answer: Answer) -> tuple
     on_bound = box.touching(x) if box else torch.zeros_like(felt)
     free = felt & ~on_bound
     spectrum, g = measure_nearby(base, diagonal, free, answer)
-    whitened, resolved = spectrum.whitened, spectrum.resolved[..., None]
+    whitened = spectrum.whitened
+    resolved = spectrum.resolved[..., None]
 
     variance = torch.ones_like(base.loss)
     if residuals is not None:
@@ -113,7 +115,8 @@ def _matters_elsewhere(base: BasePoint, level: Tensor, answer: Answer) -> Tensor
 
     Such a one has run far out, as the coefficient of a class that is separated does.
     """
-    matters, rounding = torch.zeros_like(level), SIGNIFICANT * base.eps * base.loss.abs()
+    matters = torch.zeros_like(level)
+    rounding = SIGNIFICANT * base.eps * base.loss.abs()
     for column in (level & (base.x != 0)).any(0).nonzero()[:, 0].tolist():
         rows = level[:, column].nonzero()[:, 0]
         steps = torch.zeros_like(base.x[rows])

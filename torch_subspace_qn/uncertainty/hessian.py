@@ -56,7 +56,8 @@ class Spectrum(NamedTuple):
 
 def first_steps(base: BasePoint, diagonal: Diagonal, free: Tensor) -> tuple[Tensor, Tensor]:
     """Return the root of the first pass's rise, and each variable's step for a rise of 1."""
-    eps, x = base.eps, base.x
+    eps = base.eps
+    x = base.x
     rise = math.sqrt(eps) * base.loss.abs() + eps ** (4 / 3) * (x * diagonal.roots).square().sum(1)
     if_exact = eps ** (2 / 3) * (diagonal.sizes * diagonal.roots * free).square().amax(1)
     root = torch.where(rise > 0, rise, if_exact).sqrt()[:, None]
@@ -65,14 +66,18 @@ def first_steps(base: BasePoint, diagonal: Diagonal, free: Tensor) -> tuple[Tens
 
 def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: Answer) -> Spectrum:
     """On the `free` variables. Each of the others has a direction of 0."""
-    eps, x, (root, axes) = base.eps, base.x, first_steps(base, diagonal, free)
+    eps = base.eps
+    x = base.x
+    (root, axes) = first_steps(base, diagonal, free)
     # No probe takes a variable much further than its size, or than would double the loss.
     widths = (root * axes / eps**0.25).maximum(diagonal.sizes / 20)
     room = widths.minimum(x.abs().clamp(min=1).maximum(diagonal.sizes) / 4)
     for side in base.box or ():
         room = room if side is None else room.minimum((x - side).abs() / 2)
 
-    rows, basis, best = torch.arange(len(x), device=x.device), axes.diag_embed(), None
+    rows = torch.arange(len(x), device=x.device)
+    basis = axes.diag_embed()
+    best = None
     for multiple in _RISES:
         steps = basis * (root[rows] * math.sqrt(multiple))[..., None]
         steps *= (room[rows, None] / steps.abs()).nan_to_num(math.inf).amin(2, True).clamp(max=1)
@@ -84,7 +89,8 @@ def measure_spectrum(base: BasePoint, diagonal: Diagonal, free: Tensor, answer: 
             for whole, part in zip(best, found, strict=True):
                 whole[rows[better]] = part[better]
         rough = ~(found.errors < _FINAL_ERROR * found.curvatures.abs()).all(1)
-        rows, basis = rows[rough], found.whitened[rough]
+        rows = rows[rough]
+        basis = found.whitened[rough]
         if not len(rows):
             break
     assert best is not None
@@ -106,12 +112,14 @@ def _representable(steps: Tensor, x: Tensor, eps: float) -> Tensor:
 
 def _pass(rows: Tensor, steps: Tensor, g: Tensor, answer: Answer) -> Spectrum:
     """Entry (j, k) of each matrix here is the response to probe j, along probe k."""
-    stencils, differences = steps.new_tensor(_STENCILS), steps.new_zeros(4, *steps.shape)
+    stencils = steps.new_tensor(_STENCILS)
+    differences = steps.new_zeros(4, *steps.shape)
     for j, step in enumerate(steps.unbind(1)):
         if step.any():
             changes = torch.stack([answer(Probe(rows, k * step)).changes for k in _OFFSETS])
             differences[:, :, j] = torch.tensordot(stencils, changes, 1)
-    used, failed = steps.any(2), ~differences[0].isfinite().all(2, True)
+    used = steps.any(2)
+    failed = ~differences[0].isfinite().all(2, True)
     differences.masked_fill_(failed, 0)
     matrices = differences @ steps.masked_fill(failed, 0).mT
     unit = matrices[0].diagonal(dim1=1, dim2=2).abs().amax(1)
@@ -121,7 +129,8 @@ def _pass(rows: Tensor, steps: Tensor, g: Tensor, answer: Answer) -> Spectrum:
     # A value of their own keeps the variables that are not free from mixing with the others.
     apart = torch.diag_embed(~used * (2.0 * steps.shape[1]))
     values, vectors = decompose(torch.linalg.eigh, symmetric + apart)
-    directions, shares = vectors.mT @ steps / unit.sqrt(), vectors.square()
+    directions = vectors.mT @ steps / unit.sqrt()
+    shares = vectors.square()
 
     count = used.sum(1, True).clamp(min=1)
     noise = (torch.cat([faults, products - symmetric], 1) @ vectors).square().sum(1) / count

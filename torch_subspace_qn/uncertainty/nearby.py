@@ -26,7 +26,8 @@ def measure_nearby(
 ) -> tuple[Spectrum, Tensor]:
     """Return the spectrum, and the gradient, which on a kink is the least mix of both sides'."""
     root, axes = first_steps(base, diagonal, free)
-    reach, shift = _CLEARANCE * root * axes, torch.zeros_like(base.x)
+    reach = _CLEARANCE * root * axes
+    shift = torch.zeros_like(base.x)
     if base.box:
         lower, upper = (
             base.x + sign * torch.inf if side is None else side.to(base.x)
@@ -39,7 +40,8 @@ def measure_nearby(
     everyone = torch.arange(len(base.x), device=base.x.device)
     spectrum = _measure_at(everyone, shift, base, diagonal, free, answer)
 
-    rows, g = (~spectrum.resolved.all(1)).nonzero()[:, 0], base.g.clone()
+    rows = (~spectrum.resolved.all(1)).nonzero()[:, 0]
+    g = base.g.clone()
     if not len(rows):
         return spectrum, g
     # Irrational weights make a direction that lies along no kink, but by chance.

@@ -60,7 +60,9 @@ class Uncertainty:
     names: list[str]
 
     def __repr__(self) -> str:
-        values, errors, reasons = self.values, self.standard_errors, list(self.reasons)
+        values = self.values
+        errors = self.standard_errors
+        reasons = list(self.reasons)
         title = "Uncertainty: values ± standard errors"
         if values.ndim == 2:
             whole = f"{int(self.valid.all(1).sum())} of {len(values)} problems"

@@ -80,11 +80,15 @@ class Costs:
         evaluator: Evaluator,
         options: Options,
     ) -> None:
-        self._terms, self._samplers, self._ranks = terms, samplers, evaluator.ranks
-        self._n, self._max_time = evaluator.ranks.partition.n, options.max_time
+        self._terms = terms
+        self._samplers = samplers
+        self._ranks = evaluator.ranks
+        self._n = evaluator.ranks.partition.n
+        self._max_time = options.max_time
         self._own_work = 0.0
         self._iteration_work = _PER_ITERATION + _PER_VARIABLE * self._n
-        self._start, self._first_work = time.perf_counter(), self._work()
+        self._start = time.perf_counter()
+        self._first_work = self._work()
         self._pace = 1.0
         """The seconds that a unit of work has taken in this run, or 1 without a `max_time`."""
         self._call_seconds = 0.0

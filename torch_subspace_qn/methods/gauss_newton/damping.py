@@ -133,7 +133,8 @@ def _updated(secant: Tensor, step: Tensor, old: Linearization, new: Linearizatio
     """Return Dennis, Gay and Welsch's update of the half Hessian that JᵀJ leaves out."""
     y = new.half_gradient() - old.half_gradient()
     unexplained = y - old.jacobian.transposed_times(new.values.residuals - old.values.residuals)
-    curvature, expected = y.dot(step), step @ secant @ step
+    curvature = y.dot(step)
+    expected = step @ secant @ step
     secant = secant * (unexplained.dot(step) / expected).abs().nan_to_num(1).clamp(max=1)
     miss = (unexplained - secant @ step) / curvature
     change = torch.outer(miss - y * (miss.dot(step) / (2 * curvature)), y)

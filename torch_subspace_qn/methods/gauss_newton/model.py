@@ -30,11 +30,14 @@ class LinearModel:
 
     def __init__(self, jacobian: Jacobian, scaling: Scaling, damping: float, ranks: Ranks) -> None:
         """It serves dampings down to about a tenth of `damping`."""
-        self.jacobian, self.scaling = jacobian, scaling
+        self.jacobian = jacobian
+        self.scaling = scaling
         self.is_dual = jacobian.m < jacobian.n > FEW_VARIABLES
-        side, like = jacobian.m if self.is_dual else jacobian.n, jacobian.zeros()
+        side = jacobian.m if self.is_dual else jacobian.n
+        like = jacobian.zeros()
         dtype = torch.float32 if damping >= _SINGLE_FROM and side > FEW_VARIABLES else like.dtype
-        out, self.deflation = like.new_zeros(side, side, dtype=dtype), None
+        out = like.new_zeros(side, side, dtype=dtype)
+        self.deflation = None
         if self.is_dual and damping < _DEFLATED_BELOW and side > 1:
             self.deflation, self.trace = find_deflation(scaling.columns(dtype), out, ranks)
         if self.is_dual:
@@ -83,8 +86,12 @@ class Solver:
     """Minimises ‖Js − b‖² + λ‖z‖², where s = Wz, for one λ."""
 
     def __init__(self, model: LinearModel, factor: Tensor, damping: float) -> None:
-        self._jacobian, self._scaling, self._is_dual = model.jacobian, model.scaling, model.is_dual
-        self._factor, self._damping, self._deflation = factor, damping, model.deflation
+        self._jacobian = model.jacobian
+        self._scaling = model.scaling
+        self._is_dual = model.is_dual
+        self._factor = factor
+        self._damping = damping
+        self._deflation = model.deflation
 
     def _solve(self, b: Tensor) -> Tensor:
         deflated = self._deflation.times if self._deflation else lambda v: v

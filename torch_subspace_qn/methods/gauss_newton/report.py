@@ -46,5 +46,7 @@ class SlowJacobianLog:
         for reason, names in by_cause.items():
             logger.info(
                 "Jacobian: in %s, that of %s takes a pass for each entry or row, since %s.",
-                *(self._term_name, ", ".join(names), reason),
+                self._term_name,
+                ", ".join(names),
+                reason,
             )

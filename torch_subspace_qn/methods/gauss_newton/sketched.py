@@ -226,11 +226,13 @@ class Sketched:
             return
         gap = math.log(sum(held.squares) / sum(fitted))
         by_gap = gap - math.log(_GAP) * min(1, _LAST_GAP_SHARE + budget_left / _LAST_PART)
-        by_ratio, most = _RATIO_RATE * (_RATIO - ratio), math.log(_MOST_CHANGE)
+        by_ratio = _RATIO_RATE * (_RATIO - ratio)
+        most = math.log(_MOST_CHANGE)
         state.damping *= math.exp(min(max(by_gap, by_ratio, -most), most))
         state.damping = min(max(state.damping, LEAST_DAMPING), _MOST_DAMPING)
 
-        total, gap_binds = sum(state.rows), by_gap > max(by_ratio, -_GAP_SLACK)
+        total = sum(state.rows)
+        gap_binds = by_gap > max(by_ratio, -_GAP_SLACK)
         rate = _ROW_RATE if self._costs.algebra_dominates(state.rows) else _CHEAP_ROW_RATE
         if gap_binds or (total < _USUAL_ROWS and gap > math.log(_SOME_GAP)):
             total *= math.exp(rate)
@@ -242,7 +244,8 @@ class Sketched:
 def _shares(rows: list[float], fitted: list[float], held: list[float]) -> list[float]:
     """Shift rows to the terms that overfit more than the others, for each row or as a ratio."""
     excess = [max(new - old, 0) for new, old in zip(held, fitted, strict=True)]
-    gap, wanted = math.log(sum(held) / sum(fitted)), []
+    gap = math.log(sum(held) / sum(fitted))
+    wanted = []
     for own, over, new, old in zip(rows, excess, held, fitted, strict=True):
         by_excess = (
             math.sqrt(min(over / sum(excess) * sum(rows) / own, _MOST_EXCESS)) if over else 0.0

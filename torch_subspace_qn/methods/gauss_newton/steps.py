@@ -54,10 +54,15 @@ class Subproblem:
         damping: float,
         longest_columns: Tensor | None = None,
     ) -> None:
-        self.here, self._evaluator, self._costs = here, evaluator, costs
-        self._bounded, self._damping, self._longest = terms[0].bounded, damping, longest_columns
+        self.here = here
+        self._evaluator = evaluator
+        self._costs = costs
+        self._bounded = terms[0].bounded
+        self._damping = damping
+        self._longest = longest_columns
         self._has_layers = any(term.cost.has_layers for term in terms)
-        self.x, box = evaluator.current.x, evaluator.box
+        self.x = evaluator.current.x
+        box = evaluator.box
         self._held = box.active(self.x, here.half_gradient()) if box else None
         self.model = self._model(self._held)
 
@@ -75,7 +80,9 @@ class Subproblem:
         secant: Tensor | None = None,
     ) -> Step | None:
         """Return the step whose distance from `start` is damped, or None if there is none."""
-        here, model, held = self.here, self.model, self._held
+        here = self.here
+        model = self.model
+        held = self._held
         start = here.jacobian.zeros(len(self.x)) if start is None else start * model.scaling.is_free
         beyond = reached = torch.zeros_like(start)
         is_small = len(start) <= FEW_VARIABLES
@@ -93,17 +100,21 @@ class Subproblem:
                 break
             if is_small and solves_left:  # only the first bound on the way, so that the model falls
                 shares = ((inside - reached) / (step - reached)).where(clipped, 1)
-                clipped, reached = shares == shares.min(), reached.lerp(step, shares.min())
-            beyond, step = beyond.where(~clipped, step), inside
+                clipped = shares == shares.min()
+                reached = reached.lerp(step, shares.min())
+            beyond = beyond.where(~clipped, step)
+            step = inside
             if not (solves_left and (model.scaling.is_free & ~clipped).any()):
                 break
-            start, held = start.where(~clipped, inside), held | clipped
+            start = start.where(~clipped, inside)
+            held = held | clipped
             model = self._model(held)
         length = float(step.norm())
         if not math.isfinite(length):
             return None
         if max_step is not None and length > max_step:
-            step, beyond = step * (max_step / length), 0 * beyond
+            step = step * (max_step / length)
+            beyond = 0 * beyond
         change = here.jacobian.times(step)
         gain = -change.dot(2 * here.values.residuals + change)
         if here.remainder_gradient is not None:
@@ -123,10 +134,8 @@ class Subproblem:
 
         W must be diagonal. The damping is found by Hebden's iteration, which rises to it.
         """
-        damping, squares = (
-            max(_LEAST_FOR_CURVES, self._evaluator.limits.eps**2),
-            self.model.scaling.longest,
-        )
+        damping = max(_LEAST_FOR_CURVES, self._evaluator.limits.eps**2)
+        squares = self.model.scaling.longest
         for _ in range(_MOST_DAMPINGS):
             if (step := self.solve(damping, max_step, secant=secant)) is None:
                 damping *= 100
@@ -135,9 +144,8 @@ class Subproblem:
                 return step
             pull = squares * self._inside(step.vector)
             slope = float(pull.dot(step.solver.inverse_times(pull))) * self.model.trace
-            damping += max(
-                length**2 / slope * (length / radius - 1) if slope > 0 < radius else 0, damping / 2
-            )
+            rise = length**2 / slope * (length / radius - 1) if slope > 0 and radius > 0 else 0.0
+            damping += max(rise, damping / 2)
         return None
 
     def _inside(self, step: Tensor) -> Tensor:
@@ -160,9 +168,12 @@ class Subproblem:
         def at(vector: Tensor) -> Values:
             return residuals.values(sample, self.as_direction(vector))
 
-        best, there, jacobian = step.vector, at(step.vector), self.here.jacobian
+        best = step.vector
+        there = at(step.vector)
+        jacobian = self.here.jacobian
         predicted = float(step.residuals.square().sum())
-        misses, images = list[Tensor](), list[Tensor]()
+        misses = list[Tensor]()
+        images = list[Tensor]()
         for _ in range(_MOST_CORRECTIONS):
             shortfall = there.size - predicted
             if not _CLOSE_ENOUGH * step.gain < shortfall < math.inf:
@@ -177,7 +188,8 @@ class Subproblem:
                 break
             again = at(bent)
             if again.sketched_loss < there.sketched_loss:
-                best, there = bent, again
+                best = bent
+                there = again
             if not again.size - predicted < _CONTRACTION * shortfall:
                 break
         return best, there

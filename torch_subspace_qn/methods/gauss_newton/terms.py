@@ -127,10 +127,13 @@ class SquaredTerm:
         bounded: Collection[int],
         names: list[str | None],
     ) -> None:
-        self.sampler, self.tensors, self.bounded = sampler, parameters.tensors, bounded
+        self.sampler = sampler
+        self.tensors = parameters.tensors
+        self.bounded = bounded
         self._log = SlowJacobianLog(sampler.name, parameters, names)
         self._differentiator = Differentiator(self.tensors, bounded, parameters.limits.eps)
-        self._itemsize, self._n = parameters.dtype.itemsize, parameters.length
+        self._itemsize = parameters.dtype.itemsize
+        self._n = parameters.length
         self.evenness = 0.0
         """Of the losses on the latest held-out sample, as in an `Estimate`."""
         self.cost = Cost(_PER_OPERATION, _PER_ENTRY, 1.0, 1.0)
@@ -244,7 +247,9 @@ class SquaredTerm:
         Several equations are summed in place of several samples, and apart only if those run out.
         Samples are summed in pairs where a row costs more than a sample does.
         """
-        sampler, width, rows = self.sampler, int(self.cost.width), math.ceil(rows)
+        sampler = self.sampler
+        width = int(self.cost.width)
+        rows = math.ceil(rows)
         if sampler.most <= rows:
             return Layout(sampler.most, min(width, rows // sampler.most), 1)
         per_row = PER_MULTIPLICATION * rows * self.cost.multiplications * self.cost.is_formed / 2

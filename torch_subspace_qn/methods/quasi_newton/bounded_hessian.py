@@ -32,7 +32,9 @@ class BoundedInverseHessian(InverseHessian):
 
     def _find_step(self, point: Point) -> None:
         assert point.active is not None
-        model, phase, self.phase = self.model, self.phase, Readiness.STALE
+        model = self.model
+        phase = self.phase
+        self.phase = Readiness.STALE
         if model.activate(self._ranks.share(point.active)):
             self._interior = False
             model.face_direction(self._gradient(point), self._step)
@@ -44,7 +46,9 @@ class BoundedInverseHessian(InverseHessian):
         self.phase = phase
 
     def _learn(self, move: Move) -> bool:
-        old, new, ranks = move.old, move.new, self._ranks
+        old = move.old
+        new = move.new
+        ranks = self._ranks
         assert move.box is not None and old.active is not None
         on_bound = move.box.touching(new.x)
         if self._interior and not new.edited and not ranks.anywhere(on_bound):

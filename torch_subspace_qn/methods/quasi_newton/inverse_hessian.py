@@ -50,10 +50,12 @@ class InverseHessian(Stateful):
     state_fields: ClassVar[tuple[str, ...]] = ("variables", "phase", "_level")
 
     def __init__(self, model: SubspaceModel, ranks: Ranks, plan: Plan | None) -> None:
-        self.model, self._ranks = model, ranks
+        self.model = model
+        self._ranks = ranks
         self.variables = Variables(ranks, model.space, plan)
         self._settings = model.settings
-        self.phase, self._level = Readiness.STALE, 1.0
+        self.phase = Readiness.STALE
+        self._level = 1.0
         self._step = model.space.vector().zero_()
         """The latest direction, in the model's variables."""
 
@@ -92,7 +94,8 @@ class InverseHessian(Stateful):
         """
         if plan == self.variables.plan:
             return False
-        phase, self.phase = self.phase, Readiness.STALE
+        phase = self.phase
+        self.phase = Readiness.STALE
         refit = self.variables.use_plan(plan)
         if refit is None or (phase is not Readiness.STALE and self._carry(refit)):
             self.phase = phase
@@ -111,15 +114,18 @@ class InverseHessian(Stateful):
 
     def first_scale(self, point: Point, fixed_steps: bool, eps: float) -> Start:
         """Choose the multiple of the identity to start from, by x and g alone."""
-        ranks, gradient = self._ranks, self.variables.scaled(point.projected_gradient)
+        ranks = self._ranks
+        gradient = self.variables.scaled(point.projected_gradient)
         x = self.variables.unscaled(point.x)
         steepest, size = ranks.measure([], [max_norm(gradient), max_norm(x)])
         if steepest == 0:
             return Start(1.0, 1.0, 1.0)
-        exponent, unit = math.frexp(steepest)[1], 1.0
+        exponent = math.frexp(steepest)[1]
+        unit = 1.0
         if abs(exponent) > _EXPONENTS[x.dtype][0]:
             unit = 2.0 ** (exponent - 1)
-            gradient, steepest = gradient / unit, steepest / unit
+            gradient = gradient / unit
+            steepest = steepest / unit
         if fixed_steps:  # torch.optim.LBFGS's first step
             scale = min(unit, 1 / ranks.measure([torch.linalg.vector_norm(gradient, 1)], [])[0])
         else:  # a step of unit length
@@ -223,7 +229,8 @@ class InverseHessian(Stateful):
 
     def apply(self, v: Tensor) -> Tensor:
         """Return Hv. Before the first step, H is the starting one."""
-        variables, mask = self.variables, self.variables.zero_gradients.mask
+        variables = self.variables
+        mask = self.variables.zero_gradients.mask
         if self.phase is Readiness.STALE:
             return variables.scaled(variables.scaled(v.clone()))
         awake = v if mask is None else v.masked_fill(mask, 0)

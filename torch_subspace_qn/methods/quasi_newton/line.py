@@ -25,8 +25,11 @@ class Line(NamedTuple):
     def along(cls, direction: Tensor, evaluator: Evaluator) -> "Line":
         """Measure a direction at the objective's current point."""
         if evaluator.on_host:
-            g, d = evaluator.current.g.tolist(), direction.tolist()
-            slope, square, inf_norm = host_dot(g, d), host_dot(d, d), host_max_norm(d)
+            g = evaluator.current.g.tolist()
+            d = direction.tolist()
+            slope = host_dot(g, d)
+            square = host_dot(d, d)
+            inf_norm = host_max_norm(d)
         else:
             sums = [torch.dot(evaluator.current.g, direction), torch.dot(direction, direction)]
             slope, square, inf_norm = evaluator.ranks.measure(sums, [max_norm(direction)])

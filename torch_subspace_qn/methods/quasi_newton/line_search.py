@@ -81,17 +81,17 @@ class WolfeSearch:
     ) -> None:
         """`first` is the step that is wanted, and the last three arguments are of a `Reach`."""
         self.wanted = min(first, longest)
-        self.origin, self.longest, self.c1, self.c2, self.loss_error = (
-            origin,
-            longest,
-            c1,
-            c2,
-            loss_error,
-        )
-        self.low, self.max_trials = origin, max_trials
+        self.origin = origin
+        self.longest = longest
+        self.c1 = c1
+        self.c2 = c2
+        self.loss_error = loss_error
+        self.low = origin
+        self.max_trials = max_trials
         self.high: Trial | None = None
         self.trials: list[Trial] = []
-        self._edges, self._has_vanished = edges, has_vanished and origin.loss > 0
+        self._edges = edges
+        self._has_vanished = has_vanished and origin.loss > 0
         self.step: float | None = self._short_of_edge(min(self.wanted, near))
         """Where to evaluate next; None once the search is over."""
         self.succeeded = False
@@ -106,7 +106,8 @@ class WolfeSearch:
     def tell(self, trial: Trial) -> None:
         """Take the values at `step`, and choose the next step or end the search."""
         self.trials.append(trial)
-        previous, origin = self.low, self.origin
+        previous = self.low
+        origin = self.origin
         decreased = trial.finite and criteria.decreases_enough(
             origin, trial, self.c1, self.loss_error
         )
@@ -129,7 +130,8 @@ class WolfeSearch:
             self.low = trial
             self.succeeded = self.high is None and trial.step >= self.longest
         if high := self.high:
-            width, slope_change = abs(high.step - self.low.step), abs(high.slope - self.low.slope)
+            width = abs(high.step - self.low.step)
+            slope_change = abs(high.slope - self.low.slope)
             # Beyond a wall there may be a plateau, which only a deeper zoom gets off.
             on_plateau = abs(high.slope) < 0.1 * abs(self.low.slope)
             self._brackets.append(
@@ -167,7 +169,8 @@ class WolfeSearch:
     def settle_for(self, trial: Trial) -> None:
         """End with this trial, whatever the conditions say."""
         self.trials.append(trial)
-        self.succeeded, self.step = True, None
+        self.succeeded = True
+        self.step = None
 
     def _lasts(self, jump: Callable[[_Bracket], float], zoom: float) -> bool:
         """Return whether the bracket has closed in on a jump that does not shrink with it."""
@@ -226,7 +229,8 @@ def _minimizer(a: Trial, b: Trial, loss_error: float) -> float:
     if slope_change > 3 * rise > 3:
         # Steeper than any cubic: fit −u + rise·uᵖ, which is exact for a quartic wall.
         return math.pow(slope_change, -1 / (slope_change / rise - 1))
-    square, cube = 3 * rise - slope_change, slope_change - 2 * rise
+    square = 3 * rise - slope_change
+    cube = slope_change - 2 * rise
     size = max(abs(square), 1.0)
     discriminant = (square / size) ** 2 + 3 * cube / size / size
     if not discriminant >= 0:
@@ -240,7 +244,8 @@ class FixedStep(WolfeSearch):
 
     def tell(self, trial: Trial) -> None:
         self.trials.append(trial)
-        acceptable, spent = self._acceptable(trial), len(self.trials) >= self.max_trials
+        acceptable = self._acceptable(trial)
+        spent = len(self.trials) >= self.max_trials
         if not acceptable:
             self.wanted = self._shortened(trial)
         on_the_way = trial.step < self.wanted and trial.slope < 0 and not spent

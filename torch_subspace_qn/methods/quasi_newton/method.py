@@ -56,9 +56,14 @@ class QuasiNewton:
     def __init__(
         self, state: QuasiNewtonState, iterate: Iterate, evaluator: Evaluator, options: Options
     ) -> None:
-        self._state, self._evaluator, self._options = state, evaluator, options
-        self._hessian, self._search, self._recovery = state.hessian, state.search, state.recovery
-        self._stopping, self._noise = iterate.stopping, iterate.noise
+        self._state = state
+        self._evaluator = evaluator
+        self._options = options
+        self._hessian = state.hessian
+        self._search = state.search
+        self._recovery = state.recovery
+        self._stopping = iterate.stopping
+        self._noise = iterate.noise
 
     @property
     def subspace_size(self) -> int:
@@ -115,8 +120,12 @@ class QuasiNewton:
 
     def step(self, sample: Sample, context: Context) -> Outcome:
         """Search along a direction, or make one probe."""
-        evaluator, hessian, options = self._evaluator, self._hessian, self._options
-        stopping, stage, current = self._stopping, self._recovery.stage, evaluator.current
+        evaluator = self._evaluator
+        hessian = self._hessian
+        options = self._options
+        stopping = self._stopping
+        stage = self._recovery.stage
+        current = evaluator.current
         if stage in (Stage.INITIAL_SCALING, Stage.PROBING):
             self._probe(sample)
             return Retry(is_probe=True)
@@ -213,7 +222,8 @@ class QuasiNewton:
         self._recovery.reset()
 
     def _first_scale(self) -> Start:
-        current, eps = self._evaluator.current, self._evaluator.limits.eps
+        current = self._evaluator.current
+        eps = self._evaluator.limits.eps
         return self._hessian.first_scale(current, self._options.fixed_steps, eps)
 
     def _after_ascent(self) -> Outcome:
@@ -231,7 +241,9 @@ class QuasiNewton:
 
     def _after_failure(self, search: WolfeSearch, sample: Sample) -> Stop | None:
         """Choose the next fallback, and if the last has failed too, find out why."""
-        evaluator, stopping, recovery = self._evaluator, self._stopping, self._recovery
+        evaluator = self._evaluator
+        stopping = self._stopping
+        recovery = self._recovery
         current = evaluator.current
         if recovery.stage is Stage.NEWTON:
             return self._terminate()
@@ -244,7 +256,8 @@ class QuasiNewton:
             recovery.stage is Stage.STEEPEST_DESCENT or self._hessian.phase is Readiness.FRESH
         )
         jump = noise_in(search, current, stopping.start_loss - current.loss, self._noise.measured)
-        fault = again = None
+        fault = None
+        again = None
         if jump or last_resort:
             again = changed_evaluation(evaluator, sample)
             if again and again.finite:
@@ -264,7 +277,8 @@ class QuasiNewton:
             logger.info("Fallback: the search has failed, so steepest descent is next.")
             recovery.enter(Stage.STEEPEST_DESCENT)
         elif fault and not again and stopping.is_at_rounding_floor(current, mismatches=True):
-            recovery.end, recovery.search_key = stopping.at_precision(), self._options.search_key
+            recovery.end = stopping.at_precision()
+            recovery.search_key = self._options.search_key
             return self._terminate()
         elif fault:
             if self._options.warns:
@@ -280,8 +294,11 @@ class QuasiNewton:
 
     def _end(self, stop: Stop) -> Stop | None:
         """End the run, unless the gradient contradicts this end, so that probes come first."""
-        recovery, options, current = self._recovery, self._options, self._evaluator.current
-        recovery.end, recovery.search_key = stop, options.search_key
+        recovery = self._recovery
+        options = self._options
+        current = self._evaluator.current
+        recovery.end = stop
+        recovery.search_key = options.search_key
         doubtful = (
             stop.cause in (Cause.PRECISION, Cause.KINK)
             and not options.fixed_steps
@@ -297,7 +314,8 @@ class QuasiNewton:
         return self._terminate()
 
     def _terminate(self) -> Stop:
-        recovery, evaluator = self._recovery, self._evaluator
+        recovery = self._recovery
+        evaluator = self._evaluator
         is_unprobed = evaluator.ranks.partition.n > scales.MOST_PROBED
         if (
             is_unprobed
@@ -310,7 +328,8 @@ class QuasiNewton:
 
     def _hessian_estimate(self, sample: Sample) -> HessianEstimate | None:
         """Return what the probes have shown. Until all are made, make one and return None."""
-        recovery, evaluator = self._recovery, self._evaluator
+        recovery = self._recovery
+        evaluator = self._evaluator
         longest = self._options.max_step or math.inf
         mask = self._hessian.variables.zero_gradients
         limits = ProbeLimits(mask, longest, self._stopping.smallest_scale)
@@ -320,7 +339,8 @@ class QuasiNewton:
         return probe.advance(evaluator, sample, limits, whole)
 
     def _probe(self, sample: Sample) -> None:
-        recovery, estimate = self._recovery, self._hessian_estimate(sample)
+        recovery = self._recovery
+        estimate = self._hessian_estimate(sample)
         if estimate is None:
             return
         if recovery.stage is Stage.INITIAL_SCALING:
@@ -338,7 +358,8 @@ class QuasiNewton:
 
     def _fallback(self, estimate: HessianEstimate | None) -> Tensor:
         """Return the fallback's direction. H is kept until a step shows that it was at fault."""
-        current, box = self._evaluator.current, self._evaluator.box
+        current = self._evaluator.current
+        box = self._evaluator.box
         if self._recovery.stage is Stage.STEEPEST_DESCENT:
             return self._hessian.steepest_descent(current, self._first_scale())
         if estimate is None or estimate.direction is None:  # they were made under other options

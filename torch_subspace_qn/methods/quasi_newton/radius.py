@@ -36,7 +36,8 @@ class TrustRadius(Stateful):
     state_fields = ("_longest", "_latest")
 
     def __init__(self, variables: Variables, ranks: Ranks) -> None:
-        self._variables, self._ranks = variables, ranks
+        self._variables = variables
+        self._ranks = ranks
         self._longest = 0.0
         """The length of the longest recent step, or 0 before the first."""
         self._latest = 0.0
@@ -48,7 +49,8 @@ class TrustRadius(Stateful):
 
     def forget(self) -> None:
         """Start in variables with other scales."""
-        self._longest = self._latest = 0.0
+        self._longest = 0.0
+        self._latest = 0.0
 
     def record(self, move: Move) -> None:
         """Take in an accepted step."""
@@ -67,7 +69,8 @@ class TrustRadius(Stateful):
         A retry is most likely at a minimum, with a direction of any length, so its radius is just
         the latest step. On a new objective, short steps on the last one cannot shrink it.
         """
-        length, size = line.length, evaluator.current.size
+        length = line.length
+        size = evaluator.current.size
         if self._variables.scaling is not None:
             length = self._length(line.direction)
             x = self._variables.unscaled(evaluator.current.x)
@@ -83,7 +86,9 @@ class TrustRadius(Stateful):
         self, line: Line, evaluator: Evaluator, options: Options, is_retry: bool, scale: float
     ) -> Reach:
         """Return the limits of a search. `scale` is that of `criteria.find_edges`."""
-        keeps_near, ranks, x = options.is_default_method, self._ranks, evaluator.current.x
+        keeps_near = options.is_default_method
+        ranks = self._ranks
+        x = evaluator.current.x
         first = self.longest_step(line, evaluator, is_retry) if keeps_near or is_retry else math.inf
         if not keeps_near or evaluator.box or options.fixed_steps:
             return Reach(first)

@@ -30,7 +30,8 @@ class HessianEstimate(NamedTuple):
 
 def first_scaling(estimate: HessianEstimate, evaluator: Evaluator) -> Tensor:
     """Return the multiple of the scaling at which a step of unit length is Newton's over n."""
-    ranks, slopes = evaluator.ranks, evaluator.current.projected_gradient * estimate.scaling
+    ranks = evaluator.ranks
+    slopes = evaluator.current.projected_gradient * estimate.scaling
     length = math.sqrt(ranks.measure([torch.dot(slopes, slopes)], [])[0])
     return estimate.scaling * (length / ranks.partition.n if 0 < length < math.inf else 1)
 
@@ -64,7 +65,8 @@ class HessianProbe(Stateful):
         self, evaluator: Evaluator, sample: Sample, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
         """Probe the diagonal or the `whole` Hessian once more. Return None until the last."""
-        paused, self._paused = self._paused, None
+        paused = self._paused
+        self._paused = None
         if paused is None:
             measurement = _measure(evaluator, limits, whole)
             wanted = _resume(measurement, None)
@@ -93,12 +95,15 @@ def _resume(
 def _measure(
     evaluator: Evaluator, limits: ProbeLimits, whole: bool
 ) -> scales.Measurement[HessianEstimate]:
-    current, held = evaluator.current, evaluator.ranks.held_positions()
+    current = evaluator.current
+    held = evaluator.ranks.held_positions()
     base = base_point(
         evaluator, limits.zero_gradients.held(torch.ones_like(current.g), current.g), *limits[1:]
     )
     diagonal = yield from scales.measure_diagonal(base)
-    scaling, direction, inverse = diagonal.scaling, None, None
+    scaling = diagonal.scaling
+    direction = None
+    inverse = None
     longest = math.inf
     if whole:
         directions = yield from scales.measure_inverse(base, diagonal)
@@ -127,7 +132,8 @@ class DiagonalProbe(Stateful):
         self, evaluator: Evaluator, sample: Sample, limits: ProbeLimits, whole: bool
     ) -> HessianEstimate | None:
         """Make the next probe, and return None until the last."""
-        current, ranks = evaluator.current, evaluator.ranks
+        current = evaluator.current
+        ranks = evaluator.ranks
         if self._done < scales.GROUPS:
             self._probe(evaluator, sample, limits)
         if self._done < scales.GROUPS or self._roots is None:
@@ -138,8 +144,11 @@ class DiagonalProbe(Stateful):
         return HessianEstimate(scaling, (current.projected_gradient * scaling).mul_(scaling).neg_())
 
     def _probe(self, evaluator: Evaluator, sample: Sample, limits: ProbeLimits) -> None:
-        current, eps, ranks = evaluator.current, evaluator.limits.eps, evaluator.ranks
-        share, together = eps ** (1 / 3), math.ceil(ranks.partition.n / scales.GROUPS)
+        current = evaluator.current
+        eps = evaluator.limits.eps
+        ranks = evaluator.ranks
+        share = eps ** (1 / 3)
+        together = math.ceil(ranks.partition.n / scales.GROUPS)
         # A variable near 0 may be far below its scale, which its slope hints at.
         hinted = (abs(current.loss) / current.g.abs()).nan_to_num_(1.0).clamp_(eps, 1.0)
         largest = min(limits.longest / share / math.sqrt(together), torch.finfo(hinted.dtype).max)

@@ -59,7 +59,8 @@ class StepSearch(Stateful):
         longest = min(longest, reach.longest)
         if options.max_step is not None:
             longest = min(longest, options.max_step / line.length)
-        origin, first = Trial(0.0, current.loss, line.slope), options.lr * self._next_step
+        origin = Trial(0.0, current.loss, line.slope)
+        first = options.lr * self._next_step
         if self._next_step == 1:
             first *= guess
         kind = WolfeSearch
@@ -89,7 +90,8 @@ class StepSearch(Stateful):
         """Search as far as the budget allows."""
         point = lowest = evaluator.current
         while search.step is not None and not evaluator.calls.exhausted:
-            box, step = evaluator.box, search.step
+            box = evaluator.box
+            step = search.step
             point = evaluator.probe(step, line.direction, sample)
             trial = Trial(step, point.loss, point.slope)
             # An edited point is off the line, so its slope means nothing: any decrease will do.
@@ -103,7 +105,8 @@ class StepSearch(Stateful):
             if search.low is trial and not search.succeeded:
                 evaluator.keep(lowest := point)
 
-        self._unfinished, self._next_step = [], 1.0
+        self._unfinished = []
+        self._next_step = 1.0
         if search.succeeded:
             return _move(search, search.trials[-1].step, point, line, evaluator)
         if search.improved:
@@ -128,7 +131,8 @@ def _move(search: WolfeSearch, step: float, new: Point, line: Line, evaluator: E
 def measured_move(step: float, new: Point, ratio: float, line: Line, evaluator: Evaluator) -> Move:
     """Describe the move to `new`, whose `end_curvature` is `ratio`."""
     old = evaluator.current
-    length, inf_norm = step * line.length, step * line.inf_norm
+    length = step * line.length
+    inf_norm = step * line.inf_norm
     if evaluator.box or new.edited:
         s = new.x - old.x
         square, inf_norm = evaluator.ranks.measure([torch.dot(s, s)], [max_norm(s)])

@@ -43,9 +43,13 @@ class Recovery(Stateful):
     state_fields = ("stage", "search_key", "end", "diagonal", "small", "probed_loss")
 
     def __init__(self) -> None:
-        self.stage, self.diagonal, self.small = Stage.NORMAL, DiagonalProbe(), HessianProbe()
-        self.end, self.search_key = Stop(Cause.SEARCH_FAILED), ""
-        """The latest dead end, and the search's options at that time."""
+        self.stage = Stage.NORMAL
+        self.diagonal = DiagonalProbe()
+        self.small = HessianProbe()
+        self.end = Stop(Cause.SEARCH_FAILED)
+        """The latest dead end."""
+        self.search_key = ""
+        """The search's options at that dead end."""
         self.probed_loss = math.inf
         """The loss at which the whole Hessian was last measured."""
 

@@ -21,12 +21,15 @@ class Variables(Stateful):
     state_fields = ("_given", "scaling", "unit", "preconditioner", "zero_gradients")
 
     def __init__(self, ranks: Ranks, space: Space, plan: Plan | None) -> None:
-        self._ranks, self._space, self.plan = ranks, space, plan
+        self._ranks = ranks
+        self._space = space
+        self.plan = plan
         self._given: Tensor | None = None
         self.scaling: Tensor | None = None
         """D^(−1/2) for the starting Hessian D: the one given, or one measured after a stall."""
         self.unit = 1.0
-        self.preconditioner, self.zero_gradients = self._new_learner(), ZeroGradientMask(ranks)
+        self.preconditioner = self._new_learner()
+        self.zero_gradients = ZeroGradientMask(ranks)
         self._divided: Tensor | None = None
 
     def _new_learner(self) -> PreconditionerLearner | None:
@@ -60,7 +63,8 @@ class Variables(Stateful):
 
     def rescale(self, scaling: Tensor | None) -> None:
         """Take another scaling, under which W is learned anew."""
-        self.scaling, self.preconditioner = scaling, self._new_learner()
+        self.scaling = scaling
+        self.preconditioner = self._new_learner()
         self.zero_gradients.use_matrix(None)
 
     def forget(self) -> None:
@@ -69,7 +73,8 @@ class Variables(Stateful):
 
     def use_plan(self, plan: Plan | None) -> Refit | None:
         """Go back to W = I, with other blocks to learn."""
-        old, self.plan = self.matrix, plan
+        old = self.matrix
+        self.plan = plan
         self.preconditioner = self._new_learner()
         self.zero_gradients.use_matrix(None)
         return Refit(old, 1.0) if old else None

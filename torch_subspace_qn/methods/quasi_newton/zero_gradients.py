@@ -33,11 +33,13 @@ class ZeroGradientMask(Stateful):
 
     def use_matrix(self, matrix: Kronecker | None) -> None:
         """Prepare the completion for a new W."""
-        self._pinned = self._completion = None
+        self._pinned = None
+        self._completion = None
         if matrix and self._mask is not None:
             completion = Completion(matrix, self._ranks.share(self._mask))
             if self._ranks.anyone(completion.is_needed):
-                self._pinned, self._completion = self._mask.clone(), completion
+                self._pinned = self._mask.clone()
+                self._completion = completion
 
     def completed(self, gradient: Tensor, matrix: Kronecker) -> Tensor:
         """Return a share of a gradient, filled in so that WWᵀ times it is 0 on the mask."""
