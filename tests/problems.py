@@ -141,7 +141,7 @@ class Run:
     def basis(self):
         """Q, formed through the basis's own product."""
         basis, size = self.model.basis, self.model.size
-        width = len(basis.mixing) if hasattr(basis, "mixing") else size
+        width = len(basis.r_inverse) if hasattr(basis, "r_inverse") else size
         units = torch.eye(width, dtype=F64)[:size]
         return torch.stack(
             [basis.expand(e, torch.empty_like(self.point)) for e in units], 1

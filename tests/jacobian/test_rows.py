@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_subspace_qn.jacobian import gram
 from torch_subspace_qn.jacobian.differentiator import Differentiator, NoJacobian, Technique
-from torch_subspace_qn.jacobian.matrix import Jacobian, Outer, Strip
+from torch_subspace_qn.jacobian.matrix import Jacobian, JacobianChunk, Outer
 from torch_subspace_qn.jacobian.scaling import Scaling
 from torch_subspace_qn.jacobian.sketch import Sketch
 from torch_subspace_qn.methods.gauss_newton.model import LinearModel
@@ -89,8 +89,8 @@ def taken(residuals, parameters, groups, fold, most_passes=1e9):
     sketch = Sketch(torch.randn_like(residuals), groups, fold)
     differentiator = Differentiator(parameters, (), 2e-16)
     with torch.no_grad():
-        strip = differentiator.strip(residuals, sketch, most_passes)
-    jacobian = Jacobian([strip], [p.shape for p in parameters], residuals.detach())
+        jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, most_passes)
+    jacobian = Jacobian([jacobian_chunk], [p.shape for p in parameters], residuals.detach())
     return jacobian, plain_jacobian(residuals, parameters, sketch), differentiator
 
 
@@ -143,14 +143,16 @@ def test_a_few_parameters_of_an_unknown_operation_are_taken_by_columns():
 def test_both_gram_matrices_are_those_of_the_scaled_jacobian(name, elementwise_cost, monkeypatch):
     for constant, value in {"_ELEMENTWISE": elementwise_cost, "_PANEL": 4, "_TILE": 999}.items():
         monkeypatch.setattr(gram, constant, value)
-    strips = []
+    jacobian_chunks = []
     for order in (2, 0):  # terms that use the weights unequally often
         residuals, parameters = problem(FAST[name], order)
         sketch = Sketch(torch.randn_like(residuals), 1, 1)
         with torch.no_grad():
-            strips.append(Differentiator(parameters, (), 2e-16).strip(residuals, sketch, 9))
-    assert isinstance(strips[0].blocks[2], Outer) == (name == "linear")
-    jacobian = Jacobian(strips, [p.shape for p in parameters], residuals.detach())
+            jacobian_chunks.append(
+                Differentiator(parameters, (), 2e-16).jacobian_chunk(residuals, sketch, 9)
+            )
+    assert isinstance(jacobian_chunks[0].blocks[2], Outer) == (name == "linear")
+    jacobian = Jacobian(jacobian_chunks, [p.shape for p in parameters], residuals.detach())
     scaling, (m, n) = Scaling(jacobian, (), None, None), (jacobian.m, jacobian.n)
     scaled = torch.stack([scaling.times(row) for row in dense(jacobian)])
     alone = Ranks(Partition(()), residuals.device)
@@ -171,7 +173,9 @@ def test_a_damping_below_the_gram_matrixs_rounding_errors_is_resolved():
     torch.manual_seed(0)
     left, right = (torch.linalg.qr(torch.randn(side, 250, dtype=F64)).Q for side in (250, 400))
     values = torch.logspace(0, -11, 250, dtype=F64)
-    jacobian = Jacobian([Strip(250, {0: left * values @ right.T})], [torch.Size([400])], values)
+    jacobian = Jacobian(
+        [JacobianChunk(250, {0: left * values @ right.T})], [torch.Size([400])], values
+    )
     unit = Scaling(jacobian, (), None, torch.ones(400, dtype=F64))
     model = LinearModel(jacobian, unit, 1e-19, Ranks(Partition(()), values.device))
     b, damping = torch.randn(250, dtype=F64), 1e-19 * values.square().sum()

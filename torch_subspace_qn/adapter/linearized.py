@@ -88,7 +88,9 @@ class _Quadratic:
         self._sign = evaluator.calls.sign
 
     def _add(self, term: SquaredTerm, residuals: Tensor, sketch: Sketch) -> None:
-        jacobian = Jacobian([term.strip(residuals, sketch)], self._parameters.shapes, self._origin)
+        jacobian = Jacobian(
+            [term.jacobian_chunk(residuals, sketch)], self._parameters.shapes, self._origin
+        )
         r = sketch.of(residuals).to(self._wide)
         self._loss += r.dot(r)
         self._slope += jacobian.transposed_times(r)

@@ -17,7 +17,7 @@ _C2 = 0.9
 _TRIALS_AT_KINK = 6
 
 
-class Trial(NamedTuple):
+class Trials(NamedTuple):
     step: Tensor
     loss: Tensor
     slope: Tensor
@@ -38,12 +38,12 @@ class Search:
     @property
     def improved(self) -> Tensor:
         """Whether `low` is a safe step to fall back on."""
-        return Trial(*self.low).loss < Trial(*self.origin).loss - self.loss_error
+        return Trials(*self.low).loss < Trials(*self.origin).loss - self.loss_error
 
     @property
     def far_side(self) -> Tensor:
         """NaN if the bracket ends at a trial that was not finite, and otherwise 1."""
-        high = Trial(*self.high)
+        high = Trials(*self.high)
         return torch.where(high.step >= 0, high.loss.clamp(1, 1), 1)
 
     def stop_short_of_edges(self, edges: criteria.Edges) -> None:
@@ -78,9 +78,9 @@ def tell(
     loss_error = search.loss_error
     trials = search.trials + 1
     latest = torch.stack([search.step, loss, slope])
-    origin = Trial(*search.origin)
-    previous = Trial(*search.low)
-    trial = Trial(*latest)
+    origin = Trials(*search.origin)
+    previous = Trials(*search.low)
+    trial = Trials(*latest)
     decreased = criteria.decreases_enough(origin, trial, _C1, loss_error)
     at_kink = (trials >= _TRIALS_AT_KINK) & (torch.minimum(slope, origin.loss - loss) > 0)
     succeeded = decreased & (criteria.is_flat_enough(origin, trial, _C2) | at_kink)
@@ -92,15 +92,15 @@ def tell(
     turned = slope * (trial.step - previous.step) > 0
     highs = torch.where(is_low, torch.where(turned, search.low, search.high), latest)
     lows = torch.where(is_low, latest, search.low)
-    low = Trial(*lows)
-    high = Trial(*highs)
+    low = Trials(*lows)
+    high = Trials(*highs)
     width = (high.step - low.step).abs()
     is_open = width.isnan()
     succeeded |= is_open & (trial.step >= search.longest)
 
     # One curve serves both cases: through the last two trials, or through the bracket's ends.
-    near = Trial(*torch.where(is_open, search.low, lows))
-    far = Trial(*torch.where(is_open, latest, highs))
+    near = Trials(*torch.where(is_open, search.low, lows))
+    far = Trials(*torch.where(is_open, latest, highs))
     share = _minimizer(near, far, loss_error)
     ahead = share > 1 if plunges is None else (share > 1) & ~plunges
     further = torch.where(ahead, torch.lerp(near.step, far.step, share), math.inf)
@@ -124,7 +124,7 @@ def tell(
     return Search(torch.stack([*origin, *low, *high, *rest])), Outcome(is_low, succeeded, over)
 
 
-def _minimizer(a: Trial, b: Trial, loss_error: Tensor) -> Tensor:
+def _minimizer(a: Trials, b: Trials, loss_error: Tensor) -> Tensor:
     """Where a curve through both trials is lowest, with a at 0 and b at 1; 0 or less if nowhere."""
     change = b.loss - a.loss
     slope_change = 1 - b.slope / a.slope

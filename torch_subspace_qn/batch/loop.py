@@ -10,16 +10,16 @@ from ..subspace.algorithms import LONGEST_HISTORY
 from . import line_search, stopping
 from .curvature import Curvature, Pair
 from .line_search import Search
-from .problems import Function, Points, Problems
+from .problems import BatchPoints, Function, Problems
 from .rows import dot, length, max_norm
-from .stopping import Record, Standing
+from .stopping import PointSummary, RunRecord
 
 
 class State(NamedTuple):
     problems: Problems
-    current: Points
+    current: BatchPoints
     record: Tensor
-    """A `Record`, stacked."""
+    """A `RunRecord`, stacked."""
     curvature: Curvature
     """H, for the variables x/`scaling`."""
     scaling: Tensor
@@ -28,7 +28,7 @@ class State(NamedTuple):
     any_careful: bool
     direction: Tensor
     search: Search
-    low: Points
+    low: BatchPoints
     """The point of the search's `low`."""
 
     def take(self, index: Tensor) -> "State":
@@ -50,13 +50,13 @@ class State(NamedTuple):
 
 def begin(
     problems: Problems,
-    current: Points,
-    record: Record,
+    current: BatchPoints,
+    record: RunRecord,
     curvature: Curvature,
     scaling: Tensor,
     is_careful: Tensor,
 ) -> State:
-    now = stopping.standing(current, problems)
+    now = stopping.summarize(current, problems)
     direction, search = _new_search(problems, current, now, record, curvature, scaling)
     if not problems.box:  # which would say where the domain ends
         if direction.shape[1] <= criteria.MOST_MINDING_EDGES:
@@ -85,7 +85,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
     problems = state.problems
     old = state.current
     scaling = state.scaling
-    record = Record(*state.record)
+    record = RunRecord(*state.record)
     limits = problems.limits
     box = problems.box
     finfo = torch.finfo(old.x.dtype)
@@ -112,7 +112,7 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
 
     # Step 3: the update of H.
     s = (current.x - old.x).to(current.g.dtype)
-    now = stopping.standing(current, problems)
+    now = stopping.summarize(current, problems)
     scaled = s / scaling
     record = stopping.after_round(record, moved, now, max_norm(s), old.loss - current.loss)
     recent = torch.where(moved, criteria.RADIUS_DECAY * record.radius, record.radius)
@@ -147,10 +147,10 @@ def advance(state: State, function: Function) -> tuple[State, Tensor]:
         *line,
         low,
     )
-    return state, stopping.signs(record, now, limits, finfo).any()
+    return state, stopping.stop_reasons(record, now, limits, finfo).any()
 
 
-def _edges(current: Points, record: Record, direction: Tensor) -> criteria.Edges:
+def _edges(current: BatchPoints, record: RunRecord, direction: Tensor) -> criteria.Edges:
     scale = torch.maximum(record.smallest_scale, record.travelled)
     return criteria.find_edges(current.x, direction, scale[:, None])
 
@@ -168,9 +168,9 @@ def _pair(s: Tensor, y: Tensor) -> Pair:
 
 def _new_search(
     problems: Problems,
-    current: Points,
-    now: Standing,
-    record: Record,
+    current: BatchPoints,
+    now: PointSummary,
+    record: RunRecord,
     curvature: Curvature,
     scaling: Tensor,
 ) -> tuple[Tensor, Search]:

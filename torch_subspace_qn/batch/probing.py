@@ -7,16 +7,20 @@ from torch import Tensor
 
 from ..numerics import scales
 from ..numerics.scales import BasePoint, Probe, Response
-from .problems import Function, Points, Problems
+from .problems import BatchPoints, Function, Problems
 from .rows import where_true
-from .stopping import Record
+from .stopping import RunRecord
 
 
 class Prober:
     """Probes around accepted points. A problem that has used up `max_eval` gets NaN."""
 
     def __init__(
-        self, function: Function, problems: Problems, current: Points, record: Record | None = None
+        self,
+        function: Function,
+        problems: Problems,
+        current: BatchPoints,
+        record: RunRecord | None = None,
     ) -> None:
         self._function = function
         self._problems = problems

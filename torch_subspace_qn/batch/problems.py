@@ -58,19 +58,19 @@ class Problems(NamedTuple):
         return x == torch.where(falling, self.sides[0], self.sides[1])
 
 
-class Points(NamedTuple):
+class BatchPoints(NamedTuple):
     """Loss and gradient are those to minimise, in the widest dtype."""
 
     x: Tensor
     loss: Tensor
     g: Tensor
 
-    def take(self, index: Tensor) -> "Points":
-        return Points(*(part.index_select(0, index) for part in self))
+    def take(self, index: Tensor) -> "BatchPoints":
+        return BatchPoints(*(part.index_select(0, index) for part in self))
 
-    def where(self, mask: Tensor, other: "Points") -> "Points":
+    def where(self, mask: Tensor, other: "BatchPoints") -> "BatchPoints":
         masks = mask[:, None], mask, mask[:, None]
-        return Points(*map(torch.where, masks, self, other))
+        return BatchPoints(*map(torch.where, masks, self, other))
 
 
 class Function:
@@ -92,12 +92,12 @@ class Function:
         self._suspects: set[int] = set()
         """Those that ever have."""
 
-    def __call__(self, x: Tensor, problems: Problems) -> Points:
+    def __call__(self, x: Tensor, problems: Problems) -> BatchPoints:
         self.raised = []
         loss, gradient = self._isolating(x, problems)
         self._suspects.update(self.raised)
         sign = problems.limits.sign
-        return Points(x, loss * sign, gradient * sign[:, None])
+        return BatchPoints(x, loss * sign, gradient * sign[:, None])
 
     def _isolating(self, x: Tensor, problems: Problems) -> tuple[Tensor, Tensor]:
         """Split the rows until those that raise stand alone. They get NaN."""

@@ -12,9 +12,9 @@ from ..run.termination import Cause
 from ..subspace.algorithms import LONGEST_HISTORY
 from . import loop, stopping
 from .curvature import Curvature, Dense, curvature_kind
-from .ledger import Excerpt, Ledger
 from .probing import Prober
 from .problems import Function, Problems
+from .results import Results, Subset
 from .rows import length, where_true
 
 _DOUBTFUL = (Cause.CONVERGED, Cause.PRECISION, Cause.KINK)
@@ -39,7 +39,7 @@ class Solver:
         self._n = x0.shape[1]
         self._finfo = torch.finfo(x0.dtype)
         self._is_dense = curvature_kind(self._n, history) is Dense
-        self.ledger = Ledger(problems, x0)
+        self.results = Results(problems, x0)
         self._unsolved = 0
 
     def solve(self, at_once: int, bar: Any) -> None:
@@ -56,14 +56,20 @@ class Solver:
         descent: Descent | None = self._first_descent(rows, has_vanished)
         first = True
         while descent and len(descent.rows):
-            before = self.ledger.excerpt(descent.rows)
+            before = self.results.subset(descent.rows)
             after, codes = self._descend(descent, before, bar)
-            if len(vanished := where_true(after.signs.vanished & ~after.signs.out_of_evaluations)):
+            if len(
+                vanished := where_true(
+                    after.stop_reasons.vanished & ~after.stop_reasons.out_of_evaluations
+                )
+            ):
                 self._solve(descent.rows[vanished], bar, has_vanished=True)
             gained = scales.should_reprobe(before.now.loss, after.now.loss)
-            doubtful = (gained | first) & ~after.signs.vanished & self._is_doubtful(after, codes)
+            doubtful = (
+                (gained | first) & ~after.stop_reasons.vanished & self._is_doubtful(after, codes)
+            )
             if not self._is_dense:
-                self.ledger.end(
+                self.results.end(
                     descent.rows[self._is_unconfirmed(after, codes)], Cause.UNCONFIRMED.code
                 )
             descent = self._next_descent(descent.rows[doubtful], codes[doubtful])
@@ -72,37 +78,39 @@ class Solver:
     def _evaluate_start(self) -> Tensor:
         """Returns the rows that can be solved."""
         box = self._problems.box
-        ledger = self.ledger
+        results = self.results
         start = box.clamp(self._x0) if box else self._x0
         valid = start.isfinite().all(1)  # fun might raise on the others
-        ledger.end(where_true(~valid), Cause.BAD_START.code)
+        results.end(where_true(~valid), Cause.BAD_START.code)
         if not len(rows := where_true(valid)):
             return rows
         problems = self._problems.take(rows)
         current = self._function(start[rows], problems)
         codes = torch.where(current.loss.isfinite(), Cause.BAD_GRADIENT.code, Cause.BAD_LOSS.code)
         good = current.loss.isfinite() & current.g.isfinite().all(1)
-        ledger.end(rows, codes.masked_fill_(good, Cause.INTERRUPTED.code))
+        results.end(rows, codes.masked_fill_(good, Cause.INTERRUPTED.code))
         if self._function.raised:
-            ledger.end(self._function.raised, Cause.RAISED.code)
+            results.end(self._function.raised, Cause.RAISED.code)
         current.loss.masked_fill_(~good, math.nan)
-        record = stopping.begin(stopping.standing(current, problems), self._finfo)
-        ledger.store(rows, current, torch.stack(record))
+        record = stopping.begin(stopping.summarize(current, problems), self._finfo)
+        results.store(rows, current, torch.stack(record))
         return rows[good]
 
     def _first_descent(self, rows: Tensor, has_vanished: bool) -> Descent:
         """Start with a step of unit length, unless the variables' scales must be measured."""
-        problems, current, record, now, _ = self.ledger.excerpt(rows)
+        problems, current, record, now, _ = self.results.subset(rows)
         affordable = record.evaluations + 2 * self._n < problems.limits.max_eval
         mixed = scales.are_mixed(current.x.to(current.g.dtype), current.loss, current.g)
         mixed |= has_vanished
-        signs = stopping.signs(stopping.afresh(record), now, problems.limits, self._finfo)
-        mixed &= affordable & ~signs.any()
+        stop_reasons = stopping.stop_reasons(
+            stopping.afresh(record), now, problems.limits, self._finfo
+        )
+        mixed &= affordable & ~stop_reasons.any()
         scaling = torch.ones_like(current.g)
         if len(some := where_true(mixed)):
-            prober = Prober(self._function, *self.ledger.excerpt(rows[some])[:3])
+            prober = Prober(self._function, *self.results.subset(rows[some])[:3])
             scaling[some] = prober.diagonal().scaling
-            self.ledger.count_evaluations(rows[some], prober.evaluations)
+            self.results.count_evaluations(rows[some], prober.evaluations)
         # It must be long enough to change x.
         least = self._finfo.eps ** (2 / 3) * now.size / now.grad_norm
         scale = torch.maximum(1 / length(now.projected), least).masked_fill_(mixed, 1 / self._n)
@@ -111,11 +119,11 @@ class Solver:
     def _from_scale(self, scale: Tensor) -> Curvature:
         return curvature_kind(self._n, self._history).from_scale(scale, self._n, self._history)
 
-    def _descend(self, descent: Descent, start: Excerpt, bar: Any) -> tuple[Excerpt, Tensor]:
+    def _descend(self, descent: Descent, start: Subset, bar: Any) -> tuple[Subset, Tensor]:
         """Run rounds until each problem has an end. Returns where they are, and those ends."""
-        ledger = self.ledger
+        results = self.results
         record = stopping.afresh(start.record)
-        over = stopping.signs(record, start.now, start.problems.limits, self._finfo).any()
+        over = stopping.stop_reasons(record, start.now, start.problems.limits, self._finfo).any()
         is_careful = torch.zeros_like(descent.is_scaled)
         if box := start.problems.box:
             # Steps land on bounds at once for as long as one that goes wrong can be mended.
@@ -127,29 +135,29 @@ class Solver:
         try:
             while len(going := where_true(~over)):
                 if len(going) < len(over):
-                    ledger.store(state.problems.rows, state.current, state.record)
+                    results.store(state.problems.rows, state.current, state.record)
                     bar.update(max(0, len(self._x0) - self._unsolved - len(going) - bar.n))
                     state = state.take(going)
                 state, over = loop.advance(state, self._function)
         finally:
-            ledger.store(state.problems.rows, state.current, state.record)
-            after = ledger.excerpt(descent.rows)
-            codes = stopping.end_codes(after.record, after.now, after.signs, self._finfo)
-            ledger.end(descent.rows, codes)
+            results.store(state.problems.rows, state.current, state.record)
+            after = results.subset(descent.rows)
+            codes = stopping.end_codes(after.record, after.now, after.stop_reasons, self._finfo)
+            results.end(descent.rows, codes)
         return after, codes
 
-    def _is_doubtful(self, end: Excerpt, codes: Tensor) -> Tensor:
+    def _is_doubtful(self, end: Subset, codes: Tensor) -> Tensor:
         """Whether only the Hessian can tell that these ends are minima."""
         claimed = torch.stack([codes == kind.code for kind in _DOUBTFUL]).any(0)
         flat = stopping.stationary(end.record, end.now, self._finfo.eps)
         wants_more = ~end.problems.limits.tolerance_grad.isnan()
         return (
             claimed
-            & ~end.signs.within_tolerance
+            & ~end.stop_reasons.within_tolerance
             & (wants_more | ~flat | (end.record.iterations == 0))
         )
 
-    def _is_unconfirmed(self, end: Excerpt, codes: Tensor) -> Tensor:
+    def _is_unconfirmed(self, end: Subset, codes: Tensor) -> Tensor:
         """Return which stalls may be no minima, where the Hessian is too large to measure."""
         now = end.now
         eps = self._finfo.eps
@@ -159,7 +167,7 @@ class Solver:
 
     def _is_gradient_wrong(self, rows: Tensor, prober: Prober, diagonal: scales.Diagonal) -> Tensor:
         """Once the loss has vanished, rounding is to blame for any mismatch."""
-        start_loss = self.ledger.excerpt(rows).record.start_loss
+        start_loss = self.results.subset(rows).record.start_loss
         vanished = criteria.has_vanished(prober.base.loss, start_loss, self._finfo.eps)
         return scales.contradicts_gradient(prober.base, diagonal) & ~vanished
 
@@ -167,8 +175,8 @@ class Solver:
         """From the measured Hessian if that promises a gain, or for large n from its diagonal."""
         if not len(rows):
             return None
-        self.ledger.end(rows, Cause.INTERRUPTED.code)
-        prober = Prober(self._function, *self.ledger.excerpt(rows)[:3])
+        self.results.end(rows, Cause.INTERRUPTED.code)
+        prober = Prober(self._function, *self.results.subset(rows)[:3])
         diagonal = prober.diagonal(alone=self._is_dense)
         scaling = diagonal.scaling
         again = ~self._is_gradient_wrong(rows, prober, diagonal)
@@ -182,6 +190,6 @@ class Solver:
             curvature: Curvature = Dense.from_inverse(inverse[again])
         else:
             curvature = self._from_scale(torch.full_like(scaling[again, 0], 1 / self._n))
-        self.ledger.count_evaluations(rows, prober.evaluations)
-        self.ledger.end(rows[~again], codes[~again])
+        self.results.count_evaluations(rows, prober.evaluations)
+        self.results.end(rows[~again], codes[~again])
         return Descent(rows[again], curvature, scaling[again], again[again])

@@ -12,11 +12,11 @@ from torch import Tensor
 from ..numerics import criteria
 from ..problem.evaluator import rounding_share
 from ..run.termination import Cause, stall_causes
-from .problems import Limits, Points, Problems
+from .problems import BatchPoints, Limits, Problems
 from .rows import max_norm
 
 
-class Record(NamedTuple):
+class RunRecord(NamedTuple):
     """What the tests remember of a problem. It is kept stacked, with a column for each."""
 
     start_loss: Tensor
@@ -42,7 +42,7 @@ class Record(NamedTuple):
     """1 if that round's step was taken back, since the model had vanished at a bound."""
 
 
-class Standing(NamedTuple):
+class PointSummary(NamedTuple):
     """An accepted point, as the tests see it."""
 
     loss: Tensor
@@ -55,16 +55,18 @@ class Standing(NamedTuple):
     size: Tensor
 
 
-def standing(points: Points, problems: Problems) -> Standing:
+def summarize(points: BatchPoints, problems: Problems) -> PointSummary:
     x, loss, g = points
     active = None if problems.sides is None else problems.blocked(x, g >= 0)
     projected = g if active is None else g.masked_fill(active, 0)
     loss_error = loss.abs() * rounding_share(torch.finfo(x.dtype).eps)
     sizes = x.abs() * g.sign().abs_()
-    return Standing(loss, loss_error, active, projected, max_norm(projected), sizes, sizes.amax(1))
+    return PointSummary(
+        loss, loss_error, active, projected, max_norm(projected), sizes, sizes.amax(1)
+    )
 
 
-def begin(now: Standing, limits: torch.finfo) -> Record:
+def begin(now: PointSummary, limits: torch.finfo) -> RunRecord:
     divergence_bound = (criteria.DIVERGENCE_FACTOR * now.size.clamp(min=1)).clamp(
         max=limits.max / 2
     )
@@ -72,10 +74,12 @@ def begin(now: Standing, limits: torch.finfo) -> Record:
     zero = torch.zeros_like(now.loss)
     loss = now.loss
     norm = now.grad_norm
-    return afresh(Record(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 8))
+    return afresh(
+        RunRecord(loss, norm, divergence_bound, smallest, loss, norm, zero + 1, *[zero] * 8)
+    )
 
 
-def afresh(record: Record) -> Record:
+def afresh(record: RunRecord) -> RunRecord:
     """For another descent."""
     zero = torch.zeros_like(record.stall_count)
     nan = torch.full_like(record.stall_count, math.nan)
@@ -84,7 +88,9 @@ def afresh(record: Record) -> Record:
     )
 
 
-def after_round(record: Record, moved: Tensor, now: Standing, move: Tensor, drop: Tensor) -> Record:
+def after_round(
+    record: RunRecord, moved: Tensor, now: PointSummary, move: Tensor, drop: Tensor
+) -> RunRecord:
     """`move` and `drop` are 0 unless the problem has `moved`."""
     lower = now.loss < record.lowest_loss - now.loss_error
     flatter = now.grad_norm < 0.9 * record.lowest_gradient
@@ -103,7 +109,7 @@ def after_round(record: Record, moved: Tensor, now: Standing, move: Tensor, drop
     )
 
 
-class Signs(NamedTuple):
+class StopReasons(NamedTuple):
     """The reasons for which a descent is over."""
 
     within_tolerance: Tensor
@@ -118,7 +124,9 @@ class Signs(NamedTuple):
         return torch.stack(self).any(0)
 
 
-def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> Signs:
+def stop_reasons(
+    record: RunRecord, now: PointSummary, limits: Limits, finfo: torch.finfo
+) -> StopReasons:
     move = record.last_move
     tolerance = limits.tolerance_grad
     change = limits.tolerance_change
@@ -129,7 +137,7 @@ def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> 
     settled = criteria.has_converged(move, extent, fall, finfo.eps) & tolerance.isnan()
     patience = criteria.patience(record.iterations - record.stall_count)
     patience = torch.where(torch.fmax(tolerance, change).isnan(), patience, 3 * patience)
-    return Signs(
+    return StopReasons(
         small_gradient | small_change,
         settled,
         (record.stall_count >= patience)
@@ -142,13 +150,15 @@ def signs(record: Record, now: Standing, limits: Limits, finfo: torch.finfo) -> 
     )
 
 
-def stationary(record: Record, now: Standing, eps: float) -> Tensor:
+def stationary(record: RunRecord, now: PointSummary, eps: float) -> Tensor:
     floor = record.smallest_scale[:, None]
     sums = criteria.sensitivities(now.projected, now.magnitudes, floor, eps)
     return criteria.is_stationary(*sums, now.loss, eps)
 
 
-def end_codes(record: Record, now: Standing, seen: Signs, finfo: torch.finfo) -> Tensor:
+def end_codes(
+    record: RunRecord, now: PointSummary, seen: StopReasons, finfo: torch.finfo
+) -> Tensor:
     """How each problem ends, unless it is given another descent."""
     mean_slope = ((record.start_loss - now.loss) / record.travelled).nan_to_num(0.0)
     start_size = record.divergence_bound / criteria.DIVERGENCE_FACTOR

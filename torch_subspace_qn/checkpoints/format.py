@@ -26,12 +26,11 @@ from .schema import (
     TEXT,
     Array,
     Choice,
-    Context,
     Damaged,
-    Kind,
     Maybe,
     Named,
     Plain,
+    ReadContext,
     Record,
     Row,
     list_of,
@@ -100,11 +99,17 @@ _STORE = Record(rows=Array("size", "share"))
 
 
 def _default_model(bounded: bool) -> Record:
-    basis: dict[str, Kind] = {"store": _STORE, "mixing": _small("width", "width")}
+    basis: dict[str, Any] = {"store": _STORE, "mixing": (_small("width", "width"), "r_inverse")}
     if bounded:
         basis["overlap"] = _small("width", "width")
         basis |= {"active": Array("share", dtypes=(torch.bool,)), "n_active": INTEGER}
-    rule = Record(drift=FLOAT, novelty=FLOAT, log_step=FLOAT, end_curvature=FLOAT, carry=FLOAT)
+    rule = Record(
+        drift=FLOAT,
+        novelty=(FLOAT, "outside_share"),
+        log_step=FLOAT,
+        end_curvature=FLOAT,
+        carry=FLOAT,
+    )
     return Record(
         lambda model, sizes: sizes["size"] <= sizes["width"] <= sizes["n"] and model["scale"] > 0,
         basis=Record(**basis),
@@ -297,7 +302,7 @@ def write(shard: Shard) -> dict[str, Any]:
 
 def read(saved: Any, path: str) -> Shard:
     """Check every key, shape and dtype of a state in the current format."""
-    header = Record(header=_HEADER).read(saved, path, Context())["header"]
+    header = Record(header=_HEADER).read(saved, path, ReadContext())["header"]
     shapes = header.pop("shapes")
     axes = header.pop("shard_axes")
     rank = header.pop("rank")
@@ -308,7 +313,7 @@ def read(saved: Any, path: str) -> Shard:
             raise Damaged(path, "has a preconditioner that does not fit the parameters")
     problem = Problem(**header)
     sizes = {"n": partition.n, "held": partition.held(rank), "share": partition.share(rank)}
-    context = Context(problem.dtype, sizes | {"parameters": len(shapes)})
+    context = ReadContext(problem.dtype, sizes | {"parameters": len(shapes)})
     snapshot = state_kind(problem, plan, partition, rank).read(saved, path, context)
     return Shard(problem, plan, partition, rank, snapshot)
 

@@ -15,7 +15,7 @@ class Damaged(ValueError):
 
 
 @dataclass
-class Context:
+class ReadContext:
     """What the arrays of one rank's state must agree on."""
 
     dtype: torch.dtype = torch.float64
@@ -27,7 +27,7 @@ class Kind:
     def write(self, value: Any) -> Any:
         return value
 
-    def read(self, saved: Any, path: str, context: Context) -> Any:
+    def read(self, saved: Any, path: str, context: ReadContext) -> Any:
         raise NotImplementedError
 
 
@@ -35,7 +35,7 @@ class Plain(Kind):
     def __init__(self, *types: type) -> None:
         self._types = types
 
-    def read(self, saved: Any, path: str, context: Context) -> Any:
+    def read(self, saved: Any, path: str, context: ReadContext) -> Any:
         if not isinstance(saved, self._types):
             raise Damaged(
                 path, f"should be of type {self._types[0].__name__}, but is {saved!r:.60}"
@@ -58,7 +58,7 @@ class Choice(Kind):
     def write(self, value: Any) -> Any:
         return next(saved for saved, meaning in self._meanings.items() if meaning == value)
 
-    def read(self, saved: Any, path: str, context: Context) -> Any:
+    def read(self, saved: Any, path: str, context: ReadContext) -> Any:
         if not isinstance(saved, str | int) or saved not in self._meanings:
             raise Damaged(path, f"should be one of {list(self._meanings)}, but is {saved!r:.60}")
         return self._meanings[saved]
@@ -71,7 +71,7 @@ class Array(Kind):
         self.axes = axes
         self.dtypes = dtypes
 
-    def read(self, saved: Any, path: str, context: Context) -> Tensor:
+    def read(self, saved: Any, path: str, context: ReadContext) -> Tensor:
         dtypes = self.dtypes or (context.dtype,)
         if not isinstance(saved, Tensor) or saved.dtype not in dtypes:
             found = getattr(saved, "dtype", type(saved).__name__)
@@ -92,7 +92,7 @@ class Maybe(Kind):
     def write(self, value: Any) -> Any:
         return None if value is None else self.kind.write(value)
 
-    def read(self, saved: Any, path: str, context: Context) -> Any:
+    def read(self, saved: Any, path: str, context: ReadContext) -> Any:
         return None if saved is None else self.kind.read(saved, path, context)
 
 
@@ -109,7 +109,7 @@ class Row(Kind):
     def write(self, value: Any) -> list[Any]:
         return [kind.write(item) for kind, item in zip(self.kinds(len(value)), value, strict=True)]
 
-    def read(self, saved: Any, path: str, context: Context) -> list[Any]:
+    def read(self, saved: Any, path: str, context: ReadContext) -> list[Any]:
         if not isinstance(saved, list | tuple):
             raise Damaged(path, f"should be a list, but is {saved!r:.60}")
         kinds = self.kinds(len(saved))
@@ -132,7 +132,7 @@ class Named(Kind):
     def write(self, value: Any) -> list[Any]:
         return self._row.write(value)
 
-    def read(self, saved: Any, path: str, context: Context) -> Any:
+    def read(self, saved: Any, path: str, context: ReadContext) -> Any:
         return self._make(*self._row.read(saved, path, context))
 
 
@@ -153,7 +153,7 @@ class Record(Kind):
         assert len(value) == len(self.keys), f"{list(value)} are not all in the format"
         return {key: kind.write(value[name]) for key, (kind, name) in self.keys.items()}
 
-    def read(self, saved: Any, path: str, context: Context) -> dict[str, Any]:
+    def read(self, saved: Any, path: str, context: ReadContext) -> dict[str, Any]:
         if not isinstance(saved, dict):
             raise Damaged(path, f"should be a dict, but is {saved!r:.60}")
         if missing := [key for key in self.keys if key not in saved]:

@@ -8,7 +8,7 @@ from ..methods.gauss_newton.terms import SquaredTerm
 from ..problem.evaluator import Evaluator
 from ..problem.parameters import local
 from ..sampling.estimator import BACKWARD_COST, Estimator
-from ..sampling.gradients import gradients_aside
+from ..sampling.gradients import fresh_gradients
 from ..subspace.stateful import Stateful
 
 # The size of a term's Jacobian is estimated from this many backward passes.
@@ -114,7 +114,7 @@ def _log_size(term: SquaredTerm, estimator: Estimator, evaluator: Evaluator) -> 
     tensors = parameters.with_aliases
 
     def probe() -> torch.Tensor:
-        with gradients_aside(tensors):
+        with fresh_gradients(tensors):
             for batch, weights in sampler.uniform(
                 min(_PROBE_SAMPLES * ranks.size, sampler.most)
             ).chunks():

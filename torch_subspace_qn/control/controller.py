@@ -111,7 +111,7 @@ class Controller:
     def is_ready(self) -> bool:
         """Whether the method has the sample that it goes on with, or needs none."""
         if self._phase is Phase.QUASI_NEWTON:
-            return self._samples.segment is not None
+            return self._samples.sample_pair is not None
         if self._phase is Phase.LEVENBERG_MARQUARDT:
             return self._whole is not None
         return self._phase in (Phase.MINIBATCH, Phase.SKETCHED)
@@ -147,14 +147,14 @@ class Controller:
             if batch := samples.next_batch():
                 return Continue(self.method, batch, Regime.MINIBATCH)
             self._choose_phase()
-        segment = samples.segment
-        if segment is None:
+        sample_pair = samples.sample_pair
+        if sample_pair is None:
             return Evaluate(samples.next_sample(), change=change)
         # A smooth problem keeps its first sample, and is then a fixed objective. Taken for less,
         # convection has ten times the error after 1,000 iterations.
-        is_fixed = segment.is_whole or segment.is_first
+        is_fixed = sample_pair.is_whole or sample_pair.is_first
         regime = Regime.FIXED if is_fixed else Regime.SAMPLE_AVERAGE
-        return Continue(self.method, segment.fitted, regime)
+        return Continue(self.method, sample_pair.fitted, regime)
 
     def _start(self) -> Evaluate:
         """Open the sources, measure the terms if they are new, and ask for the first evaluation."""
@@ -172,7 +172,7 @@ class Controller:
         self._phase = self._due_phase()
         if self._phase is Phase.LEVENBERG_MARQUARDT:
             return self._take_whole(None)
-        if samples.segment is None and not samples.is_streaming:  # it has grown to all the data
+        if samples.sample_pair is None and not samples.is_streaming:  # it has grown to all the data
             sample = samples.first_sample(afresh)
         return Evaluate(sample, keeps_gradient=self._phase is Phase.MINIBATCH)
 
@@ -208,7 +208,7 @@ class Controller:
             return
         self._phase = phase
         self._whole = None
-        self._samples.drop_segment()
+        self._samples.drop_sample_pair()
         if phase is not Phase.QUASI_NEWTON:  # which is told by the evaluation of its sample
             self.method.reset(Change.SAMPLE)
 
@@ -231,9 +231,9 @@ class Controller:
         earlier = self._state.sampling.earlier
         if not earlier:
             earlier.record(self._evaluator.current.x)
-        segment = samples.segment
-        if segment and (change or not segment.is_started):
-            segment.start(samples.estimator, self._evaluator)
+        sample_pair = samples.sample_pair
+        if sample_pair and (change or not sample_pair.is_started):
+            sample_pair.start(samples.estimator, self._evaluator)
         if rounds and rounds.is_between and not rounds.has_ended_one:
             rounds.begin()
 
@@ -248,8 +248,8 @@ class Controller:
         self._state.sampling.earlier.record(current.x)
         if self._phase in _GAUSS_NEWTON:
             self._quasi_newton.reset(Change.POINT)
-        elif samples.segment and not samples.segment.is_whole:
-            samples.segment.record(current.loss)
+        elif samples.sample_pair and not samples.sample_pair.is_whole:
+            samples.sample_pair.record(current.loss)
 
     def reset(self, change: Change) -> None:
         for method in self._methods.values():
@@ -291,7 +291,7 @@ class Controller:
         if self._phase is Phase.STEPPING_BACK:  # which has found no way on
             raise setback
         if isinstance(setback, BadSample):
-            self._samples.drop_segment()
+            self._samples.drop_sample_pair()
             self._failure = setback
             self._phase = Phase.STEPPING_BACK
         elif isinstance(setback, NoJacobian):

@@ -77,9 +77,9 @@ class GainMeter:
             lambda: [self._draw(s) for s in estimator.samplers]
         )
         estimate = estimator.estimate(JointSample(estimator, state.held_out))
-        evenness = dict(zip(estimator.samplers, estimate.evenness, strict=True))
+        uniformity = dict(zip(estimator.samplers, estimate.uniformity, strict=True))
         for term in state.terms:
-            term.evenness = evenness[term.sampler]
+            term.uniformity = uniformity[term.sampler]
         return estimate
 
     def _draw(self, sampler: Sampler) -> TermSample:

@@ -5,7 +5,7 @@ import math
 from ..methods.gauss_newton.costs import TOO_MUCH_MEMORY, Costs
 from ..methods.gauss_newton.residuals import Residuals
 from ..methods.gauss_newton.sketches import Sketcher
-from ..methods.gauss_newton.terms import Layout, layouts_of
+from ..methods.gauss_newton.terms import SketchLayout, layouts_of
 from ..problem.evaluator import Evaluator
 from ..problem.points import Point
 from ..result import Status
@@ -131,7 +131,7 @@ class Rounds:
             self._samples.take_all_data()
         return self._samples.sizes == sizes
 
-    def _layouts(self) -> list[Layout]:
+    def _layouts(self) -> list[SketchLayout]:
         """Return the layouts of the next Gauss-Newton step."""
         terms = self._state.terms
         if self.is_whole:

@@ -15,8 +15,8 @@ from ..run.termination import Cause, Stop
 from ..sampling.estimator import JointSample
 from ..sampling.loss import SampledLoss
 from ..sampling.sampler import SMALL_PART, Sampler
+from .sample_pair import SamplePair
 from .schedule import BatchHistory, Schedule
-from .segments import Segment
 from .step_back import EarlierPoints
 
 # Each term starts with this many samples. Below it, the optimizer's own time is most of an
@@ -54,7 +54,7 @@ class SamplingState:
     def forget(self) -> None:
         """Forget all that was learned about one problem."""
         self.schedule = Schedule()
-        self.segment: Segment | None = None
+        self.sample_pair: SamplePair | None = None
         self.batches: BatchHistory | None = None
         self.earlier = EarlierPoints()
         self.highest_start = math.inf
@@ -80,7 +80,7 @@ class Samples:
         samplers = self.estimator.samplers
         if samplers is not state.samplers:
             state.samplers = samplers
-            state.segment = None
+            state.sample_pair = None
             state.batches = None
         self.has_new_terms = len(state.schedule.sizes) not in (0, len(samplers))
         """Whether the last run's loss had another number of terms."""
@@ -92,7 +92,7 @@ class Samples:
         self._has_grown = False
         """Whether the sizes are those of a sample that has not been drawn yet."""
         self._doubts_the_end = False
-        """Whether the next segment is to look for rare samples that are not fitted yet."""
+        """Whether the next sample is to look for rare samples that are not fitted yet."""
 
     @property
     def sizes(self) -> list[int]:
@@ -105,44 +105,44 @@ class Samples:
         return self._state.schedule.streaming
 
     @property
-    def segment(self) -> Segment | None:
-        return self._state.segment
+    def sample_pair(self) -> SamplePair | None:
+        return self._state.sample_pair
 
     def first_sample(self, afresh: bool) -> JointSample:
         """Return the sample that a run starts on: unless `afresh`, that of the last run."""
         if self.is_streaming:
             return self.estimator.uniform(self.sizes)
-        if self.segment and not afresh:
-            self.segment.take_over(self.estimator)
-            return self.segment.fitted
-        return self._new_segment()
+        if self.sample_pair and not afresh:
+            self.sample_pair.take_over(self.estimator)
+            return self.sample_pair.fitted
+        return self._new_sample_pair()
 
     def next_sample(self) -> JointSample:
         """Draw the sample for the next iterations."""
-        sample = self._new_segment()
+        sample = self._new_sample_pair()
         logger.info("Sample: a new one, of sizes %s.", self.sizes)
         return sample
 
-    def _new_segment(self) -> JointSample:
+    def _new_sample_pair(self) -> JointSample:
         # The losses of an untrained model say nothing of where it will be hard.
         prefers = not (self.is_untouched or self._state.schedule.refining)
-        segment = Segment(self.estimator, self.sizes, prefers, self._doubts_the_end)
-        segment.is_first = self.is_untouched
-        self._state.segment = segment
+        sample_pair = SamplePair(self.estimator, self.sizes, prefers, self._doubts_the_end)
+        sample_pair.is_first = self.is_untouched
+        self._state.sample_pair = sample_pair
         self.is_untouched = False
         self._doubts_the_end = False
         self._has_grown = False
-        return segment.fitted
+        return sample_pair.fitted
 
-    def drop_segment(self) -> None:
+    def drop_sample_pair(self) -> None:
         """Have a new sample drawn, since the point or the weights have changed."""
-        self._state.segment = None
+        self._state.sample_pair = None
 
     def take_all_data(self) -> None:
         """Make each term's sample all of its data, which must be finite."""
         self._state.schedule.streaming = False
         self._set_sizes([sampler.most for sampler in self.estimator.samplers])
-        self.drop_segment()
+        self.drop_sample_pair()
 
     def is_new_problem(self, start: Point) -> bool:
         """Return whether a run starts so far above the last one's end that its problem is new."""
@@ -185,34 +185,36 @@ class Samples:
 
     def review(self, stop: Stop | None) -> Stop | GoBack | None:
         """Drop the sample if it is spent. An end on it is the run's only if no other can help."""
-        segment = self.segment
-        assert segment is not None
-        if segment.is_whole or (stop and stop.status not in _DEAD_ENDS):
+        sample_pair = self.sample_pair
+        assert sample_pair is not None
+        if sample_pair.is_whole or (stop and stop.status not in _DEAD_ENDS):
             return stop
-        solved = stop is not None or (self._state.schedule.refining and segment.has_levelled_off())
-        if not (solved or segment.is_due()):
+        solved = stop is not None or (
+            self._state.schedule.refining and sample_pair.has_levelled_off()
+        )
+        if not (solved or sample_pair.is_due()):
             return None
-        if segment.check(self.estimator, self._evaluator) and not solved:
+        if sample_pair.check(self.estimator, self._evaluator) and not solved:
             return None
-        end = self._settled(segment, stop)
-        if end and segment.is_thorough:
+        end = self._settled(sample_pair, stop)
+        if end and sample_pair.is_thorough:
             return end
-        self.drop_segment()
+        self.drop_sample_pair()
         if end:
             self._doubts_the_end = True  # a narrow source may have been missed
             return None
-        self._plan_after(segment, solved)
-        if segment.better_point is None:
+        self._plan_after(sample_pair, solved)
+        if sample_pair.better_point is None:
             return None
         logger.info("Sample: it has been overfitted, so the run steps back.")
-        return GoBack(segment.better_point)
+        return GoBack(sample_pair.better_point)
 
-    def _settled(self, segment: Segment, stop: Stop | None) -> Stop | None:
+    def _settled(self, sample_pair: SamplePair, stop: Stop | None) -> Stop | None:
         """Return the end of the run, if no other sample could add to this spent one."""
         if any(sampler.finite for sampler, _ in self._partial()):
             return None
         rounding = self._noise.rounding(self._evaluator.current, self._evaluator.limits.eps)
-        if stop and segment.gain <= max(rounding, self._options.tolerance_change or 0):
+        if stop and sample_pair.gain <= max(rounding, self._options.tolerance_change or 0):
             return stop
         if all(size < sampler.most for sampler, size in self._partial()):
             return None
@@ -220,15 +222,15 @@ class Samples:
             return stop
         return Stop(Cause.SAMPLE_NOISE)
 
-    def _plan_after(self, segment: Segment, solved: bool) -> None:
+    def _plan_after(self, sample_pair: SamplePair, solved: bool) -> None:
         schedule = self._state.schedule
-        factors = segment.growth(self.estimator, solved)
+        factors = sample_pair.growth(self.estimator, solved)
         self._grow([size * factor for size, factor in zip(self.sizes, factors, strict=True)])
         if not self._partial():
             return
         # The term that has needed the most samples decides.
         sampler, size = max(self._partial(), key=lambda term: term[1])
-        is_even = segment.held.evenness[self.estimator.samplers.index(sampler)] >= _EVEN
+        is_even = sample_pair.held.uniformity[self.estimator.samplers.index(sampler)] >= _EVEN
         schedule.refining = is_even and self._is_ample(size)
         is_covered = not sampler.finite and sampler.coordinates <= _FEW_COORDINATES
         if is_even and not is_covered and self._suits_minibatches(sampler, max(size, _FIRST_BATCH)):
@@ -245,7 +247,7 @@ class Samples:
             self._note_end(self._evaluator.lowest.loss, 0.0)
             return None
         if self._options.final and self._partial():
-            self.drop_segment()  # which frees the held-out sample
+            self.drop_sample_pair()  # which frees the held-out sample
         sizes = [
             size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL, sampler.most)
             for sampler, size in self._terms()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import exact
-from .matrix import Block, Jacobian, Outer, Strip, as_dense
+from .matrix import Block, Jacobian, JacobianChunk, Outer, as_dense
 from .rows import NotSeparable, RowReader
 from .sketch import Sketch
 from .uses import Uses
@@ -89,17 +89,23 @@ class Differentiator:
         self._felt: frozenset[int] = frozenset()
         """The indices of those parameters."""
         self.passes = 0.0
-        """The backward passes that the latest strip took, apart from its check."""
+        """The backward passes that the latest chunk took, apart from its check."""
 
-    def strip(self, residuals: Tensor, sketch: Sketch, most_passes: float) -> Strip:
+    def jacobian_chunk(
+        self, residuals: Tensor, sketch: Sketch, most_passes: float
+    ) -> JacobianChunk:
         """Return the sketch of the Jacobian of residuals that have a row for each sample."""
-        return self._strip(residuals, sketch, most_passes, is_test=False)
+        return self._differentiate(residuals, sketch, most_passes, is_test=False)
 
-    def test(self, residuals: Tensor, most_passes: float) -> Strip:
+    def test(self, residuals: Tensor, most_passes: float) -> JacobianChunk:
         """Find each parameter's method, but take only the blocks that need few backward passes."""
-        return self._strip(residuals, Sketch(torch.ones_like(residuals), 1, 1), most_passes, True)
+        return self._differentiate(
+            residuals, Sketch(torch.ones_like(residuals), 1, 1), most_passes, True
+        )
 
-    def _strip(self, residuals: Tensor, sketch: Sketch, most_passes: float, is_test: bool) -> Strip:
+    def _differentiate(
+        self, residuals: Tensor, sketch: Sketch, most_passes: float, is_test: bool
+    ) -> JacobianChunk:
         self._count += 1
         is_due = self._count.bit_count() == 1 or self._count % _LONGEST_GAP == 0
         try:
@@ -112,11 +118,11 @@ class Differentiator:
                 self._choose(sketch.groups, math.inf if is_test else sketch.rows)
                 if self.passes > most_passes and not is_test:
                     raise NoJacobian(f"the exact Jacobian would take {self.passes} backward passes")
-                strip = self._take(residuals, uses, sketch, self.passes <= most_passes)
+                jacobian_chunk = self._take(residuals, uses, sketch, self.passes <= most_passes)
                 if len(self.failures) == known and (is_due or self.methods != before):
-                    self._check(residuals, sketch, strip)
+                    self._check(residuals, sketch, jacobian_chunk)
                 if len(self.failures) == known:
-                    return strip
+                    return jacobian_chunk
         except UNSUPPORTED as error:
             raise NoJacobian(f"autograd cannot give the Jacobian ({error})") from error
 
@@ -151,13 +157,15 @@ class Differentiator:
         }
         self.passes = demand.passes(groups, rows)
 
-    def _take(self, residuals: Tensor, uses: Uses, sketch: Sketch, with_slow: bool) -> Strip:
+    def _take(
+        self, residuals: Tensor, uses: Uses, sketch: Sketch, with_slow: bool
+    ) -> JacobianChunk:
         """Take each block by its method, and note those that fail."""
         blocks = self._read(residuals, uses, sketch)
         if with_slow:
             blocks |= self._take_slowly(residuals, sketch)
         dense = {index: as_dense(blocks[index]) for index in self._dense if index in blocks}
-        return Strip(sketch.rows, blocks | dense)
+        return JacobianChunk(sketch.rows, blocks | dense)
 
     def _take_slowly(self, residuals: Tensor, sketch: Sketch) -> dict[int, Block]:
         blocks: dict[int, Block] = {}
@@ -186,19 +194,25 @@ class Differentiator:
             self._fail(wanted, f"its backward pass cannot be taken apart ({error})")
         return {}
 
-    def _check(self, residuals: Tensor, sketch: Sketch, strip: Strip) -> None:
+    def _check(self, residuals: Tensor, sketch: Sketch, jacobian_chunk: JacobianChunk) -> None:
         """Compare Jᵀv for a random v with an ordinary backward pass, for each parameter."""
         indices = self._using(Technique.READ, Technique.READ_STACKED)
-        indices = sorted(indices + [i for i in self._using(Technique.COLUMNS) if i in strip.blocks])
+        indices = sorted(
+            indices + [i for i in self._using(Technique.COLUMNS) if i in jacobian_chunk.blocks]
+        )
         if not indices:
             return
-        v = torch.randn(strip.rows, generator=self._generator, device="cpu").to(residuals)
+        v = torch.randn(jacobian_chunk.rows, generator=self._generator, device="cpu").to(residuals)
         by_sample = v.view(sketch.groups, -1).repeat(1, sketch.fold)[:, : len(residuals)]
         by_column = by_sample.T.repeat(1, -(-residuals.shape[1] // sketch.groups))
         seed = sketch.weights * by_column[:, : residuals.shape[1]]
         expected = exact.gradient(residuals, [self._parameters[i] for i in indices], seed)
         shapes = [p.shape for p in self._parameters]
-        found = Jacobian([strip], shapes, v).transposed_times(v).split([s.numel() for s in shapes])
+        found = (
+            Jacobian([jacobian_chunk], shapes, v)
+            .transposed_times(v)
+            .split([s.numel() for s in shapes])
+        )
         pairs = zip(indices, expected, strict=True)
         gaps, sizes = torch.stack(
             [torch.stack([(found[i] - own).norm(), own.to(v).norm()]) for i, own in pairs], 1

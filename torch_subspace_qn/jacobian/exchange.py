@@ -6,20 +6,25 @@ import torch
 from torch import Tensor
 
 from ..ranks.interface import Ranks
-from .matrix import Block, Outer, Strip, tensors_of
+from .matrix import Block, JacobianChunk, Outer, tensors_of
 
 
-def all_strips(own: list[Strip], count: int, like: Tensor, ranks: Ranks) -> list[Strip]:
-    """Return every rank's strips, in the ranks' order. All have as many, for `count` parameters."""
+def all_chunks(
+    own: list[JacobianChunk], count: int, like: Tensor, ranks: Ranks
+) -> list[JacobianChunk]:
+    """Return every rank's chunks, in the ranks' order. All have as many, for `count` parameters."""
     if ranks.size == 1:
         return own
     # A block's shapes take three numbers: 0 uses stand for a dense one, and a width of 0 for none.
     layout = [
-        [strip.rows, *(side for i in range(count) for side in _sides(strip.blocks.get(i)))]
-        for strip in own
+        [
+            jacobian_chunk.rows,
+            *(side for i in range(count) for side in _sides(jacobian_chunk.blocks.get(i))),
+        ]
+        for jacobian_chunk in own
     ]
     layouts = ranks.gather_rows(torch.tensor(layout, device=like.device).flatten())
-    strips = []
+    jacobian_chunks = []
     for rank, numbers in enumerate(layouts):
         for index, mine in enumerate(own):
             rows, *sides = map(int, numbers[index * len(layout[0]) :][: len(layout[0])])
@@ -36,8 +41,10 @@ def all_strips(own: list[Strip], count: int, like: Tensor, ranks: Ranks) -> list
                 )
             parts = iter(ranks.total(flat).split(sizes))
             views = {i: [next(parts).view(shape) for shape in pair] for i, pair in shapes.items()}
-            strips.append(Strip(rows, {i: Outer(*v) if v[1:] else v[0] for i, v in views.items()}))
-    return strips
+            jacobian_chunks.append(
+                JacobianChunk(rows, {i: Outer(*v) if v[1:] else v[0] for i, v in views.items()})
+            )
+    return jacobian_chunks
 
 
 def _sides(block: Block | None) -> tuple[int, int, int]:

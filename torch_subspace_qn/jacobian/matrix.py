@@ -32,7 +32,7 @@ def tensors_of(block: Block) -> Sequence[Tensor]:
     return block if isinstance(block, Outer) else (block,)
 
 
-class Strip(NamedTuple):
+class JacobianChunk(NamedTuple):
     """Consecutive rows of a Jacobian."""
 
     rows: int
@@ -43,13 +43,15 @@ class Strip(NamedTuple):
     def entries(self) -> int:
         return sum(t.numel() for block in self.blocks.values() for t in tensors_of(block))
 
-    def to(self, dtype: torch.dtype) -> "Strip":
+    def to(self, dtype: torch.dtype) -> "JacobianChunk":
         def cast(b: Block) -> Block:
             return (
                 Outer(b.left.to(dtype), b.right.to(dtype)) if isinstance(b, Outer) else b.to(dtype)
             )
 
-        return Strip(self.rows, {index: cast(block) for index, block in self.blocks.items()})
+        return JacobianChunk(
+            self.rows, {index: cast(block) for index, block in self.blocks.items()}
+        )
 
 
 Column = list[tuple[slice, Block]]
@@ -59,17 +61,19 @@ Column = list[tuple[slice, Block]]
 class Jacobian:
     """The m × n matrix J, for the parameters in the order of the flat vector."""
 
-    def __init__(self, strips: list[Strip], shapes: Sequence[torch.Size], like: Tensor) -> None:
+    def __init__(
+        self, jacobian_chunks: list[JacobianChunk], shapes: Sequence[torch.Size], like: Tensor
+    ) -> None:
         """It is held in the dtype of `like`, on its device."""
-        ends = [0, *accumulate(strip.rows for strip in strips)]
+        ends = [0, *accumulate(jacobian_chunk.rows for jacobian_chunk in jacobian_chunks)]
         self.shapes = shapes
         self._like = like
         self.m = ends[-1]
         self.sizes = [shape.numel() for shape in shapes]
         self.n = sum(self.sizes)
         self.columns: list[Column] = [[] for _ in shapes]
-        for strip, span in zip(strips, pairwise(ends), strict=True):
-            for index, block in strip.to(like.dtype).blocks.items():
+        for jacobian_chunk, span in zip(jacobian_chunks, pairwise(ends), strict=True):
+            for index, block in jacobian_chunk.to(like.dtype).blocks.items():
                 self.columns[index].append((slice(*span), block))
 
     def zeros(self, *shape: int) -> Tensor:

@@ -50,7 +50,7 @@ class AcceptanceTest(Stateful):
     def wait(self, drift: float) -> None:
         self._pauses = [max(0.0, rest - drift) for rest in self._pauses]
 
-    def judge(self, plain: tuple[Tensor, Tensor], mapped: tuple[Tensor, Tensor]) -> None:
+    def test_pair(self, plain: tuple[Tensor, Tensor], mapped: tuple[Tensor, Tensor]) -> None:
         """Take in a pair (s, y), and the same in the preconditioner's variables."""
         before, after = self._layout.total(torch.stack([self._sums(*plain), self._sums(*mapped)]))
         by_step, by_change, *gains = (before / after).log().tolist()

@@ -72,7 +72,7 @@ class Ranks:
         return torch.stack([*sums, *maxima]).tolist()
 
     def anywhere(self, found: Tensor | bool) -> bool:
-        """Whether something holds for any variable, given a mask or a verdict on the held ones."""
+        """Whether something holds for any variable, given a mask or a flag for the held ones."""
         return bool(found.any()) if isinstance(found, Tensor) else found
 
     def held_positions(self) -> Tensor:

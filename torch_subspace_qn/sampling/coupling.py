@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..problem.draws import forked_generators
 from ..problem.parameters import local
-from .gradients import Accumulator, gradients_aside
+from .gradients import Accumulator, fresh_gradients
 from .sources import Rows
 from .user import UserCode
 
@@ -46,7 +46,7 @@ def find_coupling(losses_of: Callable[[Rows], Tensor], rows: Rows, user: UserCod
     def respond(chosen: Tensor, places: Tensor, seed: int | None = None) -> list[Tensor]:
         """Return the losses at some places of a batch of the chosen rows, and their gradient."""
         batch = tuple(part[chosen.to(part.device)] for part in rows)
-        with forked_generators(user.ranks.device, seed), gradients_aside(user.parameters):
+        with forked_generators(user.ranks.device, seed), fresh_gradients(user.parameters):
             losses = losses_of(batch)
             kept = losses[places.to(losses.device)]
             user.in_step(lambda: Accumulator(user.parameters).add(kept.sum()))

@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
     means: list[float]
     variances: list[float]
     """Of one sample's loss."""
-    evenness: list[float]
+    uniformity: list[float]
     """mean(√|loss|)² / mean(|loss|): for squares, the variance that importance sampling leaves."""
     whole: float
     """The sum of the terms that are plain functions, and of any weight decay."""
@@ -144,7 +144,7 @@ class Estimator:
         *rows, (whole, *_) = (sums / self._ranks.size).tolist()
         means = []
         variances = []
-        evenness = []
+        uniformity = []
         for sampler, row in zip(self.samplers, rows, strict=True):
             mean, square, size, root = row
             if not math.isfinite(mean):
@@ -155,10 +155,10 @@ class Estimator:
                 )
             means.append(self._sign * sampler.weight * mean)
             variances.append(sampler.weight**2 * max(square - mean * mean, 0.0))
-            evenness.append(root * root / size if size else 1.0)
+            uniformity.append(root * root / size if size else 1.0)
         decay = self._weight_decay.value() if self._weight_decay else 0.0
         return Estimate(
-            means, variances, evenness, self._sign * whole + decay, tuple(row[0] for row in rows)
+            means, variances, uniformity, self._sign * whole + decay, tuple(row[0] for row in rows)
         )
 
     def _moments(self, sample: JointSample) -> Tensor:

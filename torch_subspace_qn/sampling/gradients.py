@@ -67,14 +67,14 @@ def _laid_out(placements: Any, gradient: Any) -> Any:
 
 def flat_gradient(part: Tensor, accumulator: Accumulator, parameters: list[Tensor]) -> Tensor:
     """Return the gradient that the accumulator would add, and leave `.grad` and the graph."""
-    with gradients_aside(parameters):
+    with fresh_gradients(parameters):
         accumulator.add(part, keep_graph=True)
         found = (torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters)
         return torch.cat([gradient.flatten() for gradient in found])
 
 
 @contextmanager
-def gradients_aside(parameters: list[Tensor]) -> Iterator[None]:
+def fresh_gradients(parameters: list[Tensor]) -> Iterator[None]:
     """Have `.grad` start from None for a while, and then put it back."""
     given = [p.grad for p in parameters]
     try:

@@ -15,7 +15,7 @@ from .batches import Batch, bytes_in
 _KEPT_BYTES = 1 << 28
 
 
-class Reading(NamedTuple):
+class BatchReading(NamedTuple):
     """How a source's rows become batches."""
 
     device: torch.device
@@ -29,7 +29,7 @@ class TermSample:
     """Its mean is Σ weight · loss. All ranks have equally many chunks, as DDP and FSDP2 need."""
 
     def __init__(
-        self, fetches: list[Callable[[], Batch]], weights: list[Tensor], reading: Reading
+        self, fetches: list[Callable[[], Batch]], weights: list[Tensor], reading: BatchReading
     ) -> None:
         self._fetches = fetches
         self.weights = weights

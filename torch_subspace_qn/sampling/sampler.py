@@ -19,7 +19,7 @@ from .mean import Term
 from .preference import MOST_COORDINATES, prefer
 from .sample import TermSample
 from .sources import Rows
-from .term_function import TEST_BATCH, TermFunction, TrialFailed
+from .term_function import TEST_BATCH, TermFunction, TestBatchFailed
 from .user import UserCode
 
 # Data is sampled only if it has this many times the sample's rows. A larger sample is not worth its
@@ -35,8 +35,8 @@ _MANY_CHUNKS = 16
 class Sampler(TermFunction):
     """Draws this rank's share of one term's samples. Sizes count those of all ranks.
 
-    Data that is larger than a chunk is cut, and any data is sampled, only once a trial has shown
-    that the loss of a sample does not depend on the others.
+    Data that is larger than a chunk is cut, and any data is sampled, only once a test batch has
+    shown that the loss of a sample does not depend on the others.
     """
 
     def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
@@ -60,7 +60,9 @@ class Sampler(TermFunction):
         """Go on with this term, if the samples so far can stand for its own."""
         before = self._user
         self._user = user
-        if _code(term.losses) is not _code(self.term.losses):  # its trials say nothing of this one
+        if _code(term.losses) is not _code(
+            self.term.losses
+        ):  # its test batches say nothing of this one
             return False
         self.term = term
         self.accumulator = Accumulator(user.parameters)
@@ -78,7 +80,7 @@ class Sampler(TermFunction):
         fits = self.finite and self._longest <= self._one_batch
         try:
             coupling = self._user.run(self._measure_coupling)
-        except TrialFailed:
+        except TestBatchFailed:
             # It may need all the rows, or else the run will meet the same error. A large Dataset
             # is not read whole to find out which.
             is_at_hand = fits or (self.finite and not self._reading.may_draw)
@@ -125,7 +127,7 @@ class Sampler(TermFunction):
     def few(self) -> TermSample:
         """Return one chunk, for a first look at the function. Small data is whole."""
         is_small = self.finite and self._longest <= self._chunk
-        rows = self._trial_rows(self._longest if is_small else TEST_BATCH)
+        rows = self._test_rows(self._longest if is_small else TEST_BATCH)
         fetch = partial(self._source.batch, rows)
         return TermSample([fetch], [self._even_weights(len(rows[0]))], self._reading)
 

@@ -78,7 +78,7 @@ def check_source(source: Any) -> None:
         raise ValueError("source is empty: a mean needs at least one sample")
 
 
-class Limits(NamedTuple):
+class SourceLimits(NamedTuple):
     """What the size of a source's samples allows, in numbers of them."""
 
     chunk: int
@@ -94,7 +94,7 @@ class Source(ABC):
     """This rank's number of samples, if it is finite."""
     may_draw_when_read = False
     """Whether reading the same rows may use random numbers, as a Dataset's augmentation does."""
-    limits: Limits
+    limits: SourceLimits
 
     @abstractmethod
     def take(self, count: int) -> Rows:
@@ -122,7 +122,7 @@ class Source(ABC):
     def _measure(self, batch: Batch, count: int, device: torch.device) -> None:
         each = max(1, bytes_in(batch) // count)
         by_bytes = max(_CHUNK_BYTES // each, 4)
-        self.limits = Limits(
+        self.limits = SourceLimits(
             chunk=min(_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK, by_bytes),
             one_batch=min(_LONGEST_BATCH, by_bytes),
             drawn=max(min(_MOST_DRAWN, _MOST_DRAWN_BYTES // each), 4),

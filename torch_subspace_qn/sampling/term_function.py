@@ -18,7 +18,7 @@ from .batches import Batch
 from .coupling import Coupling, find_coupling
 from .gradients import Accumulator
 from .mean import Term
-from .sample import Reading, TermSample
+from .sample import BatchReading, TermSample
 from .sources import Rows, open_source
 from .user import UserCode
 
@@ -26,7 +26,7 @@ from .user import UserCode
 TEST_BATCH = 64
 
 
-class TrialFailed(Exception):
+class TestBatchFailed(Exception):
     """The user's function has raised on a test batch, on some rank."""
 
 
@@ -40,7 +40,7 @@ class TermFunction:
         self._user = user
         self._ranks = user.ranks
         self._source = source = open_source(term.source, user.ranks.device)
-        self._reading = Reading(
+        self._reading = BatchReading(
             user.ranks.device, source.may_draw_when_read, self._trained_places()
         )
         self._warn_of_constants()
@@ -79,13 +79,13 @@ class TermFunction:
         parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
         return torch.cat(parts, 1) if parts[1:] else parts[0]
 
-    def _evaluate(self, batch: Batch, count: int, is_trial: bool = False) -> list[Tensor]:
+    def _evaluate(self, batch: Batch, count: int, is_test: bool = False) -> list[Tensor]:
         """Call the user's function, and check what it has done."""
         tensors = tensors_in(batch)
         writes = list(map(write_count, tensors))
         began = time.perf_counter()
         returned = (
-            self._try(batch) if is_trial else self._user.in_step(partial(self.term.losses, *batch))
+            self._try(batch) if is_test else self._user.in_step(partial(self.term.losses, *batch))
         )
         self.quickest_call = min(time.perf_counter() - began, self.quickest_call or math.inf)
         self.count(count)
@@ -108,29 +108,29 @@ class TermFunction:
         except Exception as error:
             if self._ranks.anyone(isinstance(error, self._user.recover_from)):
                 raise PeerFailed from error
-            raise TrialFailed from error
+            raise TestBatchFailed from error
 
     def _refuse_broadcast(self, parts: list[Tensor], count: int) -> None:
         """An axis may be as long as the batch by chance, so a batch of another size decides."""
         suspects = _square_parts(parts, count) if count > 1 else set()
         if not self._ranks.anyone(bool(suspects)):
             return
-        rows = self._trial_rows(3 if count > 3 else count - 1 or 1)
+        rows = self._test_rows(3 if count > 3 else count - 1 or 1)
         try:
             suspects &= _square_parts(self._try(self._batch(rows)), len(rows[0]))
-        except (TrialFailed, PeerFailed):
+        except (TestBatchFailed, PeerFailed):
             return
         if self._ranks.anyone(bool(suspects)):
             raise _broadcast_error(tuple(parts[min(suspects, default=0)].shape), self.name)
 
     def _measure_coupling(self) -> Coupling:
         def losses_of(rows: Rows) -> Tensor:
-            return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_trial=True))
+            return self._losses(self._evaluate(self._batch(rows), len(rows[0]), is_test=True))
 
         with forked_generators(self._ranks.device):
-            return find_coupling(losses_of, self._trial_rows(TEST_BATCH), self._user)
+            return find_coupling(losses_of, self._test_rows(TEST_BATCH), self._user)
 
-    def _trial_rows(self, count: int) -> Rows:
+    def _test_rows(self, count: int) -> Rows:
         return self._source.take_as_given(
             min(count, self._source.length or count, self._source.limits.chunk)
         )

@@ -99,7 +99,7 @@ class BoundedModel(DefaultModel):
         t = self.work[GRADIENT] = basis.project(gradient)[0]
         excess = torch.add(self.parts[1], self.parts[0], alpha=1 / self.scale)
         excess.diagonal()[: self.size] -= 1
-        system = basis.mixing.T @ basis.overlap @ basis.mixing @ excess
+        system = basis.r_inverse.T @ basis.overlap @ basis.r_inverse @ excess
         system.diagonal().add_(1)
         basis.expand(excess @ torch.linalg.solve_ex(system, t).result, out)
         out.add_(gradient).mul_(-self.scale).masked_fill_(basis.active, 0)

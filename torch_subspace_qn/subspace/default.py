@@ -18,7 +18,7 @@ from .update_rule import (
     LAST_Y,
     SPAN,
     Array,
-    Change,
+    PartsUpdate,
     S,
     UpdateRule,
     Y,
@@ -236,7 +236,7 @@ class DefaultModel(SubspaceModel):
         if self.settings.lenient:
             threshold *= 0.1**self.rejections
         threshold = max(threshold, 100 * self.space.eps)
-        new_share = self.basis.extend(v, t, square, threshold, self.rule.novelty)
+        new_share = self.basis.extend(v, t, square, threshold, self.rule.outside_share)
         self.rejections = 0 if new_share else min(self.rejections + 1, 20)
         if new_share:
             self.parts[1, self.size - 1, self.size - 1].fill_(1)
@@ -260,7 +260,7 @@ class DefaultModel(SubspaceModel):
 
     def _choose_change(
         self, gram: Array, step: float | None, end_curvature: float, new_share: float
-    ) -> tuple[Change, float] | None:
+    ) -> tuple[PartsUpdate, float] | None:
         """Update τ, and return the change of L and K with its θ. None if sᵀy is not positive."""
         if not (gram[S, Y] > 0 and gram[Y, Y] > 0):
             self.break_chain()
@@ -268,7 +268,7 @@ class DefaultModel(SubspaceModel):
         self.pairs += 1
         self.scale = next_scale(self.scale, gram, first=self.pairs == 1)
         self.rule.note_gradient(new_share)
-        change = Change(gram, self.scale)
+        change = PartsUpdate(gram, self.scale)
         return change, self.rule.update(gram, change, step, end_curvature, self.size, self.space.n)
 
     def _forget(self, keep: int) -> Tensor:

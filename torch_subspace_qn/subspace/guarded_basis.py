@@ -17,24 +17,24 @@ _GROWTH_LIMIT = {torch.float32: 4.0, torch.float64: 1e3}
 
 
 class GuardedBasis(Stateful):
-    """Q = GR⁻¹, with R⁻¹ held in `mixing`, well conditioned but not triangular.
+    """Q = GR⁻¹, with R⁻¹ held in `r_inverse`, well conditioned but not triangular.
 
-    Coordinates are padded with zeros to the width of `mixing`, so that the basis grows in place.
+    Coordinates are padded with zeros to the width of `r_inverse`, so that the basis grows in place.
     """
 
-    state_fields: ClassVar[tuple[str, ...]] = ("store", "mixing")
+    state_fields: ClassVar[tuple[str, ...]] = ("store", "r_inverse")
 
     def __init__(self, space: Space, capacity: int) -> None:
         self.space = space
         self.store = VectorStore(space, capacity)
-        self.mixing = space.small(0, 0)
+        self.r_inverse = space.small(0, 0)
 
     def clear(self, width: int) -> None:
         self.store.clear()
-        self.mixing = self.space.small(width, width)
+        self.r_inverse = self.space.small(width, width)
 
     def set_width(self, width: int) -> None:
-        self.mixing = pad(self.mixing, (0, width - len(self.mixing)) * 2).contiguous()
+        self.r_inverse = pad(self.r_inverse, (0, width - len(self.r_inverse)) * 2).contiguous()
 
     def project(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Qᵀv and vᵀv."""
@@ -46,8 +46,8 @@ class GuardedBasis(Stateful):
         return self.store.inner(v, with_square=False) @ self._used_rows()
 
     def _used_rows(self) -> Tensor:
-        is_full = self.store.size == self.mixing.shape[0]
-        return self.mixing if is_full else self.mixing[: self.store.size]
+        is_full = self.store.size == self.r_inverse.shape[0]
+        return self.r_inverse if is_full else self.r_inverse[: self.store.size]
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
         return self.store.combine(torch.mv(self._used_rows(), coordinates), out)
@@ -63,7 +63,7 @@ class GuardedBasis(Stateful):
         """
         size = self.store.size
         row = self.store.next_row()
-        weights = self.mixing[:size] @ t
+        weights = self.r_inverse[:size] @ t
         limit = _GROWTH_LIMIT[self.space.dtype]
         as_it_is = usual_share * limit > 1
         if as_it_is:
@@ -78,7 +78,7 @@ class GuardedBasis(Stateful):
             v = self._residual(v, weights, row)
             correction, rest = self.project(v)
             t += correction
-            weights = self.mixing[:size] @ correction
+            weights = self.r_inverse[:size] @ correction
             vv, length, inside = torch.stack([square, rest, correction @ correction]).tolist()
             outside = length - inside
         if outside <= threshold**2 * vv:
@@ -86,9 +86,9 @@ class GuardedBasis(Stateful):
         length = math.sqrt(length)
         outside = math.sqrt(outside)
         self.store.append(v, length)
-        torch.div(weights, -outside, out=self.mixing[:size, size])
+        torch.div(weights, -outside, out=self.r_inverse[:size, size])
         # Assigning a number to one entry would wait for a GPU.
-        self.mixing[size, size].fill_(length / outside)
+        self.r_inverse[size, size].fill_(length / outside)
         t[size].fill_(outside)
         return outside / math.sqrt(vv)
 
@@ -102,7 +102,7 @@ class GuardedBasis(Stateful):
         """
         store = self.store
         size = self.store.size
-        change = self.mixing[:size, :size].clone()
+        change = self.r_inverse[:size, :size].clone()
         identity = torch.eye(size, dtype=change.dtype, device=change.device)
         for last in (False, True):
             gram = store.whole_gram()
@@ -117,7 +117,7 @@ class GuardedBasis(Stateful):
             change = lower.T @ change
             if not last:
                 store.mix(inverse)
-        self.mixing[:size, :size] = inverse.T
+        self.r_inverse[:size, :size] = inverse.T
         return change
 
     def drop(self, dropped: Tensor) -> Tensor:
@@ -128,14 +128,14 @@ class GuardedBasis(Stateful):
         """
         size, count = dropped.shape
         keep = size - count
-        mixing = self.mixing[:size, :size]
-        rows = decompose(torch.linalg.qr, torch.linalg.solve_ex(mixing.T, dropped).result)[0]
+        r_inverse = self.r_inverse[:size, :size]
+        rows = decompose(torch.linalg.qr, torch.linalg.solve_ex(r_inverse.T, dropped).result)[0]
         row_normals, normals = _reflectors(torch.stack([rows, dropped]))
         self._reflect_rows(row_normals, keep)
-        mixing.addmm_(row_normals, row_normals.T @ mixing, alpha=-1)
-        mixing.addmm_(mixing @ normals, normals.T, alpha=-1)
-        mixing[keep:] = 0
-        mixing[:, keep:] = 0
+        r_inverse.addmm_(row_normals, row_normals.T @ r_inverse, alpha=-1)
+        r_inverse.addmm_(r_inverse @ normals, normals.T, alpha=-1)
+        r_inverse[keep:] = 0
+        r_inverse[:, keep:] = 0
         return normals
 
     def _reflect_rows(self, normals: Tensor, keep: int) -> None:

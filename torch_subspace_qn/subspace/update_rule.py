@@ -56,12 +56,12 @@ _FULL_SIZE = 200
 
 
 class UpdateRule(Stateful):
-    state_fields = ("drift", "novelty", "log_step", "end_curvature", "carry")
+    state_fields = ("drift", "outside_share", "log_step", "end_curvature", "carry")
 
     def __init__(self) -> None:
         self.drift = 0.0
         """The mean skew |sᵀy₋ − s₋ᵀy| / √(sᵀy s₋ᵀy₋): how fast the Hessian changes."""
-        self.novelty = 1.0
+        self.outside_share = 1.0
         """The mean share of a gradient that lies outside the subspace."""
         self.log_step = 0.0
         """The mean log of b = sᵀBs/sᵀy, the step that would have been exact on a quadratic."""
@@ -86,7 +86,7 @@ class UpdateRule(Stateful):
     def update(
         self,
         gram: Array,
-        change: "Change",
+        change: "PartsUpdate",
         step: float | None,
         end_curvature: float,
         size: int,
@@ -105,7 +105,7 @@ class UpdateRule(Stateful):
             self.drift += _MEAN_WEIGHT * (min(skew, 1e3) - self.drift)
             gate = (
                 min(1.0, self.drift / _FULL_DRIFT)
-                * (_FULL_OUTSIDE_SHARE / max(self.novelty, _FULL_OUTSIDE_SHARE)) ** 2
+                * (_FULL_OUTSIDE_SHARE / max(self.outside_share, _FULL_OUTSIDE_SHARE)) ** 2
                 * min(1.0, size / _FULL_SIZE) ** 2
             )
             if sBs > 0:
@@ -125,7 +125,7 @@ class UpdateRule(Stateful):
         return theta
 
     def note_gradient(self, new_share: float) -> None:
-        self.novelty += _MEAN_WEIGHT * (new_share - self.novelty)
+        self.outside_share += _MEAN_WEIGHT * (new_share - self.outside_share)
 
 
 def next_scale(scale: float, gram: Array, first: bool) -> float:
@@ -133,7 +133,7 @@ def next_scale(scale: float, gram: Array, first: bool) -> float:
     return latest if first else scale * math.pow(latest / scale, SCALE_WEIGHT)
 
 
-class Change:
+class PartsUpdate:
     """Several updates in one pass: M ← `factor` · M + Bᵀ `weights`[M] B, for M = L and K.
 
     The rows of B are the vectors of `SPAN`.

@@ -14,7 +14,7 @@ from .terms import (
     JACOBIAN_BYTES,
     PER_MULTIPLICATION,
     Cost,
-    Layout,
+    SketchLayout,
     SquaredTerm,
     layouts_of,
 )
@@ -147,7 +147,7 @@ class Costs:
     def _algebra_work(self, m: float) -> float:
         return self._gram_work(m) + 2 * _factor_work(self._side(m))
 
-    def allows_whole(self, layouts: list[Layout]) -> bool:
+    def allows_whole(self, layouts: list[SketchLayout]) -> bool:
         """Return whether Levenberg-Marquardt keeps to the memory and the time, on these layouts."""
         demands = self._demands(layouts, self._whole_evaluations)
         return demands.work <= _MOST_WHOLE_WORK and self._allows(demands)
@@ -164,11 +164,11 @@ class Costs:
         """Return whether a step on those is short enough for this run."""
         return self._allows(self._demands_of([_FEWEST_ROWS] * len(self._terms)))
 
-    def is_cheap(self, layouts: list[Layout]) -> bool:
+    def is_cheap(self, layouts: list[SketchLayout]) -> bool:
         """Return whether its steps cost so little that no sample is worth drawing."""
         return self._demands(layouts, 1).work <= _CHEAP_WORK
 
-    def is_dear(self, layouts: list[Layout]) -> bool:
+    def is_dear(self, layouts: list[SketchLayout]) -> bool:
         """Return whether a quasi-Newton run may be over before a few steps on these layouts are.
 
         That is so with a dear Jacobian. Dear matrices count too, but not on a network, which takes
@@ -184,7 +184,7 @@ class Costs:
         algebra = self._algebra_work(sum(layout.rows for layout in layouts))
         return not is_network and algebra > max(_CHEAP_WORK, BACKWARD_COST * limit)
 
-    def of_gauss_newton_step(self, layouts: list[Layout]) -> float:
+    def of_gauss_newton_step(self, layouts: list[SketchLayout]) -> float:
         """Predict what a step on these layouts adds to `now`."""
         is_whole = layouts == [term.whole_layout for term in self._terms]
         demands = self._demands(layouts, self._whole_evaluations if is_whole else _EVALUATIONS)
@@ -210,7 +210,7 @@ class Costs:
     def _demands_of(self, rows: list[float]) -> _Demands:
         return self._demands(layouts_of(self._terms, rows), _EVALUATIONS)
 
-    def _demands(self, layouts: list[Layout], evaluations: int) -> _Demands:
+    def _demands(self, layouts: list[SketchLayout], evaluations: int) -> _Demands:
         """Predict a step on sketches of these layouts."""
         entries = 0.0
         work = 0.0

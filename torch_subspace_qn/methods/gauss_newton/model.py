@@ -48,7 +48,7 @@ class LinearModel:
             self.trace = self.gram.diagonal().sum().item()
         self.is_single = dtype != like.dtype
 
-    def solver(self, damping: float, secant: Tensor | None = None) -> "Solver | None":
+    def solver(self, damping: float, secant: Tensor | None = None) -> "DampedSolver | None":
         """Factor the matrix, or return None if it is not positive definite.
 
         `damping` is a share of the trace, and `secant` is added to JᵀJ if W is diagonal.
@@ -63,7 +63,11 @@ class LinearModel:
             matrix += scales * secant * scales[:, None]
         failed = matrix.new_zeros((), dtype=torch.int32)
         torch.linalg.cholesky_ex(matrix.T, upper=True, out=(matrix.T, failed))  # with no copy
-        return None if failed or not self.trace > 0 else Solver(self, matrix, damping * self.trace)
+        return (
+            None
+            if failed or not self.trace > 0
+            else DampedSolver(self, matrix, damping * self.trace)
+        )
 
     def undamped_gain(self, half_gradient: Tensor, eps: float) -> float:
         """Return what the Gauss-Newton step would gain, or infinity if that cannot be told.
@@ -82,7 +86,7 @@ class LinearModel:
         return math.inf if failed else float(half.square().sum())
 
 
-class Solver:
+class DampedSolver:
     """Minimises ‖Js − b‖² + λ‖z‖², where s = Wz, for one λ."""
 
     def __init__(self, model: LinearModel, factor: Tensor, damping: float) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...jacobian.differentiator import NoJacobian
-from ...jacobian.exchange import all_strips
+from ...jacobian.exchange import all_chunks
 from ...jacobian.matrix import Jacobian
 from ...problem.evaluator import Evaluator
 from ...problem.sample import Need
@@ -81,8 +81,8 @@ class Residuals:
             return None
         if ranks.anyone(share.failure is not None):
             raise share.failure or NoJacobian("another rank has found no Jacobian")
-        strips = all_strips(share.strips, len(shapes), self._wide, ranks)
-        share.strips = []
+        jacobian_chunks = all_chunks(share.jacobian_chunks, len(shapes), self._wide, ranks)
+        share.jacobian_chunks = []
         remainder = share.remainder_gradient
         if ranks.anyone(remainder is not None):
             if remainder is None:
@@ -90,7 +90,7 @@ class Residuals:
             remainder = ranks.total(remainder.to(self._wide)) * (evaluator.calls.sign / ranks.size)
         if decay := evaluator.weight_decay:
             remainder = decay.gradient().to(self._wide) + (0 if remainder is None else remainder)
-        return Linearization(values, Jacobian(strips, shapes, self._wide), remainder)
+        return Linearization(values, Jacobian(jacobian_chunks, shapes, self._wide), remainder)
 
     def _combined_values(self, sample: SketchedSample, share: Share | None) -> Values:
         ranks = self._ranks

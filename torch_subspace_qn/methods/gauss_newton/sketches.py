@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...jacobian.differentiator import NoJacobian
-from ...jacobian.matrix import Strip
+from ...jacobian.matrix import JacobianChunk
 from ...jacobian.sketch import Sketch
 from ...problem.evaluator import Evaluator
 from ...problem.sample import Need, Reply
@@ -15,7 +15,7 @@ from ...sampling.estimator import BACKWARD_COST, Estimator, JointSample
 from ...sampling.gradients import Accumulator, flat_gradient
 from ...sampling.sample import TermSample
 from ...sampling.sampler import Sampler
-from .terms import Layout, SquaredTerm, layouts_of
+from .terms import SketchLayout, SquaredTerm, layouts_of
 
 # The gradient that a sketched step reports is of this many samples of each term.
 _REPORTED_SIZE = 128
@@ -33,7 +33,7 @@ class Share:
         """What each squared term adds to the loss, and last what all the others do."""
         self.term_losses = term_losses
         self.residuals: list[Tensor] = []
-        self.strips: list[Strip] = []
+        self.jacobian_chunks: list[JacobianChunk] = []
         self.remainder_gradient: Tensor | None = None
         self.failure: NoJacobian | None = None
 
@@ -96,7 +96,7 @@ class SketchedSample(JointSample):
                     sampler.accumulator.add(part, keep_graph=True)
                 if Need.JACOBIAN in need and not share.failure:
                     try:
-                        share.strips.append(term.strip(residuals, sketch))
+                        share.jacobian_chunks.append(term.jacobian_chunk(residuals, sketch))
                     except NoJacobian as failure:
                         share.failure = failure.with_traceback(None)
 
@@ -145,7 +145,7 @@ class Sketcher:
         return tuple(squared.get(sampler, size) for sampler, size in sizes)
 
     def draw(
-        self, layouts: list[Layout], pool: int = 1, count: int = 1, step: Tensor | None = None
+        self, layouts: list[SketchLayout], pool: int = 1, count: int = 1, step: Tensor | None = None
     ) -> list[SketchedSample]:
         """Draw `count` samples, which prefer what is hard a `step` away from the accepted point.
 
@@ -172,7 +172,7 @@ class Sketcher:
         return samples
 
     def _choose(
-        self, layouts: list[Layout], pool: int, count: int
+        self, layouts: list[SketchLayout], pool: int, count: int
     ) -> dict[Sampler, list[TermSample]]:
         chosen = {}
         for term, layout in zip(self._terms, layouts, strict=True):
@@ -188,7 +188,7 @@ class Sketcher:
                 chosen[sampler] = [sampler.uniform(size) for _ in range(count)]
         return chosen
 
-    def _sketch(self, term: SquaredTerm, weights: Tensor, layout: Layout) -> Sketch:
+    def _sketch(self, term: SquaredTerm, weights: Tensor, layout: SketchLayout) -> Sketch:
         evaluator = self._evaluator
         width = int(term.cost.width)
         weight = evaluator.calls.sign * term.sampler.weight / evaluator.ranks.size

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...jacobian.scaling import Scaling
 from ...problem.evaluator import Evaluator
 from .costs import Costs
-from .model import FEW_VARIABLES, LinearModel, Solver
+from .model import FEW_VARIABLES, DampedSolver, LinearModel
 from .residuals import Linearization, Residuals, Values
 from .sketches import SketchedSample
 from .terms import SquaredTerm
@@ -38,7 +38,7 @@ class Step(NamedTuple):
     """It may lead past the bounds, at which the evaluator then stops it exactly."""
     residuals: Tensor
     gain: float
-    solver: Solver
+    solver: DampedSolver
     damping: float
 
 

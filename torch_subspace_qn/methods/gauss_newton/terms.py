@@ -11,7 +11,7 @@ from ...compat.graph import has_custom_function
 from ...jacobian.differentiator import UNSUPPORTED, Demand, Differentiator, NoJacobian
 from ...jacobian.exact import gradient
 from ...jacobian.gram import product_cost
-from ...jacobian.matrix import Outer, Strip
+from ...jacobian.matrix import JacobianChunk, Outer
 from ...jacobian.sketch import Sketch
 from ...jacobian.uses import Uses
 from ...problem.evaluator import Evaluator
@@ -42,7 +42,7 @@ JACOBIAN_BYTES = 128 << 20
 _GRAPH_BYTES = 1 << 26
 # A step costs a sample about this many forward passes more than it would cost its row.
 _FOLD_FROM = 6
-# From this evenness of the losses on, preferring hard samples does not pay for its pool.
+# From this uniformity of the losses on, preferring hard samples does not pay for its pool.
 _EVEN = 0.45
 # A Jacobian that takes more backward passes than this is dear: a few steps with it cost as much as
 # a whole quasi-Newton run on an easy problem.
@@ -51,7 +51,7 @@ CHEAP_PASSES = 24
 _SPARE_PASSES = 64
 
 
-class Layout(NamedTuple):
+class SketchLayout(NamedTuple):
     """The shape of a term's sketch, as in `Sketch`."""
 
     samples: int
@@ -100,7 +100,7 @@ class Cost(NamedTuple):
         return Demand(self.read, self.unread, bool(self.lacks_columns)).passes(groups, rows)
 
 
-def layouts_of(terms: list["SquaredTerm"], rows: list[float]) -> list[Layout]:
+def layouts_of(terms: list["SquaredTerm"], rows: list[float]) -> list[SketchLayout]:
     """Return the layout of each term's sketch, for about as many rows as it is given."""
     return [term.layout(own) for term, own in zip(terms, rows, strict=True)]
 
@@ -134,7 +134,7 @@ class SquaredTerm:
         self._differentiator = Differentiator(self.tensors, bounded, parameters.limits.eps)
         self._itemsize = parameters.dtype.itemsize
         self._n = parameters.length
-        self.evenness = 0.0
+        self.uniformity = 0.0
         """Of the losses on the latest held-out sample, as in an `Estimate`."""
         self.cost = Cost(_PER_OPERATION, _PER_ENTRY, 1.0, 1.0)
         self.failure: str | None = None
@@ -148,12 +148,12 @@ class SquaredTerm:
 
     @property
     def is_uneven(self) -> bool:
-        return self.evenness < _EVEN
+        return self.uniformity < _EVEN
 
     @property
-    def whole_layout(self) -> Layout:
+    def whole_layout(self) -> SketchLayout:
         """The layout of a sketch that is all of the residuals, as they are."""
-        return Layout(self.sampler.most, int(self.cost.width), 1)
+        return SketchLayout(self.sampler.most, int(self.cost.width), 1)
 
     def evaluate(self, need: Need) -> Reply:
         """Find this rank's `cost` on a few samples. As a `Sample`, it gives no loss."""
@@ -196,11 +196,11 @@ class SquaredTerm:
         count = len(residuals)
         self._require_visible_uses(residuals)
         with torch.no_grad():
-            strip = self._differentiator.test(residuals, CHEAP_PASSES)
+            jacobian_chunk = self._differentiator.test(residuals, CHEAP_PASSES)
         self._log.report(self._differentiator)
         self.sampler.count(count, BACKWARD_COST)
         demand = self._differentiator.demand()
-        outers = [block for block in strip.blocks.values() if isinstance(block, Outer)]
+        outers = [block for block in jacobian_chunk.blocks.values() if isinstance(block, Outer)]
         in_factors = sum(side.numel() for block in outers for side in block) / count
         factored = sum(left.shape[2] * right.shape[2] for left, right in outers)
         dense = demand.read + demand.unread - factored
@@ -228,20 +228,20 @@ class SquaredTerm:
         if (whole - seen).norm() > torch.finfo(seen.dtype).eps ** 0.5 * whole.norm():
             raise NoJacobian("a layer is hidden from the graph, as by reentrant checkpointing")
 
-    def strip(self, residuals: Tensor, sketch: Sketch) -> Strip:
+    def jacobian_chunk(self, residuals: Tensor, sketch: Sketch) -> JacobianChunk:
         """Return a sketch of the Jacobian of one chunk's residuals."""
         differentiator = self._differentiator
         most_passes = self.cost.passes(sketch.groups, sketch.rows) + _SPARE_PASSES
         try:
-            strip = differentiator.strip(residuals, sketch, most_passes)
+            jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, most_passes)
         finally:
             self._log.report(self._differentiator)
         self.sampler.count(len(residuals), BACKWARD_COST * int(differentiator.passes))
         if differentiator.passes > CHEAP_PASSES:
             self.dear_passes += differentiator.passes
-        return strip
+        return jacobian_chunk
 
-    def layout(self, rows: float) -> Layout:
+    def layout(self, rows: float) -> SketchLayout:
         """Return the layout of a sketch with about as many `rows`.
 
         Several equations are summed in place of several samples, and apart only if those run out.
@@ -251,7 +251,7 @@ class SquaredTerm:
         width = int(self.cost.width)
         rows = math.ceil(rows)
         if sampler.most <= rows:
-            return Layout(sampler.most, min(width, rows // sampler.most), 1)
+            return SketchLayout(sampler.most, min(width, rows // sampler.most), 1)
         per_row = PER_MULTIPLICATION * rows * self.cost.multiplications * self.cost.is_formed / 2
         fold = 2 if width == 1 and per_row > _FOLD_FROM * self.cost.per_point else 1
-        return Layout(min(fold * rows, sampler.most), 1, fold)
+        return SketchLayout(min(fold * rows, sampler.most), 1, fold)

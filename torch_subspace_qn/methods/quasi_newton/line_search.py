@@ -79,7 +79,7 @@ class WolfeSearch:
         edges: tuple[Edges, ...] = (),
         has_vanished: bool = False,
     ) -> None:
-        """`first` is the step that is wanted, and the last three arguments are of a `Reach`."""
+        """`first` is the step that is wanted. The last three arguments are `StepLimits`."""
         self.wanted = min(first, longest)
         self.origin = origin
         self.longest = longest

@@ -148,16 +148,18 @@ class QuasiNewton:
         # Step 2: the step α, and x ← x + αd.
         guess = 1.0 if options.fixed_steps or falls_back else hessian.first_trial(line.slope)
         scale = max(stopping.smallest_scale, stopping.travelled)
-        reach = self._search.radius.along(line, evaluator, options, falls_back, scale)
+        step_limits = self._search.radius.along(line, evaluator, options, falls_back, scale)
         if newton:
             # The last steps may have been too short to show any gain. But where the loss is flat,
             # the measured Hessian is noise, and its step may be of any length.
             visible = _VISIBLE_GAIN * self._noise.tolerance(current) / -line.slope
-            reach = reach._replace(first=max(reach.first, visible), longest=newton.longest)
+            step_limits = step_limits._replace(
+                first=max(step_limits.first, visible), longest=newton.longest
+            )
         vanished = has_vanished(current.loss, stopping.start_loss, evaluator.limits.eps)
         if vanished and options.is_default_method:
-            reach = reach._replace(has_vanished=True)
-        limits = reach, stopping.divergence_bound, self._noise.tolerance(current)
+            step_limits = step_limits._replace(has_vanished=True)
+        limits = step_limits, stopping.divergence_bound, self._noise.tolerance(current)
         search = self._search.start(current, line, guess, *limits, options)
         # Steps land on bounds at once for as long as one that goes wrong can be mended by scales.
         lands_at_once = evaluator.box is None or self._may_measure_scales()

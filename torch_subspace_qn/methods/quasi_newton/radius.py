@@ -17,7 +17,7 @@ from .line import Line, Move
 from .variables import Variables
 
 
-class Reach(NamedTuple):
+class StepLimits(NamedTuple):
     """The steps along a line that a search passes only by way of trials that lower the loss."""
 
     first: float = math.inf
@@ -84,22 +84,22 @@ class TrustRadius(Stateful):
 
     def along(
         self, line: Line, evaluator: Evaluator, options: Options, is_retry: bool, scale: float
-    ) -> Reach:
+    ) -> StepLimits:
         """Return the limits of a search. `scale` is that of `criteria.find_edges`."""
         keeps_near = options.is_default_method
         ranks = self._ranks
         x = evaluator.current.x
         first = self.longest_step(line, evaluator, is_retry) if keeps_near or is_retry else math.inf
         if not keeps_near or evaluator.box or options.fixed_steps:
-            return Reach(first)
+            return StepLimits(first)
         if ranks.partition.n <= criteria.MOST_MINDING_EDGES:
             pairs = zip(ranks.whole(x).tolist(), ranks.whole(line.direction).tolist(), strict=True)
             edges = [criteria.find_edges(*pair, scale) for pair in pairs]
             if self._longest:
                 edges = [edge.without_targets() for edge in edges]
-            return Reach(first, tuple(edge for edge in edges if edge.rates))
+            return StepLimits(first, tuple(edge for edge in edges if edge.rates))
         if self._longest:
-            return Reach(first)
+            return StepLimits(first)
         leading = criteria.leading(line.direction, line.length)
         (rate,) = ranks.measure([], [max_norm(criteria.find_edges(x, leading, scale).rates)])
-        return Reach(criteria.ONCE_TO_EDGE / rate) if rate else Reach()
+        return StepLimits(criteria.ONCE_TO_EDGE / rate) if rate else StepLimits()

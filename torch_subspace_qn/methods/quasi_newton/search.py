@@ -13,7 +13,7 @@ from ...run.options import Options
 from ...subspace.stateful import Stateful
 from .line import Line, Move
 from .line_search import FixedStep, GuardedStep, Trial, WolfeSearch, end_curvature
-from .radius import Reach, TrustRadius
+from .radius import StepLimits, TrustRadius
 
 
 class NoMove(Enum):
@@ -49,14 +49,14 @@ class StepSearch(Stateful):
         current: Point,
         line: Line,
         guess: float,
-        reach: Reach,
+        step_limits: StepLimits,
         divergence_bound: float,
         loss_error: float,
         options: Options,
     ) -> WolfeSearch:
         """Begin a search at the step `guess` · lr, or take up one that was cut short."""
         longest = max(divergence_bound - current.size, 0.0) / line.inf_norm
-        longest = min(longest, reach.longest)
+        longest = min(longest, step_limits.longest)
         if options.max_step is not None:
             longest = min(longest, options.max_step / line.length)
         origin = Trial(0.0, current.loss, line.slope)
@@ -72,9 +72,9 @@ class StepSearch(Stateful):
             options.c2,
             loss_error,
             options.max_trials or MAX_TRIALS,
-            reach.first,
-            reach.edges,
-            reach.has_vanished,
+            step_limits.first,
+            step_limits.edges,
+            step_limits.has_vanished,
         )
         search = kind(origin, first, *settings)
         if all(trial[0] <= longest for trial in self._unfinished):

@@ -142,7 +142,9 @@ class Variables(Stateful):
         due = self.preconditioner.observe(s, self._completed(y))
         self.preconditioner.acceptance.wait(drift)
         if due and self.matrix:
-            self.preconditioner.acceptance.judge((s, y), (direction * move.step, self._mapped(y)))
+            self.preconditioner.acceptance.test_pair(
+                (s, y), (direction * move.step, self._mapped(y))
+            )
         return due
 
     def refit(self, point: Point, tuning: Tuning) -> Refit | None:

@@ -54,7 +54,7 @@ class _Check(NamedTuple):
     point: Point | None
 
 
-class Segment:
+class SamplePair:
     """A sample to fit, and one that is held out."""
 
     def __init__(
