@@ -154,6 +154,7 @@ class Evaluator:
         """Leave the parameters at the lowest accepted point."""
         self._write(self.lowest)
         self._is_in_charge = False
+        self._points.amend(replace(self.current, residuals=None))  # which may hold a Jacobian
 
     def forget_inferred_bounds(self) -> None:
         """The closure may clamp elsewhere next time, so after a finished run start afresh."""
