@@ -141,7 +141,11 @@ def test_a_few_parameters_of_an_unknown_operation_are_taken_by_columns():
 @pytest.mark.parametrize("elementwise_cost", [-2 * WIDTH, 10**6])
 @pytest.mark.parametrize("name", ["linear", "masked"])
 def test_both_gram_matrices_are_those_of_the_scaled_jacobian(name, elementwise_cost, monkeypatch):
-    for constant, value in {"_ELEMENTWISE": elementwise_cost, "_PANEL": 4, "_TILE": 999}.items():
+    for constant, value in {
+        "_ELEMENTWISE": elementwise_cost,
+        "_PANEL_ROWS": 4,
+        "_TILE_ENTRIES": 999,
+    }.items():
         monkeypatch.setattr(gram, constant, value)
     jacobian_chunks = []
     for order in (2, 0):  # terms that use the weights unequally often
