@@ -55,7 +55,7 @@ def _from_format_4(old: Any) -> dict[str, Any]:
     is_scaled = new["hessian"]["variables"]["scaling"] is not None
     if points["lowest"] and points["lowest"]["loss"] >= points["here"]["loss"]:
         points["lowest"] = None  # it was kept after the run had got lower
-    longest = 0.0 if is_scaled else new["search"]["radius"]["safe"]  # it was in the user's units
+    longest = new["search"]["radius"]["safe"] * (not is_scaled)  # it was in the user's units
     new["search"]["radius"] = {"longest": longest, "latest": longest}
     switching = {
         **dict.fromkeys(("uses_gauss_newton", "is_on_trial", "has_last_word"), False),
