@@ -28,7 +28,7 @@ def solve(fun=rosen, jac=rosen_der, **arguments):
 
 
 @pytest.mark.parametrize(
-    "bounds", [None, Bounds(-0.2, 0.5), [(None, 0.5), (0, None), (0.2, 0.2), (None, None)]]
+    "bounds", [None, Bounds(-2, 0.5), [(None, 0.5), (0, None), (0.2, 0.2), (None, None)]]
 )
 @pytest.mark.parametrize("jac", [rosen_der, True, None])
 def test_it_finds_what_lbfgsb_finds(jac, bounds):

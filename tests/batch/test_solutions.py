@@ -43,7 +43,7 @@ def test_bounded_fits_match_scipy_and_the_single_solver(build):
         assert_close(result.x[i], torch.tensor(theirs.x), rtol=0, atol=1e-4)
         evaluations += theirs.nfev
     assert result.converged.all()
-    assert result.n_evals.sum() < 1.25 * evaluations
+    assert result.n_evals.sum() < 1.1 * evaluations
 
 
 @both_dtypes
