@@ -18,7 +18,8 @@ MOST_APPROACHING = 300
 # slope. At 1e-2, that happens by chance to one of a hundred variables.
 _VANISHED_SHARE = 1e-3
 # A step's gain counts as a quadratic's if the slopes at its ends give it to within this share.
-_QUADRATIC_WITHIN = 1e-2
+# At 1e-2, one peak in 200 that has vanished passes for a quadratic by chance.
+_QUADRATIC_WITHIN = 1e-4
 
 
 class Box(NamedTuple):
