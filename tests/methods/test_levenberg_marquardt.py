@@ -91,6 +91,16 @@ def test_the_secant_term_shortens_a_fit_whose_residuals_stay_large():
     assert result.n_evals < 60
 
 
+def test_a_singular_fit_whose_minimum_is_at_zero_ends_soon():
+    problem = CLASSICS["powell singular"]
+    p = torch.tensor(problem.start, dtype=F64, requires_grad=True)
+    loss = MeanSquare(lambda _: problem.residuals(*p[:, None, None]), torch.zeros(1))
+    result = SubspaceBFGS([p]).minimize(loss)
+    assert result.converged
+    assert result.n_evals < 60
+    assert p.abs().max() < 1e-6
+
+
 def test_new_data_is_fitted_anew():
     fit = Decay()
     fit.optimizer.minimize(fit.loss)

@@ -108,6 +108,8 @@ class StoppingTest(Stateful):
         """
         if options.tolerance_grad is not None or not self._has_converged(point, move):
             return False
+        if criteria.has_vanished(point.loss, self.start_loss, self.limits.eps):
+            return False  # such a loss still tells last digits apart
         if self._ranks.anywhere(step.abs() > _LAST_DIGITS * self.limits.eps * point.x.abs()):
             return False
         self.last_move = move

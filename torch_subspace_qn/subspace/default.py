@@ -89,7 +89,7 @@ class DefaultModel(SubspaceModel):
         self.basis = self.basis_type(space, min(settings.memory, space.n))
         self._direction = space.small(0)
         self._clear(1.0)
-        self._views = _Rows(self.work)
+        self._views: _Rows | None = None
 
     @property
     def size(self) -> int:
@@ -109,7 +109,7 @@ class DefaultModel(SubspaceModel):
 
     @property
     def _rows(self) -> _Rows:
-        if self._views.work is not self.work:
+        if self._views is None or self._views.work is not self.work:
             self._views = _Rows(self.work)
         return self._views
 

@@ -143,8 +143,12 @@ class LevenbergMarquardt:
     def _rounding(self, subproblem: Subproblem) -> _Rounding:
         current = self._evaluator.current
         values = subproblem.here.values
-        errors = self._evaluator.limits.eps * current.x.to(values.residuals)
-        floor = float(subproblem.model.scaling.squares.dot(errors.square()))
+        eps = self._evaluator.limits.eps
+        squares = subproblem.model.scaling.squares
+        # A variable that goes to 0 has no rounding error, so the start's least size stands in.
+        softest = squares.where(squares > 0, math.inf).min().nan_to_num(posinf=0.0)
+        at_zero = softest * (eps * self._stopping.smallest_scale) ** 2
+        floor = float(squares.dot((eps * current.x.to(squares)).square()) + at_zero)
         from_x = 4 * math.sqrt(values.size * floor / len(values.residuals))
         return _Rounding(floor, current.loss_error + from_x)
 
