@@ -15,6 +15,8 @@ from ..subspace.space import widest_dtype
 
 
 class Request(NamedTuple):
+    """The options of one run, with the user's functions that watch it."""
+
     options: Options
     observer: Observer | None
     validate: Callable[[], Any] | None = None

@@ -14,6 +14,8 @@ from .rows import dot
 
 
 class Pair(NamedTuple):
+    """A step and its change of the gradient, as unit vectors, for each problem."""
+
     s: Tensor
     y: Tensor
     cosine: Tensor

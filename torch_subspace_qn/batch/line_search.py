@@ -18,6 +18,8 @@ _TRIALS_AT_KINK = 6
 
 
 class Trials(NamedTuple):
+    """A step with its loss and slope, for each problem."""
+
     step: Tensor
     loss: Tensor
     slope: Tensor
@@ -54,6 +56,8 @@ class Search:
 
 
 class Outcome(NamedTuple):
+    """What the latest trial has done to each problem's search."""
+
     is_low: Tensor
     """The trial has become `low`."""
     succeeded: Tensor

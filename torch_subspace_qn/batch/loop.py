@@ -16,6 +16,8 @@ from .stopping import PointSummary, RunRecord
 
 
 class State(NamedTuple):
+    """All that the unfinished problems need for their next round."""
+
     problems: Problems
     current: BatchPoints
     record: Tensor

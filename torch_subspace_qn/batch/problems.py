@@ -31,6 +31,8 @@ class Limits(NamedTuple):
 
 
 class Problems(NamedTuple):
+    """The data, bounds and options of some of the problems."""
+
     rows: Tensor
     """Each one's row in the whole batch."""
     args: tuple[Any, ...]

@@ -29,6 +29,8 @@ class Subset(NamedTuple):
 
 
 class Results:
+    """Holds every problem's latest accepted point, its counts and the cause of its end."""
+
     def __init__(self, problems: Problems, x0: Tensor) -> None:
         self._problems = problems
         unknown = problems.limits.sign * math.nan

@@ -31,6 +31,8 @@ class Descent(NamedTuple):
 
 
 class Solver:
+    """Solves the problems of one call of `minimize_batch`."""
+
     def __init__(self, function: Function, problems: Problems, x0: Tensor, history: int) -> None:
         self._function = function
         self._problems = problems

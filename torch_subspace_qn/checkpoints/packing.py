@@ -91,6 +91,8 @@ def pack(parameters: Sequence[Tensor], state: dict[Any, Any], entry: Entry) -> d
 
 
 class Unpacked(NamedTuple):
+    """The parts of a state_dict, once they have been checked."""
+
     groups: list[Entry]
     state: dict[Any, Any]
     """The counters, and whatever others have added, by the parameter's index."""

@@ -10,6 +10,8 @@ from torch import Tensor
 
 
 class Damaged(ValueError):
+    """A saved value is not what the format says it should be."""
+
     def __init__(self, path: str, fault: str) -> None:
         super().__init__(f"This state_dict is damaged: {path} {fault}")
 
@@ -24,6 +26,8 @@ class ReadContext:
 
 
 class Kind:
+    """A kind of value, which it can write and read back."""
+
     def write(self, value: Any) -> Any:
         return value
 
@@ -32,6 +36,8 @@ class Kind:
 
 
 class Plain(Kind):
+    """A Python value of one of some types."""
+
     def __init__(self, *types: type) -> None:
         self._types = types
 
@@ -86,6 +92,8 @@ class Array(Kind):
 
 
 class Maybe(Kind):
+    """None, or a value of another kind."""
+
     def __init__(self, kind: Kind) -> None:
         self.kind = kind
 

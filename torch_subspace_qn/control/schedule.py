@@ -13,6 +13,8 @@ _SLOW_GAIN = 0.05
 
 
 class Schedule(Stateful):
+    """The sizes of the samples, and whether they are fitted one at a time or as mini-batches."""
+
     state_fields = ("sizes", "refining", "streaming", "step_decay", "steps")
 
     def __init__(self) -> None:

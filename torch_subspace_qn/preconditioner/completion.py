@@ -50,6 +50,8 @@ class _System(NamedTuple):
 
 
 class Completion:
+    """Fills in a gradient on the masked entries, so that its direction leaves them alone."""
+
     def __init__(self, matrix: Kronecker, held: Tensor) -> None:
         self._layout = layout = matrix.layout
         masks = layout.gather(held.to(torch.uint8))

@@ -83,6 +83,8 @@ def tuning_for(regime: Regime, validation_lags: bool) -> Tuning:
 
 
 class Refit(NamedTuple):
+    """The change of variables from the old preconditioner to the new."""
+
     change: Kronecker
     """Takes a step from the old variables to the new."""
     scale_factor: float

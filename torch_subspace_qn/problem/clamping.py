@@ -18,6 +18,8 @@ _NO_EDIT = torch.zeros((), device="cpu")
 
 
 class EditTime(Enum):
+    """When a closure edits the parameters, which says whether its loss is of the edited ones."""
+
     UNKNOWN = "unknown"
     BEFORE_LOSS = "before the loss"
     AFTER_LOSS = "after the loss"

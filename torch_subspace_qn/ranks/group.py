@@ -16,6 +16,8 @@ from .vote import call_with_vote
 
 
 class RankGroup(Ranks):
+    """Several processes in one process group."""
+
     def __init__(self, partition: Partition, device: torch.device, group: Any) -> None:
         super().__init__(partition, device, dist.get_rank(group))
         self.group = group

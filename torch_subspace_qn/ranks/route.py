@@ -23,6 +23,8 @@ class Route:
 
 
 class GroupRoute(Route):
+    """A route between the ranks of a process group."""
+
     def __init__(self, wanted: list[Tensor], partition: Partition, rank: int, group: Any) -> None:
         device = wanted[0].device
         holder = torch.empty(partition.n, dtype=torch.int32, device=device)

@@ -14,6 +14,8 @@ from .partition import Partition
 
 
 class Shards(RankGroup):
+    """Every vector is sharded as the parameters are."""
+
     def __init__(self, partition: Partition, device: torch.device, group: Any) -> None:
         super().__init__(partition, device, group)
         self._modules: dict[Any, None] = {}

@@ -12,6 +12,8 @@ from .sources import check_source
 
 
 class Term(NamedTuple):
+    """One summand of a loss."""
+
     losses: Callable[..., Any]
     source: Any
     """None for a function that is evaluated whole."""

@@ -90,6 +90,8 @@ class SourceLimits(NamedTuple):
 
 
 class Source(ABC):
+    """Gives the rows of one term's samples, and turns them into batches."""
+
     length: int | None = None
     """This rank's number of samples, if it is finite."""
     may_draw_when_read = False

@@ -30,6 +30,8 @@ class Split(NamedTuple):
 
 
 class Basis(Stateful, ABC):
+    """An orthonormal basis Q of the subspace, in one of the paper's representations."""
+
     state_fields: ClassVar[tuple[str, ...]] = ("store",)
 
     def __init__(self, space: Space, capacity: int) -> None:

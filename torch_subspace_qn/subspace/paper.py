@@ -18,6 +18,8 @@ _LENGTH_ERROR = 0.01
 
 @dataclass(frozen=True)
 class Parts:
+    """What tells one of the paper's algorithms from the others."""
+
     basis: type[Basis]
     threshold: float = 0.1
     """The paper's C."""

@@ -56,6 +56,8 @@ _FULL_SIZE = 200
 
 
 class UpdateRule(Stateful):
+    """Keeps the running means that decide how each pair updates Ĥ."""
+
     state_fields = ("drift", "outside_share", "log_step", "end_curvature", "carry")
 
     def __init__(self) -> None:

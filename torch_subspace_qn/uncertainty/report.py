@@ -12,6 +12,8 @@ from torch import Tensor
 
 
 class Flag(Enum):
+    """Whether a variable has an error bar, and if not, why."""
+
     VALID = ""
     AT_BOUND = "at a bound"
     AT_EDGE = "at the edge of the domain"
