@@ -130,6 +130,20 @@ def test_an_interrupt_leaves_the_last_accepted_point_and_the_run_goes_on(fit, fa
     assert fit.optimizer.minimize(fit.loss, 3).n_iter == 3
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("fit", [name for name in SETTINGS if name != "mini-batch"], indirect=True)
+def test_a_loss_that_no_step_lowers_ends_the_run_with_its_cause(fit):
+    """A mini-batch step need not lower any loss, so that method cannot tell."""
+
+    def flat_with_a_slope(x):
+        found = fit.term(x)
+        return found - found.detach() + 1e-12
+
+    result = fit.optimizer.minimize(fit.kind(flat_with_a_slope, fit.source), 200)
+    assert result.status is Status.SEARCH_FAILED
+    assert "attempts in a row" not in result.message
+
+
 def test_a_reused_optimizer_does_as_well_as_a_new_one_on_another_problem(fit):
     fit.optimizer.minimize(fit.loss, 70)
     fit.height, fit.phase = 5.0, 2.0

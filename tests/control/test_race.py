@@ -1,6 +1,7 @@
 """Which method leads a run on a MeanSquare, and what the other may cost it."""
 
 import logging
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -137,3 +138,28 @@ def test_a_dear_jacobian_gets_a_trial_once_the_run_has_cost_far_more():
     )
     assert methods[-1] == "Levenberg-Marquardt"
     assert len(methods) > 100
+
+
+def test_large_matrices_do_not_lead_on_a_model_that_is_no_network():
+    w = torch.zeros(1500, requires_grad=True)
+    x = torch.randn(3500, 1500)
+    result = SubspaceBFGS([w]).minimize(MeanSquare(lambda x: x @ w - x[:, 0], x), 1)
+    assert result.method == "quasi-Newton"
+
+
+@pytest.mark.parametrize(
+    ("max_time", "method"), [(30, "quasi-Newton"), (1e4, "Levenberg-Marquardt")]
+)
+def test_a_slow_model_has_a_jacobian_only_if_max_time_has_room(max_time, method, monkeypatch):
+    """Each call takes a second by the tests' own clock, which its graph does not show."""
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    for module in ("run.budget", "sampling.term_function", "methods.gauss_newton.costs"):
+        monkeypatch.setattr(f"torch_subspace_qn.{module}.time", clock)
+    p = torch.zeros(2, requires_grad=True)
+
+    def residuals(t):
+        clock.now += 1
+        return p[0] * t + p[1] - t.sin()
+
+    loss = MeanSquare(residuals, torch.rand(20))
+    assert SubspaceBFGS([p]).minimize(loss, 1, max_time=max_time).method == method

@@ -159,3 +159,11 @@ def test_bad_bounds_are_refused(options, message):
     options = dict(options)
     with pytest.raises(ValueError, match=message):
         Run(rosenbrock, torch.zeros(3, dtype=options.pop("dtype", F64)), **options)
+
+
+@pytest.mark.parametrize("n", [3, 100])
+def test_a_quadratic_near_its_bounds_takes_no_probes_and_no_halved_steps(n):
+    target = torch.linspace(-1, 0.2, n, dtype=F64)
+    run = Run(lambda x: (x - target).square().sum(), torch.ones(n, dtype=F64), bounds=(0, None))
+    assert run.minimize().n_evals < 10
+    assert_close(run.point, target.clamp(min=0))

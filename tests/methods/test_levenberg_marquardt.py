@@ -81,24 +81,25 @@ def test_steps_end_where_minimize_does(options):
     assert (split.optimizer.result.converged, split.optimizer.result.n_evals) == (True, 1)
 
 
-def test_the_secant_term_shortens_a_fit_whose_residuals_stay_large():
-    """Without it, Brown and Dennis's problem takes over 130 evaluations."""
-    problem = CLASSICS["brown dennis"]
+def fit_classic(name):
+    problem = CLASSICS[name]
     p = torch.tensor(problem.start, dtype=F64, requires_grad=True)
     loss = MeanSquare(lambda _: problem.residuals(*p[:, None, None]), torch.zeros(1))
-    result = SubspaceBFGS([p]).minimize(loss)
+    return SubspaceBFGS([p]).minimize(loss)
+
+
+def test_the_secant_term_shortens_a_fit_whose_residuals_stay_large():
+    """Without it, Brown and Dennis's problem takes over 130 evaluations."""
+    result = fit_classic("brown dennis")
     assert result.converged
     assert result.n_evals < 60
 
 
 def test_a_singular_fit_whose_minimum_is_at_zero_ends_soon():
-    problem = CLASSICS["powell singular"]
-    p = torch.tensor(problem.start, dtype=F64, requires_grad=True)
-    loss = MeanSquare(lambda _: problem.residuals(*p[:, None, None]), torch.zeros(1))
-    result = SubspaceBFGS([p]).minimize(loss)
+    result = fit_classic("powell singular")
     assert result.converged
     assert result.n_evals < 60
-    assert p.abs().max() < 1e-6
+    assert result.loss < 1e-26
 
 
 def test_new_data_is_fitted_anew():

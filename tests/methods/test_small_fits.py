@@ -165,3 +165,18 @@ def test_a_parameter_crosses_1_after_one_trial_at_the_edge(dtype):
     run = Run(lambda p: (p[0] * (-p[1] * t).exp() - y).square().mean(), torch.ones(2, dtype=dtype))
     assert run.minimize().converged
     assert sum(0.999 < x[1] < 1 for x in run.calls) == 1
+
+
+def test_a_fit_seldom_searches_on_once_its_gradient_is_at_rounding_level():
+    t = torch.linspace(0, 4, 50, dtype=F64)
+    further_calls = []
+    for _ in range(15):
+        y = 0.8 * (-0.6 * t).exp() + torch.randn_like(t) / 20
+
+        def loss(p, y=y):
+            return (p[0] * (-p[1] * t).exp() - y).square().mean()
+
+        run = Run(loss, torch.full((2,), 0.5, dtype=F64))
+        assert run.minimize().converged
+        further_calls.append(sum(gradient_of(loss, p).abs().max() < 2e-16 for p in run.calls) > 1)
+    assert sum(further_calls) <= 2
