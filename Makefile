@@ -6,6 +6,8 @@ PINS = $(if $(TORCH),torch==$(TORCH),--constraint constraints.txt)
 BIN = $(VENV)/bin
 DEVICE ?= cuda
 
+# Two workers fill two cores, so the idle threads of their subprocesses would only slow them.
+ONE_THREAD = OMP_NUM_THREADS=1
 # Other kernels round differently, as another processor does.
 OTHER_KERNELS = ATEN_CPU_CAPABILITY=avx2 MKL_CBWR=COMPATIBLE OPENBLAS_CORETYPE=Nehalem
 NUMERICAL = tests/subspace tests/preconditioner tests/numerics tests/methods tests/run tests/batch/test_solutions.py \
@@ -31,10 +33,10 @@ ifeq ($(TORCH),)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 endif
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-other-kernels: $(VENV)/installed-test
-	$(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
+	$(ONE_THREAD) $(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
 
 test-device: $(VENV)/installed-test
 	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/preconditioner tests/methods/test_stopping.py
