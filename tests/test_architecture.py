@@ -19,6 +19,7 @@ LAYERS = [
     {"problem", "preconditioner", "jacobian"},
     {"ranks"},
     {"subspace"},
+    {"device"},
     {"result", "compat"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

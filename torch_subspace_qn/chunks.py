@@ -11,10 +11,10 @@ from torch.nn.parallel import DistributedDataParallel
 from .compat.containers import tensors_in
 from .compat.distributed import abandon_reduction, unwrapped
 from .compat.trainers import trainer_of
+from .device.linalg import widest_dtype
 from .problem.parameters import Parameters
 from .ranks.discovery import DdpWatch, find_ranks, world_size
 from .ranks.vote import local_backward
-from .subspace.space import widest_dtype
 
 
 def chunked_closure(

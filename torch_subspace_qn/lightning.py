@@ -15,9 +15,9 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from .compat.trainers import before_late_restore, end_late_restore
+from .device.linalg import widest_dtype
 from .optimizer import SubspaceBFGS
 from .result import Result, Status
-from .subspace.space import widest_dtype
 
 __all__ = ["SubspaceHandover", "SubspaceMonitor"]
 

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..device.linalg import on_host, widest_dtype
 from ..jacobian.differentiator import NoJacobian
 from ..jacobian.gram import normal_matrix
 from ..jacobian.matrix import Jacobian
@@ -17,7 +18,6 @@ from ..run.log import logger
 from ..sampling.estimator import JointSample
 from ..sampling.gradients import Accumulator
 from ..sampling.loss import SampledLoss
-from ..subspace.space import decompose, widest_dtype
 
 # The rows of the Jacobian that are held at once have at most this many entries.
 _ENTRIES = 1 << 24
@@ -119,7 +119,7 @@ def _square_root(normal: Tensor, slope: Tensor, eps: float) -> tuple[Tensor, Ten
     """Return R and q with RᵀR = JᵀJ and Rᵀq = Jᵀr, less the directions that only rounding gives."""
     lengths = normal.diagonal().sqrt()
     scales = torch.where(lengths > 0, 1 / lengths, 0)
-    values, vectors = decompose(torch.linalg.eigh, scales * normal * scales[:, None])
+    values, vectors = on_host(torch.linalg.eigh, scales * normal * scales[:, None])
     kept = values > 100 * max(eps**2, torch.finfo(values.dtype).eps) * values[-1]
     roots = values[kept].sqrt()
     rows = vectors.T[kept]

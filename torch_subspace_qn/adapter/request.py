@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..device.linalg import widest_dtype
 from ..ranks.interface import Ranks
 from ..run.driver import Observer
 from ..run.options import Options
-from ..subspace.space import widest_dtype
 
 
 class Request(NamedTuple):

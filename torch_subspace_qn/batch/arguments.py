@@ -9,7 +9,8 @@ from torch import Tensor
 from ..adapter.options import checked
 from ..adapter.pairs import minding_pairs
 from ..adapter.variable_options import sides_of
-from ..subspace.space import free_bytes, widest_dtype
+from ..device.linalg import widest_dtype
+from ..device.memory import free_bytes
 from .data import read_data
 from .problems import Limits, Problems
 

@@ -2,6 +2,7 @@
 
 import torch
 
+from ..device.linalg import widest_dtype
 from ..methods.gauss_newton.costs import TOO_MUCH_MEMORY, vectors_fit
 from ..methods.gauss_newton.state import GaussNewtonState
 from ..methods.gauss_newton.terms import Cost, SquaredTerm, why_no_jacobian
@@ -11,7 +12,6 @@ from ..run.log import logger
 from ..run.options import Options
 from ..sampling.sample import TermSample
 from ..sampling.sampler import Sampler
-from ..subspace.space import widest_dtype
 from ..subspace.stateful import Snapshot, Stateful
 from .balance import Balance
 from .race import Race

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..device.linalg import on_host
 from ..ranks.interface import Ranks
-from ..subspace.space import decompose
 from .matrix import Block, Column, Outer, as_dense
 
 # A Gram matrix is made in panels of this many rows, since only its lower triangle is needed.
@@ -63,7 +63,7 @@ def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tupl
                 tile, tile.new_empty(tile.shape[1], image.shape[1]).normal_(generator=generator)
             )
             trace += tile.flatten().dot(tile.flatten())
-    vectors, values, _ = decompose(
+    vectors, values, _ = on_host(
         partial(torch.linalg.svd, full_matrices=False), ranks.total(image).nan_to_num_(0, 0, 0)
     )
     # An SVD need not give every rank the same bits, so all take the first one's.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..subspace.space import decompose
+from ..device.linalg import on_host
 from .matrix import Column, Jacobian, Outer, as_dense
 from .rows import matrix_height
 
@@ -75,7 +75,8 @@ class Scaling:
         diagonal = (squares / mean + _FLOOR) ** -_POWER if self.is_network else self.longest.rsqrt()
         self._diagonal = diagonal.where(self.is_free, 0).split(self._sizes)
         levels = [(own.mean() / mean + _FLOOR) ** -_POWER for own in squares.split(self._sizes)]
-        self._factors = {i: Factors(_root(a), _root(b), levels[i]) for i, (a, b) in moments.items()}
+        roots = _roots([side for sides in moments.values() for side in sides])
+        self._factors = {i: Factors(next(roots), next(roots), levels[i]) for i in moments}
 
     def times(self, z: Tensor) -> Tensor:
         """Return Wz."""
@@ -131,9 +132,14 @@ def _moments(column: Column, height: int) -> list[Tensor | None]:
     return sums
 
 
-def _root(moment: Tensor | None) -> Tensor | None:
-    if moment is None:
-        return None
+def _roots(moments: list[Tensor | None]) -> Iterator[Tensor | None]:
+    """Yield the factor of W for each moment, with one trip to the host for all of them."""
+    given = [moment for moment in moments if moment is not None]
+    found = iter(on_host(lambda *sent: map(_root, sent), *given) if given else ())
+    return (None if moment is None else next(found) for moment in moments)
+
+
+def _root(moment: Tensor) -> Tensor:
     relative = (moment / moment.diagonal().mean()).nan_to_num_(0, 0, 0)
-    values, vectors = decompose(torch.linalg.eigh, relative)
+    values, vectors = torch.linalg.eigh(relative)
     return (vectors * (values.clamp(min=0) + _FLOOR) ** -_POWER) @ vectors.T

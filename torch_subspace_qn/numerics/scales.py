@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..device.linalg import on_host
 from ..problem.box import Box
 from ..subspace.algorithms import LONGEST_HISTORY
-from ..subspace.space import decompose
 from .criteria import MIN_GAIN_OVER_NOISE, SIGNIFICANT
 
 # Up to this n, each variable has a probe of its own, so that the whole Hessian can be measured.
@@ -257,7 +257,7 @@ def _whitened(steps: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
     products = (products * inverse * inverse.mT).nan_to_num(0.0, 0.0, 0.0)
     symmetric = (products + products.mT) / 2
     symmetric.diagonal(dim1=1, dim2=2).add_(lengths == 0)
-    values, vectors = decompose(torch.linalg.eigh, symmetric)
+    values, vectors = on_host(torch.linalg.eigh, symmetric)
     noise = torch.linalg.matrix_norm(products - symmetric)[:, None]
     resolved = (values > (3 * noise).clamp(min=_RESOLVED)).all(1)
     values = values.abs().maximum((noise / 10).clamp(_LEAST_CURVATURE, 0.1))

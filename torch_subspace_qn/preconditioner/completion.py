@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..subspace.space import widest_dtype
+from ..device.linalg import cholesky, widest_dtype
 from .kronecker import Kronecker
 
 # Of one stack's dense systems. Beyond this they would take longer than the iterations they save.
@@ -95,8 +95,8 @@ def _system(held: Tensor, roots: list[Tensor]) -> _System | None:
         index = places // math.prod(sides[axis + 1 :]) % sides[axis]
         matrix *= factor[each[:, None], index].gather(2, index[:, None].expand_as(matrix))
     matrix.diagonal(dim1=1, dim2=2).add_(1 - real)
-    lower, failed = torch.linalg.cholesky_ex(matrix)
-    if failed.any():
+    lower, failed = cholesky(matrix)
+    if failed:
         return None
     return _System(
         held, on_held, factors, places, torch.cholesky_inverse(lower).mul_(real[:, None])

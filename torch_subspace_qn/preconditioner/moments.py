@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..compat.internals import LinAlgError
-from ..subspace.space import decompose
+from ..device.linalg import on_host
 from ..subspace.stateful import Stateful
 from .kronecker import Kronecker
 from .layout import Layout
@@ -76,18 +76,21 @@ class Moments(Stateful):
 def _spectra(sums: list[list[Tensor]], traces: list[Tensor]) -> dict[int, Iterator[Any]]:
     """By side, the eigenvalues and vectors of each sum over its mean eigenvalue, in order.
 
-    Each decomposition waits for a GPU, so all of one side go together.
+    All of one side are one batch, and all batches go to the host together.
     """
     alike: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
     for stack, trace in zip(sums, traces, strict=True):
         for total in stack:
             alike[total.shape[-1]].append((total, trace))
-    spectra: dict[int, Iterator[Any]] = {}
+    batches = []
     for side, pairs in alike.items():
         matrices, means = (torch.cat(parts) for parts in zip(*pairs, strict=True))
-        parts = _eigh(matrices.div_(means[..., None] / side + torch.finfo(means.dtype).tiny))
+        batches.append(matrices.div_(means[..., None] / side + torch.finfo(means.dtype).tiny))
+    found = on_host(lambda *sent: chain(*map(_eigh, sent)), *batches) if batches else []
+    spectra: dict[int, Iterator[Any]] = {}
+    for (side, pairs), values, vectors in zip(alike.items(), found[::2], found[1::2], strict=True):
         counts = [len(total) for total, _ in pairs]
-        spectra[side] = zip(*(part.split(counts) for part in parts), strict=True)
+        spectra[side] = zip(values.split(counts), vectors.split(counts), strict=True)
     return spectra
 
 
@@ -96,8 +99,8 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
     # Entries far below rounding level would make LAPACK slow, or fail to converge.
     matrices.masked_fill_(matrices.abs() < torch.finfo(matrices.dtype).eps ** 2, 0)
     with suppress(LinAlgError):
-        return decompose(torch.linalg.eigh, matrices)
-    tiles = [decompose(_eigh_in_float64, matrix) for matrix in matrices]
+        return tuple(torch.linalg.eigh(matrices))
+    tiles = map(_eigh_in_float64, matrices)
     return tuple(torch.stack(parts) for parts in zip(*tiles, strict=True))
 
 

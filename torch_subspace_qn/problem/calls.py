@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..compat.distributed import whole_value
+from ..device.linalg import widest_dtype
 from ..ranks.interface import Ranks
 from ..ranks.vote import PeerFailed
-from ..subspace.space import widest_dtype
 from .draws import RepeatedDraws
 from .gradients import Gradients
 from .parameters import Parameters

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..subspace.space import widest_dtype
+from ..device.linalg import widest_dtype
 from .interface import Ranks, Reading
 from .partition import Partition
 from .route import GroupRoute, Route

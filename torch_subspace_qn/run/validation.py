@@ -13,12 +13,12 @@ from torch.nn.parameter import is_lazy
 
 from ..compat.distributed import whole_value
 from ..compat.modules import uncompiled, watching_modules
+from ..device.linalg import widest_dtype
 from ..problem.evaluator import Evaluator
 from ..problem.parameters import local
 from ..problem.points import Point
 from ..ranks.reduction import without_reduction
 from ..result import Status
-from ..subspace.space import widest_dtype
 from .patience import Patience
 from .termination import Cause, Stop
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..compat.containers import tensors_in
 from ..compat.distributed import whole_value
+from ..device.linalg import widest_dtype
 from ..problem.sample import BadSample, Need, Reply
 from ..problem.weight_decay import WeightDecay
 from ..ranks.reduction import without_reduction
-from ..subspace.space import widest_dtype
 from .gradients import Accumulator
 from .mean import Term
 from .sample import TermSample

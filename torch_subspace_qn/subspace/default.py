@@ -1,6 +1,7 @@
 """The default method. docs/method.md lists how it departs from the paper, and why."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch.nn.functional import pad
 
 from .guarded_basis import GuardedBasis, reflect_symmetric
 from .model import Settings, SubspaceModel
-from .space import Space, decompose
+from .space import Space
 from .update_rule import (
     GRADIENT,
     K_LAST_Y,
@@ -46,11 +47,22 @@ def _protected_steps(capacity: int) -> int:
     return max(capacity // 10, 1)
 
 
-def _complement(columns: Tensor) -> tuple[Tensor]:
+def _complement(columns: Tensor) -> Tensor:
     """An orthonormal basis of what is orthogonal to the columns."""
     size, count = columns.shape
     identity = torch.eye(size, dtype=columns.dtype, device=columns.device)
-    return (torch.ormqr(*torch.geqrf(columns), identity[:, count:]),)
+    return torch.ormqr(*torch.geqrf(columns), identity[:, count:])
+
+
+def _least_informative(count: int, protected: Tensor, relative: Tensor) -> Tensor:
+    """Return the orthonormal directions that cost least to forget, orthogonal to the `protected`.
+
+    A forgotten direction goes back to τ, so these are the Ritz vectors of `relative` = Ĥ/τ nearest
+    to 1. With 100 vectors, networks end on a loss 5 times lower than if the oldest steps went.
+    """
+    rest = _complement(protected.T)
+    values, vectors = torch.linalg.eigh(rest.T @ relative @ rest)
+    return rest @ vectors[:, values.abs().log().abs().argsort(stable=True)[:count]]
 
 
 class _Rows:
@@ -278,8 +290,10 @@ class DefaultModel(SubspaceModel):
         """
         size = self.size
         parts = self.parts[:, :size, :size]
-        dropped = self._least_informative(size - keep)
-        normals = self.basis.drop(dropped)
+        protected = torch.cat([self.steps[:1], self.work[GRADIENT, None], self.steps[1:]])
+        relative = torch.add(parts[1], parts[0], alpha=1 / self.scale)
+        choose = partial(_least_informative, size - keep)
+        normals = self.basis.drop(choose, protected[:keep, :size], relative)
         for matrix in parts:
             reflect_symmetric(matrix, normals)
         # The dropped directions D are now last. P = Y − D(DᵀĤD)⁻¹DᵀĤY goes on both sides.
@@ -294,19 +308,3 @@ class DefaultModel(SubspaceModel):
             rows.addmm_(rows @ normals, normals.T, alpha=-1)
             rows[:, keep:] = 0
         return normals
-
-    def _least_informative(self, count: int) -> Tensor:
-        """Orthonormal directions that cost least to forget, orthogonal to g and the newest steps.
-
-        A forgotten direction goes back to τ, so these are the Ritz vectors of Ĥ nearest to τ. With
-        100 vectors, networks end on a loss 5 times lower than if the oldest steps went.
-        """
-        size = self.size
-        steps = self.steps
-        protected = torch.cat([steps[:1], self.work[GRADIENT, None], steps[1:]])
-        protected = protected[: size - count, :size]
-        (rest,) = decompose(_complement, protected.T)
-        learned, unlearned = self.parts[:, :size, :size]
-        relative = torch.add(unlearned, learned, alpha=1 / self.scale)
-        values, vectors = decompose(torch.linalg.eigh, rest.T @ relative @ rest)
-        return rest @ vectors[:, values.abs().log().abs().argsort(stable=True)[:count]]

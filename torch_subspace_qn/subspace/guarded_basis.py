@@ -1,13 +1,15 @@
 """The default method's basis, which stays orthonormal with any memory."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .space import Space, decompose
+from ..device.linalg import cholesky, on_host
+from .space import Space
 from .stateful import Stateful
 from .store import VectorStore
 
@@ -108,7 +110,7 @@ class GuardedBasis(Stateful):
             gram = store.whole_gram()
             if not last:  # a shift at rounding level, which the second pass makes up for
                 gram.diagonal().mul_(1 + size * self.space.eps)
-            lower, failed = torch.linalg.cholesky_ex(gram)
+            lower, failed = cholesky(gram)
             inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
             if last:
                 failed |= ~(inverse.norm(dim=1).max() < _GROWTH_LIMIT[self.space.dtype])
@@ -120,17 +122,22 @@ class GuardedBasis(Stateful):
         self.r_inverse[:size, :size] = inverse.T
         return change
 
-    def drop(self, dropped: Tensor) -> Tensor:
-        """Remove the directions whose coordinates are the orthonormal columns of `dropped`.
+    def drop(self, choose: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+        """Remove the directions whose coordinates are the orthonormal columns that are chosen.
 
-        Returns N: the new coordinates are the leading entries of (I − NNᵀ)t. G changes by a
-        reflection too, which keeps R as well conditioned as it was.
+        `choose` gets the matrices on the host. This returns N: the new coordinates are the leading
+        entries of (I − NNᵀ)t. G changes by a reflection too, which keeps R as well conditioned.
         """
-        size, count = dropped.shape
-        keep = size - count
+
+        def find_reflectors(r_inverse: Tensor, *matrices: Tensor) -> Tensor:
+            dropped = choose(*matrices)
+            rows = torch.linalg.qr(torch.linalg.solve_ex(r_inverse.T, dropped).result).Q
+            return _reflectors(torch.stack([rows, dropped]))
+
+        size = self.store.size
         r_inverse = self.r_inverse[:size, :size]
-        rows = decompose(torch.linalg.qr, torch.linalg.solve_ex(r_inverse.T, dropped).result)[0]
-        row_normals, normals = _reflectors(torch.stack([rows, dropped]))
+        row_normals, normals = on_host(find_reflectors, r_inverse, *matrices)
+        keep = size - normals.shape[1]
         self._reflect_rows(row_normals, keep)
         r_inverse.addmm_(row_normals, row_normals.T @ r_inverse, alpha=-1)
         r_inverse.addmm_(r_inverse @ normals, normals.T, alpha=-1)
@@ -166,7 +173,7 @@ def _svd_of_cosines(matrices: Tensor) -> tuple[Tensor, ...]:
 def _reflectors(columns: Tensor) -> Tensor:
     """For each set of orthonormal columns, N such that I − NNᵀ takes it to the last coordinates."""
     count = columns.shape[-1]
-    left, cosines, right = decompose(_svd_of_cosines, columns[:, -count:])
+    left, cosines, right = _svd_of_cosines(columns[:, -count:])
     normals = columns @ right.mT
     normals[:, -count:] += left
     return normals / (1 + cosines[:, None]).sqrt()

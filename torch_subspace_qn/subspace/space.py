@@ -1,38 +1,15 @@
 """Where a model's vectors live, and how much memory there is for them."""
 
 import math
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
-# cuSOLVER refuses a batch of about 32,000 matrices or more.
-_LARGEST_BATCH = 1 << 14
-
-
-def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
-def lacks_decompositions(device: torch.device) -> bool:
-    """MPS has no kernels for geqrf, ormqr, eigh and svd."""
-    return device.type == "mps"
-
-
-def decompose(function: Callable[..., Any], matrix: Tensor) -> tuple[Tensor, ...]:
-    """The tensors that `function` makes of a small matrix, by way of the CPU if need be."""
-    if matrix.ndim > 2 and len(matrix) > _LARGEST_BATCH:
-        pieces = (decompose(function, piece) for piece in matrix.split(_LARGEST_BATCH))
-        return tuple(map(torch.cat, zip(*pieces, strict=True)))
-    if not lacks_decompositions(matrix.device):
-        return tuple(function(matrix))
-    return tuple(part.to(matrix.device) for part in function(matrix.cpu()))
+from ..device.linalg import widest_dtype
+from ..device.memory import free_bytes
 
 
 @dataclass(frozen=True)
@@ -89,19 +66,3 @@ class Space:
         """Linux grants any allocation and kills the process when it is used, so ask first."""
         if self.bytes_for(vectors) > self._free_bytes(vectors):
             raise self.shortage(vectors)
-
-
-def free_bytes(device: torch.device) -> float:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    limits = [float("inf")]
-    if device.type == "cpu":
-        with suppress(AttributeError, ValueError):
-            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        with suppress(OSError, IndexError):
-            available = Path("/proc/meminfo").read_text().split("MemAvailable:")[1]
-            limits.append(1024 * int(available.split()[0]))
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

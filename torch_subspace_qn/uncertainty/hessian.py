@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..device.linalg import on_host
 from ..numerics.scales import BasePoint, Diagonal, Probe, Response
-from ..subspace.space import decompose
 
 Answer = Callable[[Probe], Response]
 
@@ -128,7 +128,7 @@ def _pass(rows: Tensor, steps: Tensor, g: Tensor, answer: Answer) -> Spectrum:
     symmetric = (products + products.mT) / 2
     # A value of their own keeps the variables that are not free from mixing with the others.
     apart = torch.diag_embed(~used * (2.0 * steps.shape[1]))
-    values, vectors = decompose(torch.linalg.eigh, symmetric + apart)
+    values, vectors = on_host(torch.linalg.eigh, symmetric + apart)
     directions = vectors.mT @ steps / unit.sqrt()
     shares = vectors.square()
 

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...device.linalg import cholesky
 from ...jacobian.gram import find_deflation, gram_matrix, normal_matrix
 from ...jacobian.matrix import Jacobian
 from ...jacobian.scaling import Scaling
@@ -61,13 +62,10 @@ class LinearModel:
         if secant is not None:
             scales = self.scaling.times(torch.ones_like(secant[0]))
             matrix += scales * secant * scales[:, None]
-        failed = matrix.new_zeros((), dtype=torch.int32)
-        torch.linalg.cholesky_ex(matrix.T, upper=True, out=(matrix.T, failed))  # with no copy
-        return (
-            None
-            if failed or not self.trace > 0
-            else DampedSolver(self, matrix, damping * self.trace)
-        )
+        factor, failed = cholesky(matrix, in_place=True)
+        if failed or not self.trace > 0:
+            return None
+        return DampedSolver(self, factor, damping * self.trace)
 
     def undamped_gain(self, half_gradient: Tensor, eps: float) -> float:
         """Return what the Gauss-Newton step would gain, or infinity if that cannot be told.
@@ -80,7 +78,7 @@ class LinearModel:
         diagonal = matrix.diagonal()
         diagonal.mul_(1 + max(100 * eps**2, 10 * torch.finfo(matrix.dtype).eps))
         diagonal.masked_fill_(diagonal == 0, 1)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+        factor, failed = cholesky(matrix)
         scaled = self.scaling.times(half_gradient.where(self.scaling.is_free, 0))
         half = torch.linalg.solve_triangular(factor, scaled[:, None], upper=False)
         return math.inf if failed else float(half.square().sum())

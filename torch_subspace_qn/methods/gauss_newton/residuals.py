@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...device.linalg import widest_dtype
 from ...jacobian.differentiator import NoJacobian
 from ...jacobian.exchange import all_chunks
 from ...jacobian.matrix import Jacobian
 from ...problem.evaluator import Evaluator
 from ...problem.sample import Need
-from ...subspace.space import widest_dtype
 from .sketches import Share, SketchedSample
 from .terms import SquaredTerm
 

@@ -1,0 +1,1 @@
+"""What differs from one device to another: its dtypes, its kernels, its memory and its speed."""
