@@ -441,7 +441,7 @@ class SubspaceBFGS(LBFGS):
 
         def take_state(_: Optimizer, incoming: State) -> State:
             if load := StateDictLoad.in_progress(parameters):
-                incoming = load.mended(incoming)
+                incoming = load.mended(incoming, parameters[0].device)
             groups = self.param_groups
             unpacked = packing.unpack(incoming, parameters)
             theirs = fitted_groups(unpacked.groups, groups)

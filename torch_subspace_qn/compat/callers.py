@@ -6,8 +6,11 @@ from enum import Enum, auto
 from types import FrameType
 from typing import Any, NamedTuple
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .distributed import sending_objects_from
 
 _CHECKPOINT = "torch.distributed.checkpoint"
 
@@ -94,10 +97,11 @@ class StateDictLoad(NamedTuple):
                 return cls(next(ours, None), frame.f_locals["info"].broadcast_from_rank0)
         return None
 
-    def mended(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+    def mended(self, state_dict: dict[str, Any], device: torch.device) -> dict[str, Any]:
         box = [self.entry]
         if self.broadcasts:
-            dist.broadcast_object_list(box, src=0)
+            with sending_objects_from(device):
+                dist.broadcast_object_list(box, src=0)
         states = state_dict["state"].items()
         mended = {key: box[0] if box[0] and "shapes" in state else state for key, state in states}
         return {**state_dict, "state": mended}

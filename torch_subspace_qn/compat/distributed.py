@@ -2,8 +2,10 @@
 
 import inspect
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -61,3 +63,12 @@ def abandon_reduction(ddp: DistributedDataParallel) -> None:
     """Undo a forward pass that has readied DDP to reduce at the next backward pass."""
     required(ddp.reducer, "_reset_state", "Going on after an exception in a chunk under DDP")()
     ddp.require_forward_param_sync = True
+
+
+def sending_objects_from(device: torch.device) -> AbstractContextManager[object]:
+    """Make a device the current one, which is where NCCL's collectives put pickled objects.
+
+    Ranks that have never called `set_device` would all use the first GPU, and hang.
+    """
+    switch = getattr(getattr(torch, device.type, None), "device", None)
+    return switch(device) if switch else nullcontext()

@@ -42,4 +42,11 @@ class DrawWatch(_Mode):  # type: ignore[misc]
 
 def _is_default(generator: torch.Generator | None) -> bool:
     """Dispatch hands over a new Python object, so only the state can tell."""
-    return generator is None or torch.equal(generator.get_state(), torch.get_rng_state())
+    return generator is None or torch.equal(generator.get_state(), default_state(generator.device))
+
+
+def default_state(device: torch.device) -> torch.Tensor:
+    """Return the state of a device's default generator."""
+    if device.type == "cpu":
+        return torch.get_rng_state()
+    return torch.get_device_module(device).get_rng_state(device)

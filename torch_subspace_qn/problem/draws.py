@@ -9,19 +9,37 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from ..compat.draw_watch import DrawWatch
+from ..compat.draw_watch import DrawWatch, default_state
+from ..device.linalg import HOST
 
 
 @contextmanager
 def forked_generators(device: torch.device, seed: int | None = None) -> Iterator[None]:
     """Leave torch's default generators as they were. Meanwhile they may have another seed."""
-    devices = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+    before = _states(device)
+    try:
         if seed is not None:
-            torch.default_generator.manual_seed(seed)
-            if devices:
-                torch.get_device_module(device).manual_seed(seed)
+            # A device module's `manual_seed` would seed the current device, which may be another.
+            seeded = (torch.Generator(own).manual_seed(seed) for own in _devices(device))
+            _set_states(device, [generator.get_state() for generator in seeded])
         yield
+    finally:
+        _set_states(device, before)
+
+
+def _devices(device: torch.device) -> list[torch.device]:
+    """Return the devices whose generators a loss on this one may draw from."""
+    return [HOST] if device.type in ("cpu", "meta") else [HOST, device]
+
+
+def _states(device: torch.device) -> list[Tensor]:
+    return [default_state(own) for own in _devices(device)]
+
+
+def _set_states(device: torch.device, states: list[Tensor]) -> None:
+    torch.set_rng_state(states[0])
+    for state in states[1:]:
+        torch.get_device_module(device).set_rng_state(state, device)
 
 
 def new_seed() -> int:
@@ -71,20 +89,20 @@ class _Draws:
             return self._first_call(evaluation)
         if not (self.drew or self._in_doubt):
             return evaluation()
-        outside = self._states()
+        outside = _states(self._device)
         try:
             if self.drew:
-                self._set(self._start)
+                _set_states(self._device, self._start)
                 return evaluation()
             self._in_doubt = False
             with DrawWatch(lambda: self._rewind_from(outside)):
                 return evaluation()
         finally:
             if self.drew:
-                self._set(outside)
+                _set_states(self._device, outside)
 
     def _first_call(self, evaluation: Callable[[], Any]) -> Any:
-        self._start = self._states()
+        self._start = _states(self._device)
         threads = threading.active_count()
         try:
             return evaluation()
@@ -98,18 +116,7 @@ class _Draws:
         assert self._start is not None
         self.drew = True
         if self._are_at(outside):
-            self._set(self._start)
+            _set_states(self._device, self._start)
 
     def _are_at(self, states: list[Tensor]) -> bool:
-        return all(map(torch.equal, states, self._states()))
-
-    def _states(self) -> list[Tensor]:
-        states = [torch.get_rng_state()]
-        if self._device.type not in ("cpu", "meta"):
-            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
-        return states
-
-    def _set(self, states: list[Tensor]) -> None:
-        torch.set_rng_state(states[0])
-        for state in states[1:]:
-            torch.get_device_module(self._device).set_rng_state(state, self._device)
+        return all(map(torch.equal, states, _states(self._device)))

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..compat.distributed import sending_objects_from
 from ..device.linalg import widest_dtype
 from .interface import Ranks, Reading
 from .partition import Partition
@@ -42,11 +43,12 @@ class RankGroup(Ranks):
 
     def collect(self, value: Any, on_all: bool) -> list[Any]:
         values: list[Any] = [None] * self.size if on_all or self.rank == 0 else []
-        if on_all:
-            dist.all_gather_object(values, value, group=self.group)
-        else:
-            first = dist.get_global_rank(self.group, 0)
-            dist.gather_object(value, values or None, first, self.group)
+        with sending_objects_from(self.device):
+            if on_all:
+                dist.all_gather_object(values, value, group=self.group)
+            else:
+                first = dist.get_global_rank(self.group, 0)
+                dist.gather_object(value, values or None, first, self.group)
         return values
 
     def route(self, wanted: list[Tensor]) -> Route:
