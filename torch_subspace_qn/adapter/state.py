@@ -160,7 +160,7 @@ class OptimizerState:
         """Gather every rank's state on the CPU of the first rank or of all, for `save`."""
         ranks = self._ranks(groups)
         if ranks and ranks.size > 1:
-            everyone = ranks.collect(_copies(self._own_shards(), torch.device("cpu")), on_all)
+            everyone = ranks.collect(self._own_shards(), on_all)
             by_rank = {shard.rank: shard for shards in everyone for shard in shards}
             self._consolidated = list(by_rank.values())
 
@@ -176,8 +176,8 @@ class OptimizerState:
         return _copies(shards)
 
 
-def _copies(shards: list[Shard], device: torch.device | None = None) -> list[Shard]:
-    return [shard._replace(snapshot=copied(shard.snapshot, device)) for shard in shards]
+def _copies(shards: list[Shard]) -> list[Shard]:
+    return [shard._replace(snapshot=copied(shard.snapshot)) for shard in shards]
 
 
 def usable_parameters(groups: list[Group]) -> Parameters | None:

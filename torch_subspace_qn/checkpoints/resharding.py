@@ -32,7 +32,7 @@ def _merge(kind: Kind, values: list[Any], combine: Callable[[Array, list[Tensor]
 
 
 def with_small_dtype(shard: Shard, dtype: torch.dtype) -> Snapshot:
-    """MPS has no float64, so its small matrices differ from other devices'."""
+    """Cast the small matrices, which are in float32 on a device that has no float64."""
 
     def cast(kind: Array, arrays: list[Tensor]) -> Tensor:
         return arrays[0].to(dtype) if torch.float64 in kind.dtypes else arrays[0]

@@ -1,5 +1,6 @@
-"""Snapshots: an object's state as plain containers, shared with nothing."""
+"""Snapshots: an object's state as plain containers on the host, shared with nothing."""
 
+from ..device.linalg import HOST
 from typing import Any, ClassVar
 
 import torch
@@ -10,8 +11,8 @@ from ..compat.distributed import is_sharded
 Snapshot = dict[str, Any]
 
 
-def copied(value: Any, device: torch.device | None = None) -> Any:
-    return map_tensors(lambda tensor: tensor.to(device or tensor.device, copy=True), value)
+def copied(value: Any, device: torch.device = HOST) -> Any:
+    return map_tensors(lambda tensor: tensor.to(device, copy=True), value)
 
 
 def moved(value: Any, device: torch.device) -> Any:

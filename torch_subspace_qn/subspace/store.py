@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .space import Space
-from .stateful import Snapshot, Stateful
+from .stateful import Snapshot, Stateful, copied
 
 # On a CPU, `bmm` over column tiles runs at the speed of a plain read, and `mv` 1.5 times slower.
 # Tiles have at least this width, below which it is slower again.
@@ -158,7 +158,7 @@ class VectorStore(Stateful):
         return self.space.total(gram)
 
     def snapshot(self) -> Snapshot:
-        return {"rows": self.rows[: self.size].clone()}
+        return {"rows": copied(self.rows[: self.size])}
 
     def restore(self, snapshot: Snapshot, device: torch.device) -> None:
         rows = snapshot["rows"]
@@ -166,5 +166,5 @@ class VectorStore(Stateful):
         self.capacity = max(self.capacity, len(rows))
         if len(rows) > len(self.rows):
             self._allocate(len(rows))
-        self.rows[: len(rows)] = rows
+        self.rows[: len(rows)].copy_(rows)
         self.size = len(rows)
