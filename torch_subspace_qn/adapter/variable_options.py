@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..compat.containers import map_tensors
+from ..device.linalg import widest_dtype
 from ..problem.box import Box
 from ..problem.parameters import Parameters
 from ..problem.weight_decay import WeightDecay
@@ -29,7 +31,10 @@ def storable(value: Any) -> Any:
 def placed(group: Group, device: torch.device) -> Group:
     """A storable copy of a group, with the options of its variables on a device."""
     options = {name: storable(group[name]) for name in (*SHARED, *PER_PARAMETER)}
-    return group | options | moved({k: options[k] for k in PER_PARAMETER}, device)
+    own = {name: options[name] for name in PER_PARAMETER}
+    if widest_dtype(device) != torch.float64:
+        own = map_tensors(lambda t: t.float() if t.dtype == torch.float64 else t, own)
+    return group | options | moved(own, device)
 
 
 def share_out(defaults: Group, groups: list[Group]) -> None:

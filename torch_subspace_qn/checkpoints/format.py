@@ -33,10 +33,11 @@ from .schema import (
     ReadContext,
     Record,
     Row,
+    SmallArray,
     list_of,
 )
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,6 @@ class Shard(NamedTuple):
     partition: Partition
     rank: int
     snapshot: Snapshot
-
-
-def _small(*axes: int | str) -> Array:
-    return Array(*axes, dtypes=(torch.float64, torch.float32))
 
 
 _PLAN = Record(
@@ -99,9 +96,9 @@ _STORE = Record(rows=Array("size", "share"))
 
 
 def _default_model(bounded: bool) -> Record:
-    basis: dict[str, Any] = {"store": _STORE, "mixing": (_small("width", "width"), "r_inverse")}
+    basis: dict[str, Any] = {"store": _STORE, "mixing": (SmallArray("width", "width"), "r_inverse")}
     if bounded:
-        basis["overlap"] = _small("width", "width")
+        basis["overlap"] = SmallArray("width", "width")
         basis |= {"active": Array("share", dtypes=(torch.bool,)), "n_active": INTEGER}
     rule = Record(
         drift=FLOAT,
@@ -113,9 +110,9 @@ def _default_model(bounded: bool) -> Record:
     return Record(
         lambda model, sizes: sizes["size"] <= sizes["width"] <= sizes["n"] and model["scale"] > 0,
         basis=Record(**basis),
-        parts=_small(2, "width", "width"),
-        work=_small(9, "width"),
-        steps=_small("steps", "width"),
+        parts=SmallArray(2, "width", "width"),
+        work=SmallArray(9, "width"),
+        steps=SmallArray("steps", "width"),
         scale=FLOAT,
         pairs=INTEGER,
         rejections=INTEGER,
@@ -127,18 +124,18 @@ def _paper_model(algorithm: Algorithm) -> Record:
     if algorithm == 2:
         basis = Record(store=_STORE)
     elif algorithm == "3hh":
-        basis = Record(store=_STORE, factor=_small("size", "size"), signs=_small("size"))
+        basis = Record(store=_STORE, factor=SmallArray("size", "size"), signs=SmallArray("size"))
     else:
         basis = Record(
             lambda basis, sizes: -1 <= basis["newest"] < sizes["size"],
             store=_STORE,
-            triangle=_small("size", "size"),
+            triangle=SmallArray("size", "size"),
             newest=INTEGER,
         )
     return Record(
         basis=basis,
-        reduced=_small("size", "size"),
-        gradient=_small("size"),
+        reduced=SmallArray("size", "size"),
+        gradient=SmallArray("size"),
         scale=FLOAT,
         pairs=INTEGER,
         iterations=INTEGER,
@@ -243,7 +240,7 @@ _NOISE = Record(
     loss_scale=(FLOAT, "_loss_scale"),
     drift=(FLOAT, "_drift"),
 )
-_RESPONSE = Row(_small(1, "n"), _small(1), _small(1, "n"))
+_RESPONSE = Row(SmallArray(1, "n"), SmallArray(1), SmallArray(1, "n"))
 _RECOVERY = Record(
     stage=Choice(Stage),
     small=Record(responses=(list_of(_RESPONSE), "_responses")),

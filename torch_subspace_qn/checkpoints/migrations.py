@@ -10,7 +10,10 @@ from .schema import Damaged
 
 
 def migrate(saved: Any, version: int, name: str, shapes: list[tuple[int, ...]]) -> Any:
-    """The state that was saved under `name`, for parameters of these shapes, in today's format."""
+    """The state that was saved under `name`, for parameters of these shapes, in today's format.
+
+    Format 5 differs only in holding its small matrices as float64, which is read as it is.
+    """
     try:
         saved = _from_format_1(saved, name, shapes) if version == 1 else saved
         saved = _from_format_2(saved) if version <= 2 else saved

@@ -11,7 +11,7 @@ from ..preconditioner.plan import Plan
 from ..ranks.partition import Partition
 from ..subspace.stateful import Snapshot
 from .format import Shard, state_kind
-from .schema import Array, Kind, Maybe, Record, Row
+from .schema import Array, Kind, Maybe, Record, Row, SmallArray
 
 _CPU = torch.device("cpu")
 
@@ -35,7 +35,7 @@ def with_small_dtype(shard: Shard, dtype: torch.dtype) -> Snapshot:
     """Cast the small matrices, which are in float32 on a device that has no float64."""
 
     def cast(kind: Array, arrays: list[Tensor]) -> Tensor:
-        return arrays[0].to(dtype) if torch.float64 in kind.dtypes else arrays[0]
+        return arrays[0].to(dtype) if isinstance(kind, SmallArray) else arrays[0]
 
     return _merge(state_kind(*shard[:4]), [shard.snapshot], cast)
 

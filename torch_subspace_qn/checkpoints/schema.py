@@ -91,6 +91,24 @@ class Array(Kind):
         return saved
 
 
+class SmallArray(Array):
+    """A tensor in the widest dtype of its device. One in float64 is saved as its bits, in int64.
+
+    Otherwise `torch.load` could not map a float32 model's file to a device that has no float64.
+    """
+
+    def __init__(self, *axes: int | str) -> None:
+        super().__init__(*axes, dtypes=(torch.float64, torch.float32))
+
+    def write(self, value: Tensor) -> Tensor:
+        return value.view(torch.int64) if value.dtype == torch.float64 else value
+
+    def read(self, saved: Any, path: str, context: ReadContext) -> Tensor:
+        if isinstance(saved, Tensor) and saved.dtype == torch.int64:
+            saved = saved.cpu().view(torch.float64)
+        return super().read(saved, path, context)
+
+
 class Maybe(Kind):
     """None, or a value of another kind."""
 

@@ -1,12 +1,12 @@
 """Snapshots: an object's state as plain containers on the host, shared with nothing."""
 
-from ..device.linalg import HOST
 from typing import Any, ClassVar
 
 import torch
 
 from ..compat.containers import map_tensors
 from ..compat.distributed import is_sharded
+from ..device.linalg import HOST
 
 Snapshot = dict[str, Any]
 
