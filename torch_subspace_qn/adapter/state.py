@@ -11,6 +11,7 @@ from ..checkpoints import packing
 from ..checkpoints.format import Problem, Shard
 from ..checkpoints.resharding import shard_for, with_small_dtype
 from ..compat.callers import Purpose
+from ..compat.departure import DepartureWatch
 from ..control.controller import RunState
 from ..control.samples import LEAST_HISTORY, SamplingState
 from ..control.squares import SquaresState
@@ -45,6 +46,7 @@ class OptimizerState:
     def load(self, shards: list[Shard]) -> None:
         """Start again from these states, or from nothing."""
         self.run: RunState | None = None
+        self._watch: DepartureWatch | None = None
         self._problem: Problem | None = None
         self._waiting = shards
         """Loaded state. It waits for a step, which is when a DDP module's ranks become known."""
@@ -91,7 +93,13 @@ class OptimizerState:
         if run.quasi_newton.configure(settings, scaling, plan):
             run.iterate.points.forget()  # so that the next run hands its gradient to the model
         self._consolidated = []
+        self._watch = DepartureWatch(parameters.tensors, self._leave_device)
         return run, box
+
+    def _leave_device(self) -> None:
+        """Keep on the host what a checkpoint would, until the next step shows where it belongs."""
+        if self.run:
+            self.load(self._own_shards())
 
     def _set_aside_unless_for(self, problem: Problem, ranks: Ranks) -> None:
         """Drop a state that is for another problem. One for another device or ranks waits."""
