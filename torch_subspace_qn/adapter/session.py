@@ -104,7 +104,7 @@ class Session:
         self._gradients.begin(tensors)
         try:
             with own:
-                driver = self._driver(groups, request, loss, calls, counters)
+                driver = self._driver(groups, request, loss, calls, counters, own.rounding_advice())
                 first_loss = driver.run()
         except BaseException:
             if driver is None or driver.result is None:
@@ -128,6 +128,7 @@ class Session:
         loss: SampledLoss | ClosureSample,
         calls: Calls,
         counters: Counters,
+        rounding_advice: str,
     ) -> Driver:
         state = self.state
         is_sampled = isinstance(loss, SampledLoss)
@@ -152,7 +153,14 @@ class Session:
             controller = ClosureController(method, loss)
         validation = Validation(validate, evaluator) if validate else None
         return Driver(
-            controller, evaluator, iterate, options, callback, validation, counters.attempt
+            controller,
+            evaluator,
+            iterate,
+            options,
+            callback,
+            validation,
+            counters.attempt,
+            rounding_advice,
         )
 
     def _inspect(

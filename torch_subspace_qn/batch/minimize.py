@@ -115,9 +115,9 @@ def minimize_batch(
         with own, progress_bar(total=len(x0), unit="problem", disable=not progress) as bar:
             solver.solve(at_once, bar)
     except BaseException as error:
-        error.result = solver.results.result()  # type: ignore[attr-defined]
+        error.result = solver.results.result(own.rounding_advice())  # type: ignore[attr-defined]
         add_note(
             error, "minimize_batch has put the points accepted so far in this error's `result`."
         )
         raise
-    return solver.results.result()
+    return solver.results.result(own.rounding_advice())

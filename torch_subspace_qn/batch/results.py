@@ -59,13 +59,16 @@ class Results:
         )
         return Subset(problems, current, record, now, stop_reasons)
 
-    def result(self) -> BatchResult:
+    def result(self, rounding_advice: str) -> BatchResult:
+        """The advice is added to the ends that too few digits in float32 may have caused."""
         limits = self._problems.limits
         (x, loss, _) = self._points
         record = RunRecord(*self._record)
         codes = self._codes
         at_precision = (codes == Cause.PRECISION.code) & ~(limits.tolerance_grad > 0)
-        ends = np.array([cause.value for cause in Cause], dtype=object)[codes.cpu().numpy()]
+        advice = f" {rounding_advice}" if x.dtype == torch.float32 else ""
+        worded = [(cause.status, cause.message + advice * cause.may_be_rounding) for cause in Cause]
+        ends = np.array(worded, dtype=object)[codes.cpu().numpy()]
         return BatchResult(
             x=x,
             loss=(loss * limits.sign).to(x.dtype),

@@ -7,7 +7,8 @@ import torch
 
 from .internals import lookup
 
-_BACKENDS = {"cpu": "mkldnn", "cuda": "cuda"}
+# These devices multiply through oneDNN. Any other follows CUDA's setting, or has no such products.
+_ONEDNN = ("cpu", "xpu")
 # torch.backends has no way to tell a setting from an inherited one, nor to reach every level.
 _get = lookup("torch._C", "_get_fp32_precision_getter")
 _set = lookup("torch._C", "_set_fp32_precision_setter")
@@ -15,9 +16,7 @@ _set = lookup("torch._C", "_set_fp32_precision_setter")
 
 def use_full_precision(device_type: str) -> Callable[[], object] | None:
     """Turn off TF32 and bfloat16 products. Returns what turns them on again, if they were on."""
-    backend = _BACKENDS.get(device_type)
-    if backend is None:
-        return None
+    backend = "mkldnn" if device_type in _ONEDNN else "cuda"
     if not (_get and _set):
         before = torch.get_float32_matmul_precision()
         if before == "highest":

@@ -44,6 +44,7 @@ class Driver:
 
     It alone moves the accepted point, applies the tolerances and the budget, and makes the result.
     `on_attempt` gets the number of each iteration that is begun, and the loss before it.
+    `rounding_advice` is added to an end that too few digits in a float32 loss may have caused.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Driver:
         observer: Observer | None,
         validation: Validation | None,
         on_attempt: Callable[[int, float], None],
+        rounding_advice: str,
     ) -> None:
         self._controller = controller
         self._evaluator = evaluator
@@ -63,6 +65,7 @@ class Driver:
         self._observer = observer
         self._validation = validation
         self._on_attempt = on_attempt
+        self._rounding_advice = rounding_advice
         self._budget = Budget(evaluator, options)
         self._n_restarts = 0
         self._step_length = 0.0
@@ -222,10 +225,13 @@ class Driver:
         if self._validation:
             progress = replace(progress, validation_loss=self._validation.lowest)
         is_at_precision = stop.cause.is_at_precision and not self._options.tolerance_grad
+        message = stop.message
+        if stop.cause.may_be_rounding and self._evaluator.limits.bits == 32:
+            message = f"{message} {self._rounding_advice}"
         return Result(
             **vars(progress),
             status=stop.status,
             converged=stop.status is Status.CONVERGED or is_at_precision,
-            message=f"{stop.message} (loss {progress.loss:.6g}, gradient {progress.grad_norm:.2e}, "
+            message=f"{message} (loss {progress.loss:.6g}, gradient {progress.grad_norm:.2e}, "
             f"{progress.n_iter} iterations, {progress.n_evals} evaluations)",
         )

@@ -200,7 +200,7 @@ class StoppingTest(Stateful):
             f"The loss is rough: it jumps by about {self._noise.measured:.1e} between nearby "
             f"points, far more than rounding in {self.limits.dtype} explains, and its slopes lead "
             "no further. If a part of it is detached, such as weights from the residuals, compute "
-            "that between steps. Tighten any solver's tolerances, and turn off autocast.",
+            "that between steps. Tighten any solver's tolerances.",
         )
 
     def explain_stall(self, point: Point, at_edge: bool = False) -> Stop:
@@ -220,7 +220,7 @@ class StoppingTest(Stateful):
 
     def at_precision(self) -> Stop:
         """Return the end of a run that rounding has stopped."""
-        advice = " For more digits, use float64 without autocast." if self.limits.bits < 64 else ""
+        advice = " For more digits, use float64." if self.limits.bits < 64 else ""
         return Stop(
             Cause.PRECISION,
             f"Neither loss nor gradient can be lowered further in {self.limits.dtype}.{advice}",

@@ -89,6 +89,12 @@ class Cause(Enum):
         return self.status is Status.PRECISION and self is not Cause.UNCONFIRMED
 
     @property
+    def may_be_rounding(self) -> bool:
+        """Whether a loss that is computed with too few digits can lead to it."""
+        by_failure = (Cause.ROUGH, Cause.KINK, Cause.WRONG_GRADIENT, Cause.SEARCH_FAILED)
+        return self.status is Status.PRECISION or self in by_failure
+
+    @property
     def code(self) -> int:
         """The number that stands for this cause in a tensor."""
         return list(Cause).index(self)
