@@ -5,12 +5,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..device.capacity import SHORTEST_CHUNK, Capacity
 from ..device.linalg import on_host, widest_dtype
 from ..jacobian.differentiator import NoJacobian
 from ..jacobian.gram import normal_matrix
 from ..jacobian.matrix import Jacobian
 from ..jacobian.sketch import Sketch
-from ..methods.gauss_newton.terms import SquaredTerm, why_no_jacobian
+from ..methods.gauss_newton.terms import ITEMSIZE, SquaredTerm, why_no_jacobian
 from ..problem.evaluator import Evaluator
 from ..problem.sample import Need, Reply, Sample
 from ..ranks.reduction import without_reduction
@@ -19,8 +20,6 @@ from ..sampling.estimator import JointSample
 from ..sampling.gradients import Accumulator
 from ..sampling.loss import SampledLoss
 
-# The rows of the Jacobian that are held at once have at most this many entries.
-_ENTRIES = 1 << 24
 # A Jacobian of more backward passes than this costs more than the true Hessian of any fit.
 _MOST_PASSES = 5000
 
@@ -32,7 +31,9 @@ def linearized(
 
     The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.
     """
-    estimator = loss.open(evaluator, [])
+    ranks = evaluator.ranks
+    capacity = Capacity.of(ranks.device, evaluator.parameters.dtype, ranks.slowest)
+    estimator = loss.open(evaluator, [], capacity)
     samplers = estimator.samplers
     for sampler in samplers:
         if not sampler.finite:
@@ -78,7 +79,8 @@ class _Quadratic:
         for term in terms:
             sampler = term.sampler
             width = int(term.cost.width)
-            longest = min(term.longest_chunk, max(4, _ENTRIES // (n * width)))
+            held = term.capacity.step_room // term.capacity.room_for_step(0, ITEMSIZE * n * width)
+            longest = min(term.longest_chunk, max(SHORTEST_CHUNK, int(held)))
             for batch, weights in sampler.uniform(sampler.most, longest).chunks():
                 residuals = sampler.residuals(batch, weights)
                 with torch.no_grad():
@@ -94,7 +96,7 @@ class _Quadratic:
         r = sketch.of(residuals).to(self._wide)
         self._loss += r.dot(r)
         self._slope += jacobian.transposed_times(r)
-        normal_matrix(jacobian.columns, jacobian.sizes, jacobian.m, self._normal)
+        normal_matrix(jacobian.columns, jacobian.sizes, jacobian.m, self._normal, term.capacity)
 
     def _point(self) -> Tensor:
         return torch.cat([p.flatten().to(self._wide) for p in self._parameters.tensors])

@@ -12,6 +12,7 @@ from ..checkpoints.format import Shard
 from ..compat.trainers import given_closure, wrapped_alike
 from ..control.closure import ClosureController
 from ..control.controller import Controller
+from ..device.memory import advise_if_out_of_memory
 from ..methods.quasi_newton.method import QuasiNewton
 from ..problem.calls import Calls
 from ..problem.draws import RepeatedDraws
@@ -33,6 +34,16 @@ from .options import Group, all_parameters, parameter_names, read_options
 from .request import Counters, Request
 from .state import ModelFactory, OptimizerState, usable_parameters
 from .variable_options import read_box, read_scaling, read_weight_decay
+
+_CLOSURE_TOO_LARGE = (
+    "SubspaceBFGS has left the parameters at the last accepted point. Lower history_size, or give "
+    "the loss fewer samples at a time, by chunked_closure or SampleMean."
+)
+_SAMPLES_TOO_LARGE = (
+    "SubspaceBFGS has left the parameters at the last accepted point. It cannot cut the samples "
+    "further: they are too large, depend on each other, or are shared by several ranks. Lower "
+    "history_size, or the size of the model or of the data."
+)
 
 
 class Session:
@@ -106,7 +117,8 @@ class Session:
             with own:
                 driver = self._driver(groups, request, loss, calls, counters, own.rounding_advice())
                 first_loss = driver.run()
-        except BaseException:
+        except BaseException as error:
+            advise_if_out_of_memory(error, _SAMPLES_TOO_LARGE if is_sampled else _CLOSURE_TOO_LARGE)
             if driver is None or driver.result is None:
                 counters.refuse()
             raise

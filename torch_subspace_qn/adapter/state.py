@@ -1,5 +1,6 @@
 """Keeps what a run has learned in step with parameters that users edit, move, save and load."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,7 @@ from ..problem.parameters import Parameters
 from ..ranks.discovery import find_ranks, world_size
 from ..ranks.interface import Ranks
 from ..run.iterate import Iterate
+from ..run.log import logger
 from ..run.options import Options
 from ..subspace.algorithms import Algorithm
 from ..subspace.model import Settings, SubspaceModel
@@ -46,6 +48,7 @@ class OptimizerState:
     def load(self, shards: list[Shard]) -> None:
         """Start again from these states, or from nothing."""
         self.run: RunState | None = None
+        self._longest_history = sys.maxsize
         self._watch: DepartureWatch | None = None
         self._problem: Problem | None = None
         self._waiting = shards
@@ -87,6 +90,8 @@ class OptimizerState:
         if is_sampled and options.history_size is None and options.is_default_method:
             settings = replace(settings, memory=max(settings.memory, LEAST_HISTORY))
         self._set_aside_unless_for(problem, ranks)
+        if options.history_size is None and options.is_default_method:
+            settings = self._within_memory(settings, ranks, parameters.dtype)
         run = self.run or self._new_run(problem, parameters, ranks, settings, plan)
         self.run = run = run._replace(sampling=self.sampling, squares=self.squares)
         run.iterate.stopping.limits = parameters.limits
@@ -95,6 +100,18 @@ class OptimizerState:
         self._consolidated = []
         self._watch = DepartureWatch(parameters.tensors, self._leave_device)
         return run, box
+
+    def _within_memory(self, settings: Settings, ranks: Ranks, dtype: torch.dtype) -> Settings:
+        """Shorten an automatic history to what the device had room for when the state was made."""
+        if self.run is None:
+            wanted = min(max(settings.memory, settings.plain_memory), ranks.partition.n)
+            most = -int(ranks.slowest(-ranks.space(dtype).affordable(wanted)))
+            self._longest_history = most if most < wanted else sys.maxsize
+            if most < wanted:
+                logger.info("Memory: the history is cut from %d vectors to %d.", wanted, most)
+        most = self._longest_history
+        memory = min(settings.memory, most)
+        return replace(settings, memory=memory, plain_memory=min(settings.plain_memory, most))
 
     def _leave_device(self) -> None:
         """Keep on the host what a checkpoint would, until the next step shows where it belongs."""

@@ -10,7 +10,7 @@ from ..adapter.options import checked
 from ..adapter.pairs import minding_pairs
 from ..adapter.variable_options import sides_of
 from ..device.linalg import widest_dtype
-from ..device.memory import free_bytes
+from ..device.memory import free_bytes, reraise_if_out_of_memory
 from .data import read_data
 from .problems import Limits, Problems
 
@@ -81,6 +81,7 @@ def _read_box(bounds: Any, x0: Tensor) -> Tensor | None:
             values = missing if side is None else side
             return torch.as_tensor(values, dtype=x0.dtype, device=x0.device).broadcast_to(x0.shape)
         except (RuntimeError, TypeError, ValueError) as error:
+            reraise_if_out_of_memory(error)
             found = f"the shape {tuple(side.shape)}" if hasattr(side, "shape") else repr(side)
             raise ValueError(
                 f"Each side of bounds must be None, a number or a tensor that broadcasts to "

@@ -10,6 +10,8 @@ from ..adapter.arithmetic import OwnArithmetic
 from ..adapter.options import checked, exception_types
 from ..adapter.progress import progress_bar
 from ..compat.internals import add_note
+from ..device.capacity import room_on
+from ..device.memory import advise_if_out_of_memory
 from ..problem.inference import outside_inference_mode
 from ..result import BatchResult
 from .arguments import check_points, read_problems, require_memory
@@ -21,9 +23,6 @@ from .solver import Solver
 _MOST_DENSE = 512
 # The default number of stored vectors where H is not dense.
 _HISTORY = 32
-# Problems of more than `_HISTORY` variables take turns, so that their dense matrices have at most
-# this many numbers in all.
-_MOST_NUMBERS = 1 << 27
 # At the peak, a problem holds this many copies of its curvature.
 _COPIES = 5
 # At the peak, a problem holds this many n-vectors beside its curvature.
@@ -95,7 +94,9 @@ def minimize_batch(
     given = checked("history_size", history_size)
     history = max(2, given or (max(n, _HISTORY) if n <= _MOST_DENSE else _HISTORY))
     curvature = _COPIES * curvature_kind(n, history).numbers(n, history)
-    at_once = min(count, _MOST_NUMBERS // curvature) if _HISTORY < n <= history else count
+    at_once = count
+    if _HISTORY < n <= history:  # large dense matrices take turns
+        at_once = min(count, int(room_on(x0.device)) // torch.float64.itemsize // curvature)
     at_once = max(at_once, 1)
     numbers = curvature * at_once // max(count, 1) + _VECTORS * n + _SCALARS
     require_memory(x0, numbers, ", or lower history_size")
@@ -115,6 +116,7 @@ def minimize_batch(
         with own, progress_bar(total=len(x0), unit="problem", disable=not progress) as bar:
             solver.solve(at_once, bar)
     except BaseException as error:
+        advise_if_out_of_memory(error, "Pass fewer problems at a time, or lower history_size.")
         error.result = solver.results.result(own.rounding_advice())  # type: ignore[attr-defined]
         add_note(
             error, "minimize_batch has put the points accepted so far in this error's `result`."

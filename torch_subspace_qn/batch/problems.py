@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..adapter.arithmetic import OwnArithmetic
 from ..compat.containers import map_tensors
+from ..device.memory import reraise_if_out_of_memory
 from ..problem.box import Box
 from .rows import where_true
 
@@ -106,6 +107,7 @@ class Function:
         try:
             losses, gradient = self._own.call(self._differentiate, x, problems.args)
         except Exception as error:
+            reraise_if_out_of_memory(error, self._recover_from)
             listed = isinstance(error, self._recover_from)
             if (type(error) is RuntimeError or not listed) and (hint := self._hint(str(error), x)):
                 error.args = (f"{error}{hint}",)

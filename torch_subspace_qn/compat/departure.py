@@ -9,7 +9,7 @@ from .distributed import is_sharded
 
 
 class DepartureWatch:
-    """Calls a bound method once a parameter has moved to another device, and its old memory is free.
+    """Calls a bound method once a parameter is on another device, and its old memory is free.
 
     A tensor's storage keeps its Python object for as long as it lives, so a weak reference to that
     sees the move. The watch keeps neither the storages nor the method's owner alive.

@@ -9,6 +9,7 @@ from contextlib import suppress
 from enum import Enum, auto
 from typing import NamedTuple
 
+from ..device.memory import is_out_of_memory
 from ..jacobian.differentiator import NoJacobian
 from ..methods.gauss_newton.levenberg_marquardt import LevenbergMarquardt
 from ..methods.gauss_newton.sketched import Sketched
@@ -71,7 +72,7 @@ _GAUSS_NEWTON = (Phase.LEVENBERG_MARQUARDT, Phase.SKETCHED)
 class Controller:
     """The `Control` of a run on samples. It lives for one run."""
 
-    setbacks: tuple[type[Exception], ...] = (BadSample, NoJacobian, WidthChanged)
+    setbacks: tuple[type[Exception], ...] = (BadSample, NoJacobian, WidthChanged, RuntimeError)
 
     def __init__(
         self,
@@ -99,6 +100,8 @@ class Controller:
         """Levenberg-Marquardt's sample, once it has been drawn."""
         self._step_back = StepBack(evaluator)
         self._failure: BadSample | None = None
+        self._has_shrunk = False
+        """Whether a lack of memory has changed the sizes since the sources were opened."""
         self._is_first_evaluation = True
         self._has_new_terms = False
         """Whether this run has found a term with another width than it was measured with."""
@@ -161,6 +164,8 @@ class Controller:
         state = self._state
         evaluator = self._evaluator
         afresh = self._options.final or self._failure is not None or self._has_new_terms
+        afresh |= self._has_shrunk
+        self._has_shrunk = False
         self._failure = None
         if state.sampling.earlier and not evaluator.has_started and evaluator.has_been_moved():
             state.sampling.earlier = EarlierPoints()
@@ -297,6 +302,9 @@ class Controller:
         elif isinstance(setback, NoJacobian):
             self._state.squares.give_up(str(setback))
             self._choose_phase()
+        elif isinstance(setback, RuntimeError):
+            self._make_room(setback, for_steps=self._phase in _GAUSS_NEWTON)
+            self._phase = Phase.STARTING
         elif self._has_new_terms:  # so its width changes from call to call
             raise setback
         else:
@@ -304,6 +312,31 @@ class Controller:
             self._state.squares.forget()
             self._state.squares.identity = ()
             self._phase = Phase.STARTING
+
+    def _make_room(self, error: RuntimeError, for_steps: bool) -> None:
+        """Make smaller what has not fitted in memory. Any other error is raised.
+
+        With several ranks it is raised too, since the others may be waiting in a collective.
+        """
+        sampling = self._state.sampling
+        squares = self._state.squares
+        capacity = sampling.capacity(self._evaluator)
+        if not is_out_of_memory(error) or self._evaluator.ranks.size > 1:
+            raise error
+        if for_steps and self._rounds:
+            self._rounds.shrink_steps()
+            logger.info("Memory: a Gauss-Newton step has not fitted, so the next are smaller.")
+        elif capacity.shrink_samples([sampler.latest_batch for sampler in sampling.samplers]):
+            logger.info("Memory: chunks now have at most %d samples.", capacity.most_chunk_rows)
+            squares.identity = ()  # terms that could not be measured may now fit
+        else:
+            raise error
+        self._has_shrunk = True
+        self._whole = None
+        sampling.sample_pair = None
+        squares.held_out = []
+        if self._phase in _GAUSS_NEWTON:
+            self.method.reset(Change.POINT)  # which frees its Jacobian
 
     def finish(self) -> GoBack | None:
         """Raise if the latest sample was bad data, and undo a trial that has done harm."""
@@ -327,7 +360,7 @@ class Controller:
     def final_loss(self) -> FinalLoss | None:
         """Return the estimate from a fresh sample. If that is not finite, warn and return None."""
         try:
-            return self._samples.final_loss(is_sketched=self._phase is Phase.SKETCHED)
+            return self._final_loss()
         except BadSample as failure:
             refuse_bad_data(failure)
         warnings.warn(
@@ -337,3 +370,10 @@ class Controller:
             stacklevel=2,
         )
         return None
+
+    def _final_loss(self) -> FinalLoss | None:
+        while True:
+            try:
+                return self._samples.final_loss(is_sketched=self._phase is Phase.SKETCHED)
+            except RuntimeError as error:
+                self._make_room(error, for_steps=False)

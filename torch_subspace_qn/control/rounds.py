@@ -138,6 +138,10 @@ class Rounds:
             return [term.whole_layout for term in terms]
         return layouts_of(terms, self.costs.within_limits(self._state.gauss_newton.rows))
 
+    def shrink_steps(self) -> None:
+        """Make Gauss-Newton steps smaller, since the latest has not fitted in memory."""
+        self.costs.capacity.shrink_steps(self.costs.room_for(self._layouts()))
+
     def rebalance(self) -> bool:
         """Renew the weights between two rounds, and return True, if they are ours to choose."""
         is_due = self._options.balance and not self._race.is_on_trial

@@ -41,8 +41,6 @@ _FEWEST_TO_SOLVE = 4
 _POOL = 20
 # A held-out sample is chosen from a pool that is this many times larger.
 _HELD_POOL = 6
-# Samples that are larger than this are uniform.
-_MOST_PREFERRED = 16384
 # A run on endless samples ends only on a sample that was chosen from at least this many.
 _THOROUGH_POOL = 1 << 18
 
@@ -63,7 +61,7 @@ class SamplePair:
         def draw(sampler: Sampler, size: int, pool: int) -> TermSample:
             if thorough:
                 pool = _THOROUGH_POOL // size
-            elif not preferring or size > _MOST_PREFERRED:
+            elif not preferring or size > estimator.capacity.most_preferred:
                 pool = 1
             pool = min(pool, sampler.most // size)
             if pool > 1 and not sampler.is_coupled:

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+import torch
+
+from ..device.capacity import Capacity
 from ..methods.minibatch import FreshBatch
 from ..problem.evaluator import Evaluator
 from ..problem.points import Point
@@ -19,9 +22,6 @@ from .sample_pair import SamplePair
 from .schedule import BatchHistory, Schedule
 from .step_back import EarlierPoints
 
-# Each term starts with this many samples. Below it, the optimizer's own time is most of an
-# iteration on a small network.
-_FIRST_SIZE = 1024
 # With more samples than this per variable, their minimum is near the true one, and soon found.
 _AMPLE = 4
 # Losses count as even from here. It is 0.64 for the squares of normal errors, 0.5 on regressions,
@@ -29,12 +29,8 @@ _AMPLE = 4
 _EVEN = 0.4
 # Thousands of points cover a space of up to this many dimensions.
 _FEW_COORDINATES = 4
-# Mini-batches start with this size. 1,400 and 3,000 both end on an error a quarter higher.
-_FIRST_BATCH = 2048
 # The final estimate's sample is this many times larger than the fitted one.
 _FINAL_FACTOR = 8
-# The final estimate has at most this many samples of each term.
-_MOST_FINAL = 32768
 # The problem is another once its loss has risen between two runs by this many times its size or
 # spread. Neither a new sample nor a weight that is annealed between steps does that.
 _NEW_PROBLEM_RISE = 30
@@ -49,7 +45,15 @@ class SamplingState:
 
     def __init__(self) -> None:
         self.samplers: list[Sampler] = []
+        self._capacities: dict[tuple[torch.device, torch.dtype], Capacity] = {}
         self.forget()
+
+    def capacity(self, evaluator: Evaluator) -> Capacity:
+        """Return the sizes for the parameters' device, as it was when they first ran on it."""
+        key = evaluator.ranks.device, evaluator.parameters.dtype
+        if key not in self._capacities:
+            self._capacities = {key: Capacity.of(*key, evaluator.ranks.slowest)}
+        return self._capacities[key]
 
     def forget(self) -> None:
         """Forget all that was learned about one problem."""
@@ -76,7 +80,8 @@ class Samples:
         self._noise = iterate.noise
         self._evaluator = evaluator
         self._options = options
-        self.estimator = loss.open(evaluator, state.samplers)
+        self._capacity = state.capacity(evaluator)
+        self.estimator = loss.open(evaluator, state.samplers, self._capacity)
         samplers = self.estimator.samplers
         if samplers is not state.samplers:
             state.samplers = samplers
@@ -88,7 +93,7 @@ class Samples:
             state.forget()
         self.is_untouched = not state.schedule.sizes
         """Whether no sample of this problem has been drawn yet."""
-        self._set_sizes(state.schedule.sizes or [_FIRST_SIZE] * len(samplers))
+        self._set_sizes(state.schedule.sizes or [self._capacity.first_sample] * len(samplers))
         self._has_grown = False
         """Whether the sizes are those of a sample that has not been drawn yet."""
         self._doubts_the_end = False
@@ -151,7 +156,7 @@ class Samples:
     def forget(self) -> None:
         """Choose samples as a new optimizer would."""
         self._state.forget()
-        self._set_sizes([_FIRST_SIZE] * len(self.estimator.samplers))
+        self._set_sizes([self._capacity.first_sample] * len(self.estimator.samplers))
         self.is_untouched = True
 
     def next_batch(self) -> FreshBatch | None:
@@ -233,10 +238,11 @@ class Samples:
         is_even = sample_pair.held.uniformity[self.estimator.samplers.index(sampler)] >= _EVEN
         schedule.refining = is_even and self._is_ample(size)
         is_covered = not sampler.finite and sampler.coordinates <= _FEW_COORDINATES
-        if is_even and not is_covered and self._suits_minibatches(sampler, max(size, _FIRST_BATCH)):
+        batch = max(size, self._capacity.first_batch)
+        if is_even and not is_covered and self._suits_minibatches(sampler, batch):
             schedule.streaming = True
             self._state.batches = None
-            self._grow([max(n, _FIRST_BATCH) if s is sampler else n for s, n in self._terms()])
+            self._grow([batch if s is sampler else n for s, n in self._terms()])
             logger.info("Sample: each iteration now draws a batch, of sizes %s.", self.sizes)
 
     def final_loss(self, is_sketched: bool) -> FinalLoss | None:
@@ -248,8 +254,9 @@ class Samples:
             return None
         if self._options.final and self._partial():
             self.drop_sample_pair()  # which frees the held-out sample
+        most = self._capacity.most_final
         sizes = [
-            size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, _MOST_FINAL, sampler.most)
+            size if sampler.is_whole(size) else min(_FINAL_FACTOR * size, most, sampler.most)
             for sampler, size in self._terms()
         ]
         estimate = self.estimator.estimate(self.estimator.uniform(sizes))

@@ -2,7 +2,9 @@
 
 import torch
 
+from ..device.capacity import Capacity
 from ..device.linalg import widest_dtype
+from ..device.memory import is_out_of_memory
 from ..methods.gauss_newton.costs import TOO_MUCH_MEMORY, vectors_fit
 from ..methods.gauss_newton.state import GaussNewtonState
 from ..methods.gauss_newton.terms import Cost, SquaredTerm, why_no_jacobian
@@ -56,7 +58,7 @@ class SquaresState(Stateful):
     ) -> None:
         """Measure the squared terms, unless their samplers and the parameters are as they were."""
         parameters = evaluator.parameters
-        reason = why_no_gauss_newton(evaluator, options)
+        reason = why_no_gauss_newton(evaluator, options, samplers[0].capacity)
         bounded = _bounded_parameters(evaluator)
         samplers = [sampler for sampler in samplers if sampler.term.squared]
         identity = (*map(id, (*samplers, *parameters.tensors)), parameters.dtype, bounded, reason)
@@ -79,11 +81,11 @@ class SquaresState(Stateful):
         self.gauss_newton.restore(snapshot, device)
 
 
-def why_no_gauss_newton(evaluator: Evaluator, options: Options) -> str | None:
+def why_no_gauss_newton(evaluator: Evaluator, options: Options, capacity: Capacity) -> str | None:
     """Return what rules Gauss-Newton steps out before anything is measured, if anything does."""
     if not options.is_default_method:
         return "the paper's algorithms take no others"
-    if not vectors_fit(evaluator.ranks.partition.n):
+    if not vectors_fit(evaluator.ranks.partition.n, capacity):
         return TOO_MUCH_MEMORY
     return why_no_jacobian(evaluator)
 
@@ -99,7 +101,12 @@ def _measure(terms: list[SquaredTerm], evaluator: Evaluator, reason: str | None)
     """Give each term the same cost on all ranks. Return any reason against Gauss-Newton steps."""
     ranks = evaluator.ranks
     for term in terms:
-        reply = evaluator.measure(None, term, Need.LOSS if reason else Need.JACOBIAN)
+        try:
+            reply = evaluator.measure(None, term, Need.LOSS if reason else Need.JACOBIAN)
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            reason = TOO_MUCH_MEMORY
         reason = reason or (term.failure if reply else "the residuals have raised an exception")
         own = torch.tensor(term.cost, dtype=widest_dtype(ranks.device), device=ranks.device)
         term.cost = Cost(*map(max, zip(*ranks.gather_rows(own), strict=True)))

@@ -31,6 +31,12 @@ def reraise_if_out_of_memory(error: BaseException, unless_in: Collection[type] =
         raise error
 
 
+def advise_if_out_of_memory(error: BaseException, advice: str) -> None:
+    """Add to the message of torch's own error, whose type and words other code may look for."""
+    if isinstance(error, RuntimeError) and is_out_of_memory(error) and advice not in str(error):
+        error.args = (f"{error}\n{advice}",)
+
+
 def free_bytes(device: torch.device) -> float:
     """Return what this process may still allocate on a device, or infinity if nothing tells."""
     if device.type == "cpu":

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..device.capacity import Capacity
+from ..device.memory import reraise_if_out_of_memory
 from . import exact
 from .matrix import Block, Jacobian, JacobianChunk, Outer, as_dense
 from .rows import NotSeparable, RowReader
@@ -75,10 +77,13 @@ class NoJacobian(Exception):
 class Differentiator:
     """Takes the Jacobian of one function of residuals, for one batch after another."""
 
-    def __init__(self, parameters: Sequence[Tensor], dense: Collection[int], eps: float) -> None:
+    def __init__(
+        self, parameters: Sequence[Tensor], dense: Collection[int], eps: float, capacity: Capacity
+    ) -> None:
         """The blocks of the parameters with the indices `dense` are not held as factors."""
         self._parameters = parameters
         self._dense = dense
+        self._capacity = capacity
         self._tolerance = _TOLERANCE[torch.float64 if eps < 1e-10 else torch.float32]
         self._eps = eps
         self._count = 0
@@ -124,6 +129,7 @@ class Differentiator:
                 if len(self.failures) == known:
                     return jacobian_chunk
         except UNSUPPORTED as error:
+            reraise_if_out_of_memory(error)
             raise NoJacobian(f"autograd cannot give the Jacobian ({error})") from error
 
     def _using(self, *methods: Technique) -> list[int]:
@@ -173,6 +179,7 @@ class Differentiator:
             try:
                 blocks[index] = exact.by_columns(residuals, self._parameters[index], sketch)
             except UNSUPPORTED as error:
+                reraise_if_out_of_memory(error)
                 self._fail([index], f"its backward pass has no derivative ({error})")
         if indices := self._using(Technique.ROWS):
             rows = exact.by_rows(residuals, [self._parameters[i] for i in indices], sketch)
@@ -184,13 +191,16 @@ class Differentiator:
         stacked = self._using(Technique.READ_STACKED)
         if not wanted:
             return {}
-        reader = RowReader(residuals, uses, self._parameters, wanted, stacked)
+        reader = RowReader(
+            residuals, uses, self._parameters, wanted, stacked, self._capacity.tile_entries
+        )
         try:
             groups = [reader.read(seed, sketch.fold) for seed in sketch.seeds()]
             return {index: _stacked([group[index] for group in groups]) for index in groups[0]}
         except NotSeparable as error:
             self._fail([index for index in wanted if index in error.parameters], str(error))
         except UNSUPPORTED as error:
+            reraise_if_out_of_memory(error)
             self._fail(wanted, f"its backward pass cannot be taken apart ({error})")
         return {}
 

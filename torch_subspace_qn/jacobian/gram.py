@@ -8,16 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..device.capacity import Capacity
 from ..device.linalg import on_host
 from ..ranks.interface import Ranks
 from .matrix import Block, Column, Outer, as_dense
 
-# A Gram matrix is made in panels of this many rows, since only its lower triangle is needed.
-_PANEL_ROWS = 192
-# A tile of the Jacobian has at most this many entries.
-_TILE_ENTRIES = 1 << 22
-# A multiplication of two entries in memory costs as much as this many within a matrix product.
-_ELEMENTWISE = 60
+# A multiplication of two entries in memory costs as much as writing this many.
+_ENTRIES_PER_PRODUCT = 2
 # The number of singular values that are deflated.
 _DEFLATED = 96
 # Deflation multiplies no singular value by less than this.
@@ -49,7 +46,9 @@ def _own(columns: Iterator[Column], ranks: Ranks) -> Iterator[Column]:
     return islice(filter(None, columns), ranks.rank, None, ranks.size)
 
 
-def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tuple[Deflation, float]:
+def find_deflation(
+    columns: Iterator[Column], out: Tensor, ranks: Ranks, capacity: Capacity
+) -> tuple[Deflation, float]:
     """Return a P from the product of J and a random matrix, and the trace of JJᵀ.
 
     `out` is like the Gram matrix, and is left as it is.
@@ -58,7 +57,7 @@ def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tupl
     image = out.new_zeros(len(out), min(_DEFLATED, len(out) // 2))
     trace = out.new_zeros(())
     for column in _own(columns, ranks):
-        for tile in _tiles(column, out):
+        for tile in _tiles(column, out, capacity):
             image.addmm_(
                 tile, tile.new_empty(tile.shape[1], image.shape[1]).normal_(generator=generator)
             )
@@ -75,36 +74,45 @@ def find_deflation(columns: Iterator[Column], out: Tensor, ranks: Ranks) -> tupl
 
 
 def gram_matrix(
-    columns: Iterator[Column], out: Tensor, ranks: Ranks, deflation: Deflation | None = None
+    columns: Iterator[Column],
+    out: Tensor,
+    ranks: Ranks,
+    capacity: Capacity,
+    deflation: Deflation | None = None,
 ) -> Tensor:
     """Add JJᵀ, or else PJJᵀP, to the lower triangle of `out`."""
     for column in _own(columns, ranks):
         outers = [(rows, block) for rows, block in column if isinstance(block, Outer)]
-        if not deflation and len(outers) == len(column) and _pays_to_stay_factored(outers):
-            _add_from_factors(out, outers)
+        if (
+            not deflation
+            and len(outers) == len(column)
+            and _pays_to_stay_factored(outers, capacity)
+        ):
+            _add_from_factors(out, outers, capacity.panel_rows)
         else:
-            for tile in _tiles(column, out):
-                _add_lower(out, deflation.times(tile) if deflation else tile)
+            for tile in _tiles(column, out, capacity):
+                _add_lower(out, deflation.times(tile) if deflation else tile, capacity.panel_rows)
     return ranks.total(out)
 
 
-def product_cost(uses: float, height: int, width: int) -> float:
+def product_cost(uses: float, height: int, width: int, capacity: Capacity) -> float:
     """Return the multiplications for one entry of a weight's Gram matrix, the cheaper way."""
-    return min(uses**2 * (height + width + _ELEMENTWISE), height * width)
+    elementwise = round(_ENTRIES_PER_PRODUCT * capacity.wide.entry / capacity.wide.multiplication)
+    return min(uses**2 * (height + width + elementwise), height * width)
 
 
-def _pays_to_stay_factored(outers: list[tuple[slice, Outer]]) -> bool:
+def _pays_to_stay_factored(outers: list[tuple[slice, Outer]], capacity: Capacity) -> bool:
     lefts = [block.left for _, block in outers]
     width = outers[0][1].right.shape[2]
     uses = sum(len(left) * left.shape[1] for left in lefts) / sum(map(len, lefts))
-    return product_cost(uses, lefts[0].shape[2], width) < lefts[0].shape[2] * width
+    return product_cost(uses, lefts[0].shape[2], width, capacity) < lefts[0].shape[2] * width
 
 
-def _add_from_factors(gram: Tensor, outers: list[tuple[slice, Outer]]) -> None:
+def _add_from_factors(gram: Tensor, outers: list[tuple[slice, Outer]], panel_rows: int) -> None:
     """Use ⟨abᵀ, cdᵀ⟩ = (a·c)(b·d), which spares a wide layer's rows from being formed."""
     for index, (rows, (left, right)) in enumerate(outers):
         uses = left.shape[1]
-        height = max(1, _PANEL_ROWS // uses)
+        height = max(1, panel_rows // uses)
         for start in range(0, len(left), height):
             stop = min(start + height, len(left))
             a = left[start:stop].flatten(0, 1)
@@ -118,12 +126,12 @@ def _add_from_factors(gram: Tensor, outers: list[tuple[slice, Outer]]) -> None:
                 gram[rows][start:stop, others][:, : len(c)] += products
 
 
-def _tiles(column: Column, gram: Tensor) -> Iterator[Tensor]:
+def _tiles(column: Column, gram: Tensor, capacity: Capacity) -> Iterator[Tensor]:
     """Yield one parameter's columns of J, some at a time."""
     outer = next((block for _, block in column if isinstance(block, Outer)), None)
     width = outer.right.shape[2] if outer else 1
     height = outer.left.shape[2] if outer else as_dense(column[0][1]).shape[1]
-    step = max(1, _TILE_ENTRIES // (len(gram) * width))
+    step = max(1, capacity.tile_entries // (len(gram) * width))
     covered = sum(r.stop - r.start for r, _ in column)
     for start in range(0, height, step):
         stop = min(start + step, height)
@@ -138,21 +146,23 @@ def _tiles(column: Column, gram: Tensor) -> Iterator[Tensor]:
         yield tile.flatten(1)
 
 
-def _add_lower(gram: Tensor, tile: Tensor) -> None:
-    for start in range(0, len(gram), _PANEL_ROWS):
-        stop = start + _PANEL_ROWS
+def _add_lower(gram: Tensor, tile: Tensor, panel_rows: int) -> None:
+    for start in range(0, len(gram), panel_rows):
+        stop = start + panel_rows
         gram[start:stop, :stop].addmm_(tile[start:stop], tile[:stop].T)
 
 
-def normal_matrix(columns: list[Column], sizes: list[int], m: int, out: Tensor) -> Tensor:
+def normal_matrix(
+    columns: list[Column], sizes: list[int], m: int, out: Tensor, capacity: Capacity
+) -> Tensor:
     """Add JᵀJ to the lower triangle of `out`."""
-    height = max(1, _TILE_ENTRIES // len(out))
+    height = max(1, capacity.tile_entries // len(out))
     for start in range(0, m, height):
         tile = out.new_zeros(min(height, m - start), len(out))
         for column, part in zip(columns, tile.split(sizes, 1), strict=True):
             for rows, block in _within(column, start, start + height):
                 part[rows] = as_dense(block)
-        _add_lower(out, tile.T)
+        _add_lower(out, tile.T, capacity.panel_rows)
     return out
 
 

@@ -13,9 +13,6 @@ from .matrix import Block, Outer, as_dense
 from .sketch import folded, layers_of
 from .uses import Use, Uses
 
-# Rows that are not held as factors are formed this many entries at a time.
-_DENSE_ENTRIES = 1 << 22
-
 
 class NotSeparable(Exception):
     """An operation has summed its operand's gradient over the samples."""
@@ -39,6 +36,7 @@ class RowReader:
         parameters: Sequence[Tensor],
         wanted: Collection[int],
         stacked: Collection[int],
+        tile_entries: int,
     ) -> None:
         self._residuals = residuals
         self._uses = uses
@@ -46,6 +44,7 @@ class RowReader:
         self._count = len(residuals)
         self._wanted = wanted
         self._stacked = stacked
+        self._tile_entries = tile_entries
         self._found = [use for use in uses.found if not use.parameters.isdisjoint(wanted)]
         self._nodes = list(dict.fromkeys(use.node for use in self._found))
 
@@ -119,15 +118,17 @@ class RowReader:
         rows = folded(sum(plain[1:], plain[0]), fold) if plain else None
         if not outers:
             assert rows is not None
-            return self._uses.pull_back(operand, rows)
+            return self._uses.pull_back(operand, rows, self._tile_entries)
         left, right = _joined(outers, fold, may_be_dense=False)
-        step = 1 + _DENSE_ENTRIES // (left.shape[2] * right.shape[2])
+        step = 1 + self._tile_entries // (left.shape[2] * right.shape[2])
         pieces = []
         for start in range(0, len(left), step):
             some = slice(start, start + step)
             dense = Outer(left[some], right[some]).dense()
             pieces.append(
-                self._uses.pull_back(operand, dense if rows is None else dense + rows[some])
+                self._uses.pull_back(
+                    operand, dense if rows is None else dense + rows[some], self._tile_entries
+                )
             )
         return {index: torch.cat([piece[index] for piece in pieces]) for index in pieces[0]}
 

@@ -17,9 +17,6 @@ from torch import Tensor
 from ..compat import graph
 from ..compat.graph import Edge, Node
 
-# Gradients are taken through the shared part of a graph this many entries at a time.
-_BATCH_ENTRIES = 1 << 22
-
 
 class Use(NamedTuple):
     """An operation on the samples, one of whose operands is shared."""
@@ -119,12 +116,12 @@ class Uses:
                 return transposed, scale
         return None
 
-    def pull_back(self, operand: Edge, rows: Tensor) -> dict[int, Tensor]:
+    def pull_back(self, operand: Edge, rows: Tensor, tile_entries: int) -> dict[int, Tensor]:
         """Turn rows of gradients of a shared tensor into those of the parameters below it."""
         if operand[0] in self._leaves:
             return {self._leaves[operand[0]]: rows.flatten(1)}
         entries = sum(math.prod(graph.shape_of((n, 0))) for n in self._shared_below(operand[0]))
-        batched = torch.vmap(self._pull_back, (None, 0), chunk_size=1 + _BATCH_ENTRIES // entries)
+        batched = torch.vmap(self._pull_back, (None, 0), chunk_size=1 + tile_entries // entries)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
             found = batched(operand, rows.view(len(rows), *graph.shape_of(operand)))

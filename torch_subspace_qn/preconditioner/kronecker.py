@@ -6,9 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..device.capacity import piece_entries
 from .layout import Layout
 
-# Stored vectors are transformed about this many entries at a time.
+# A CPU transforms about this many entries of the stored vectors at a time.
 _ENTRIES_AT_ONCE = 1 << 15
 
 
@@ -36,7 +37,8 @@ class Kronecker:
 
     def transform_rows(self, rows: Tensor) -> None:
         """Replace each row v by Wv, a few at a time so that the copies stay small."""
-        for some in rows.split(max(1, _ENTRIES_AT_ONCE // self.layout.n)):
+        entries = piece_entries(rows.device, _ENTRIES_AT_ONCE)
+        for some in rows.split(max(1, entries // self.layout.n)):
             self._product(some.squeeze(0), False, some.squeeze(0))
 
     def transposed_times(self, v: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..compat.distributed import whole_value
 from ..device.linalg import widest_dtype
+from ..device.memory import reraise_if_out_of_memory
 from ..ranks.interface import Ranks
 from ..ranks.vote import PeerFailed
 from .draws import RepeatedDraws
@@ -84,6 +85,7 @@ class Calls:
         try:
             self._reply = self._run(self._with_hooks(work) if self._with_hooks else work, ranks)
         except self._failures as error:
+            reraise_if_out_of_memory(error, self.recover_from)
             self.error = error.with_traceback(None)
             self._reply = Reply(self.sign * math.inf)
         finally:
@@ -100,7 +102,8 @@ class Calls:
         """Make a call that leaves `.grad` alone. An exception of `recover_from` gives None."""
         try:
             return self._run(self._work(sample, need), ranks)
-        except self._failures:
+        except self._failures as error:
+            reraise_if_out_of_memory(error, self.recover_from)
             return None
 
     def _work(self, sample: Sample, need: Need) -> Closure:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..compat.distributed import is_sharded, sharded_like
 from ..compat.internals import copy_each
+from ..device.memory import reraise_if_out_of_memory
 from .box import Box
 from .gradients import Gradients
 from .ties import find_ties
@@ -149,6 +150,7 @@ class Parameters:
             try:
                 piece = _spread(value, p, self.dtype)
             except (RuntimeError, TypeError, ValueError) as error:
+                reraise_if_out_of_memory(error)
                 found = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else repr(value)
                 raise ValueError(
                     f"{name} must be a number or a tensor that broadcasts to parameter {position}, "

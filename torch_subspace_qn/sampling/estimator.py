@@ -12,6 +12,7 @@ from torch import Tensor
 from ..compat.containers import tensors_in
 from ..compat.distributed import whole_value
 from ..device.linalg import widest_dtype
+from ..device.memory import reraise_if_out_of_memory
 from ..problem.sample import BadSample, Need, Reply
 from ..problem.weight_decay import WeightDecay
 from ..ranks.reduction import without_reduction
@@ -69,6 +70,7 @@ class Estimator:
     ) -> None:
         """The evaluator adds `weight_decay` to each evaluation, so estimates must have it too."""
         self.samplers = samplers
+        self.capacity = samplers[0].capacity
         self._user = user
         self._ranks = user.ranks
         self._sign = sign
@@ -139,6 +141,7 @@ class Estimator:
         try:
             sums = self._ranks.total(self.as_user(lambda: self._moments(sample)))
         except self._user.failures as error:
+            reraise_if_out_of_memory(error, self._user.recover_from)
             message = f"The loss has raised {type(error).__name__} on a sample. {place}"
             raise BadSample(message, sample) from error
         *rows, (whole, *_) = (sums / self._ranks.size).tolist()

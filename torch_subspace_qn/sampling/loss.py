@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..device.capacity import Capacity
 from ..problem.calls import Calls
 from ..problem.evaluator import Evaluator
 from ..problem.sample import Need, Reply
@@ -38,11 +39,11 @@ class SampledLoss:
         alone = Ranks(Partition(()), self._tensors[0].device)
         user = UserCode(self._tensors, alone, self._calls.as_user, self._calls.recover_from)
         with without_reduction():
-            samplers = self._new_samplers(user)
+            samplers = self._new_samplers(user, Capacity.of(alone.device, self._dtype))
         estimator = Estimator(samplers, self._functions, user, self._calls.sign, None)
         return JointSample(estimator, [sampler.few() for sampler in samplers]).evaluate(need)
 
-    def open(self, evaluator: Evaluator, earlier: list[Sampler]) -> Estimator:
+    def open(self, evaluator: Evaluator, earlier: list[Sampler], capacity: Capacity) -> Estimator:
         """Return an estimator, with the `earlier` samplers if they can stand for these terms."""
         user = UserCode(self._tensors, evaluator.ranks, evaluator.call, self._calls.recover_from)
         are_same = len(earlier) == len(self._terms) and all(
@@ -51,14 +52,16 @@ class SampledLoss:
         )
         samplers = earlier
         if evaluator.ranks.anyone(not are_same):
-            samplers = user.call(self._new_samplers, user)
+            samplers = user.call(self._new_samplers, user, capacity)
         for sampler in samplers:
             sampler.factor = 1.0
         return Estimator(samplers, self._functions, user, self._calls.sign, evaluator.weight_decay)
 
-    def _new_samplers(self, user: UserCode) -> list[Sampler]:
+    def _new_samplers(self, user: UserCode, capacity: Capacity) -> list[Sampler]:
         terms = enumerate(self._terms)
-        return [Sampler(term, _name(index, term), user, self._dtype) for index, term in terms]
+        return [
+            Sampler(term, _name(index, term), user, self._dtype, capacity) for index, term in terms
+        ]
 
 
 def _name(index: int, term: Term) -> str:

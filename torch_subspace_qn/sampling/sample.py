@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from ..compat.containers import map_tensors
+from ..device.capacity import Capacity
 from ..problem.draws import forked_generators, new_seed
 from .batches import Batch, bytes_in
-
-# Chunks stay on the device up to this many bytes of a sample. The rest are fetched each time.
-_KEPT_BYTES = 1 << 28
 
 
 class BatchReading(NamedTuple):
     """How a source's rows become batches."""
 
     device: torch.device
+    capacity: Capacity
     may_draw: bool
     """Whether reading may use random numbers, which must then be the same at each evaluation."""
     trained: frozenset[int]
@@ -50,7 +49,10 @@ class TermSample:
                 yield map_tensors(self._leaf, self._kept[index]), weights
                 continue
             batch = self._fetch(index)
-            fits = index == len(self._kept) and self._bytes + bytes_in(batch) <= _KEPT_BYTES
+            fits = (
+                index == len(self._kept)
+                and self._bytes + bytes_in(batch) <= self._reading.capacity.kept_bytes
+            )
             if fits and not self._reading.trained:
                 self._kept.append(batch)
                 self._bytes += bytes_in(batch)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..device.capacity import Capacity
+from ..device.memory import reraise_if_out_of_memory
 from ..problem.draws import forked_generators, new_seed
 from .batches import joined
 from .coupling import Coupling
@@ -25,8 +27,8 @@ from .user import UserCode
 # Data is sampled only if it has this many times the sample's rows. A larger sample is not worth its
 # copies and checks, so all rows are taken.
 SMALL_PART = 8
-# A CPU is fastest with chunks of this many samples, whose layers' outputs stay in cache.
-_CACHED_CHUNK = 2560
+# Samples that share statistics stay in one batch up to this many, if that fits.
+_LONGEST_BATCH = 1 << 17
 # Chunks are longer where there would be more than this many. Only a cheap model can afford such a
 # sample, and there the cost per call matters more.
 _MANY_CHUNKS = 16
@@ -39,22 +41,43 @@ class Sampler(TermFunction):
     shown that the loss of a sample does not depend on the others.
     """
 
-    def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
-        super().__init__(term, name, user, dtype)
+    def __init__(
+        self, term: Term, name: str, user: UserCode, dtype: torch.dtype, capacity: Capacity
+    ) -> None:
+        super().__init__(term, name, user, dtype, capacity)
         ranks = user.ranks
         source = self._source
-        own = [source.length or 0, *source.limits]
+        own = [source.length or 0, source.sample_bytes, source.coordinates]
         rows = ranks.gather_rows(torch.tensor(own, device=ranks.device))
-        lengths, chunks, batches, limits, numbers = zip(*rows, strict=True)
-        self.coordinates = int(max(numbers))
-        self._one_batch = int(min(batches))
+        lengths, sample_bytes, coordinates = zip(*rows, strict=True)
+        self.coordinates = int(max(coordinates))
+        self._sample_bytes = int(max(sample_bytes))
         self.finite = all(lengths)
         self._longest = int(max(lengths))
-        self._chunk = int(min(chunks))
-        self.most = int(sum(lengths) if self.finite else min(limits) * ranks.size)
-        """The largest size, which of finite data is all."""
+        self._length = int(sum(lengths))
+        self._coupling = Coupling.NONE
+        """What `is_coupled` has found, once it has been asked."""
         # The ranks' means are averaged, so one with more of the data must count for more.
         self._share = own[0] * ranks.size / self.most if self.finite else 1.0
+
+    @property
+    def most(self) -> int:
+        """The largest size, which of finite data is all."""
+        if self.finite:
+            return self._length
+        most = self.capacity.most_drawn(self._sample_bytes)
+        is_free = self._coupling is Coupling.NONE
+        return self._ranks.size * (most if is_free else min(most, self._one_batch))
+
+    @property
+    def _chunk(self) -> int:
+        return self.capacity.chunk_rows(self._sample_bytes)
+
+    @property
+    def _one_batch(self) -> int:
+        """The most samples that are not cut into chunks if they depend on each other."""
+        most = min(_LONGEST_BATCH, self.capacity.batch_rows(self._sample_bytes))
+        return max(most, self._longest) if self._coupling is Coupling.ROWS else most
 
     def take_over(self, term: Term, user: UserCode, dtype: torch.dtype) -> bool:
         """Go on with this term, if the samples so far can stand for its own."""
@@ -85,15 +108,11 @@ class Sampler(TermFunction):
             # is not read whole to find out which.
             is_at_hand = fits or (self.finite and not self._reading.may_draw)
             coupling = Coupling.ROWS if self._ranks.anyone(is_at_hand) else Coupling.NONE
-        except self._user.failures:
+        except self._user.failures as error:
+            reraise_if_out_of_memory(error, self._user.recover_from)
             coupling = Coupling.NONE
-        if coupling is Coupling.NONE:
-            return False
-        if not self.finite:
-            self.most = min(self.most, self._one_batch * self._ranks.size)
-        elif coupling is Coupling.ROWS:
-            self._one_batch = max(self._one_batch, self._longest)
-        elif not fits:
+        self._coupling = coupling
+        if coupling is Coupling.STATISTICS and self.finite and not fits:
             warnings.warn(
                 f"In {self.name}, the loss of a sample depends on the other samples in its batch, "
                 "though not on their order or number, and the data is too large for one batch. So "
@@ -102,7 +121,7 @@ class Sampler(TermFunction):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return True
+        return coupling is not Coupling.NONE
 
     @property
     def _must_be_whole(self) -> bool:
@@ -158,7 +177,8 @@ class Sampler(TermFunction):
         pool = self._sample(rows, self._even_weights(pool_count), pool_count, longest)
         try:
             losses = torch.cat([self.losses(*chunk).detach() for chunk in pool.chunks()])
-        except self._user.failures:  # nothing is known of any sample, so all count alike
+        except self._user.failures as error:  # nothing is known of any sample, so all count alike
+            reraise_if_out_of_memory(error, self._user.recover_from)
             losses = torch.zeros(pool_count, device=self._ranks.device)
         # Each loss that is not finite is taken for the hardest, so that it gets noticed.
         if not (finite := losses.isfinite()).all():
@@ -203,8 +223,9 @@ class Sampler(TermFunction):
         length = min(self._chunk, longest or self._chunk)
         if self.is_coupled:
             length = self._one_batch if most_on_any_rank <= self._one_batch else self._chunk
-        elif self._ranks.device.type == "cpu":
-            length = min(length, max(_CACHED_CHUNK, most_on_any_rank // _MANY_CHUNKS))
+        else:
+            fastest = self.capacity.fastest_chunk_rows
+            length = min(length, max(fastest, most_on_any_rank // _MANY_CHUNKS))
         chunks = math.ceil(most_on_any_rank / length)
         return list(pairwise(count * i // chunks for i in range(chunks + 1)))
 

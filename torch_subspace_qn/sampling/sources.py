@@ -2,30 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
 
 from ..compat.containers import tensors_in
+from ..device.capacity import Capacity
 from .batches import Batch, bytes_in, without_autocast
 
 Rows = tuple[Tensor, ...]
 """Stands for some samples, along the first axis: the drawn tensors, or indices into the data."""
 
-# A chunk has at most this many samples on a CPU.
-_CPU_CHUNK = 8192
-# A chunk has at most this many samples on any other device.
-_DEVICE_CHUNK = 32768
-# A chunk has at most this many bytes, so that large samples such as images get shorter ones.
-_CHUNK_BYTES = 1 << 24
-# A drawn sample must be stored, and so has at most this many rows.
-_MOST_DRAWN = 1 << 20
-# A drawn sample has at most this many bytes.
-_MOST_DRAWN_BYTES = 1 << 30
-# Samples that share statistics stay in one batch up to this many, within a chunk's bytes.
-_LONGEST_BATCH = 1 << 17
 # Two draws of this many samples show whether a function repeats itself.
 _COMPARED = 16
 # If a function repeats itself, samples are picked at random from one draw of at most this many.
@@ -78,17 +67,6 @@ def check_source(source: Any) -> None:
         raise ValueError("source is empty: a mean needs at least one sample")
 
 
-class SourceLimits(NamedTuple):
-    """What the size of a source's samples allows, in numbers of them."""
-
-    chunk: int
-    one_batch: int
-    """Of samples that must not be cut into chunks."""
-    drawn: int
-    coordinates: int
-    """The numbers in one sample."""
-
-
 class Source(ABC):
     """Gives the rows of one term's samples, and turns them into batches."""
 
@@ -96,7 +74,9 @@ class Source(ABC):
     """This rank's number of samples, if it is finite."""
     may_draw_when_read = False
     """Whether reading the same rows may use random numbers, as a Dataset's augmentation does."""
-    limits: SourceLimits
+    sample_bytes: int
+    coordinates: int
+    """The numbers in one sample."""
 
     @abstractmethod
     def take(self, count: int) -> Rows:
@@ -121,25 +101,20 @@ class Source(ABC):
     def origins(self) -> list[Tensor]:
         """The tensors of the source, or of some of its samples, with any graph that they have."""
 
-    def _measure(self, batch: Batch, count: int, device: torch.device) -> None:
-        each = max(1, bytes_in(batch) // count)
-        by_bytes = max(_CHUNK_BYTES // each, 4)
-        self.limits = SourceLimits(
-            chunk=min(_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK, by_bytes),
-            one_batch=min(_LONGEST_BATCH, by_bytes),
-            drawn=max(min(_MOST_DRAWN, _MOST_DRAWN_BYTES // each), 4),
-            coordinates=sum(tensor.numel() for tensor in tensors_in(batch)) // count,
-        )
+    def _measure(self, batch: Batch, count: int) -> None:
+        self.sample_bytes = max(1, bytes_in(batch) // count)
+        self.coordinates = sum(tensor.numel() for tensor in tensors_in(batch)) // count
 
 
 class Drawn(Source):
     """A function that draws samples. If it repeats itself, the randomness is ours to add."""
 
-    def __init__(self, draw: Callable[[int], Any], device: torch.device) -> None:
+    def __init__(self, draw: Callable[[int], Any], capacity: Capacity) -> None:
+        self._capacity = capacity
         self._draw = draw
         self._differentiable: list[bool] = []
         first, second = (self.take_as_given(_COMPARED) for _ in range(2))
-        self._measure(first, _COMPARED, device)
+        self._measure(first, _COMPARED)
         self._repeats = any(map(_is_repeat, first, second))
         self._table: Rows = ()
         self._head: Rows = ()
@@ -155,7 +130,7 @@ class Drawn(Source):
             return self.take_as_given(count)
         head = self.take_as_given(_COMPARED)
         if not any(map(_is_repeat, head, self._head)):  # or else it still gives what it gave
-            size = min(_TABLE_ROWS, 16 * self.limits.one_batch, self.limits.drawn)
+            size = min(_TABLE_ROWS, 16 * self._capacity.batch_rows(self.sample_bytes))
             self._table = self.take_as_given(size)
             self._head = head
         picked = torch.randint(len(self._table[0]), (count,), device="cpu")
@@ -194,10 +169,10 @@ class Finite(Source):
 
     length: int
 
-    def __init__(self, data: Any, device: torch.device) -> None:
+    def __init__(self, data: Any) -> None:
         self._order = torch.empty(0, dtype=torch.long, device="cpu")
         self._use(data)
-        self._measure(self.all_rows(0, 1), 1, device)
+        self._measure(self.all_rows(0, 1), 1)
 
     def take_over(self, source: Any) -> bool:
         if _is_draw(source):
@@ -242,6 +217,6 @@ class Finite(Source):
         return super().all_rows(start, stop)
 
 
-def open_source(source: Any, device: torch.device) -> Source:
-    """Measure a source of either kind, for batches on this device."""
-    return Drawn(source, device) if _is_draw(source) else Finite(source, device)
+def open_source(source: Any, capacity: Capacity) -> Source:
+    """Measure a source of either kind."""
+    return Drawn(source, capacity) if _is_draw(source) else Finite(source)

@@ -12,6 +12,8 @@ from torch import Tensor
 from ..compat.containers import tensors_in
 from ..compat.graph import leaves_below
 from ..compat.internals import write_count
+from ..device.capacity import Capacity
+from ..device.memory import reraise_if_out_of_memory
 from ..problem.draws import forked_generators
 from ..ranks.vote import PeerFailed
 from .batches import Batch
@@ -33,15 +35,18 @@ class TestBatchFailed(Exception):
 class TermFunction:
     """One term on this rank, with its source. `Sampler` adds the choice of samples."""
 
-    def __init__(self, term: Term, name: str, user: UserCode, dtype: torch.dtype) -> None:
+    def __init__(
+        self, term: Term, name: str, user: UserCode, dtype: torch.dtype, capacity: Capacity
+    ) -> None:
+        self.capacity = capacity
         self.term = term
         self.name = name
         self._dtype = dtype
         self._user = user
         self._ranks = user.ranks
-        self._source = source = open_source(term.source, user.ranks.device)
+        self._source = source = open_source(term.source, capacity)
         self._reading = BatchReading(
-            user.ranks.device, source.may_draw_when_read, self._trained_places()
+            user.ranks.device, capacity, source.may_draw_when_read, self._trained_places()
         )
         self._warn_of_constants()
         self.accumulator = Accumulator(user.parameters)
@@ -52,6 +57,8 @@ class TermFunction:
         """The work so far, in forward passes."""
         self.points = 0
         """The samples that those passes have had."""
+        self.latest_batch = 0
+        """The length of the batch that the function was last called with."""
         self.quickest_call: float | None = None
         """The fewest seconds that a call has taken."""
 
@@ -81,6 +88,7 @@ class TermFunction:
 
     def _evaluate(self, batch: Batch, count: int, is_test: bool = False) -> list[Tensor]:
         """Call the user's function, and check what it has done."""
+        self.latest_batch = count
         tensors = tensors_in(batch)
         writes = list(map(write_count, tensors))
         began = time.perf_counter()
@@ -106,6 +114,7 @@ class TermFunction:
         try:
             return self._user.in_step(partial(self.term.losses, *batch), (Exception,))
         except Exception as error:
+            reraise_if_out_of_memory(error)
             if self._ranks.anyone(isinstance(error, self._user.recover_from)):
                 raise PeerFailed from error
             raise TestBatchFailed from error
@@ -131,9 +140,9 @@ class TermFunction:
             return find_coupling(losses_of, self._test_rows(TEST_BATCH), self._user)
 
     def _test_rows(self, count: int) -> Rows:
-        return self._source.take_as_given(
-            min(count, self._source.length or count, self._source.limits.chunk)
-        )
+        source = self._source
+        chunk = self.capacity.chunk_rows(source.sample_bytes)
+        return source.take_as_given(min(count, source.length or count, chunk))
 
     def _batch(self, rows: Rows) -> Batch:
         sample = TermSample([partial(self._source.batch, rows)], [rows[0]], self._reading)

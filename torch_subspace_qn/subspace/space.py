@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..device.capacity import USUAL_ROOM
 from ..device.linalg import widest_dtype
 from ..device.memory import free_bytes
 
@@ -55,8 +56,13 @@ class Space:
             "Use a smaller history_size, with a limited-memory algorithm such as the default."
         )
 
+    def affordable(self, vectors: int) -> int:
+        """Return as many of these vectors as leave half of the free memory, but at least two."""
+        share = self._free_bytes(vectors) / 2 / self.bytes_for(vectors)
+        return vectors if share >= 1 else max(int(share * vectors), 2)
+
     def is_cheap(self, vectors: int) -> bool:
-        return self.bytes_for(vectors) <= min(2**29, self._free_bytes(vectors) / 4)
+        return self.bytes_for(vectors) <= min(USUAL_ROOM / 2, self._free_bytes(vectors) / 4)
 
     def _free_bytes(self, vectors: int) -> float:
         """Asking takes longer than a small problem does."""

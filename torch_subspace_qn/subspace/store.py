@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..device.capacity import piece_entries
+from ..device.memory import is_out_of_memory
 from .space import Space
 from .stateful import Snapshot, Stateful, copied
 
@@ -15,7 +17,7 @@ _NARROW_TILE = 2048
 _WIDE_TILE = 32768
 # Between those widths, G is cut into this many tiles.
 _PREFERRED_TILES = 64
-# Entries of G reflected at a time: few enough to stay in cache between its two products.
+# A CPU reflects this many entries of G at a time, which stay in cache between its two products.
 _CACHED_ENTRIES = 1 << 21
 # Up to this many rows are always allocated at once.
 _FEW_ROWS = 32
@@ -43,6 +45,8 @@ class VectorStore(Stateful):
         try:
             self.rows = torch.empty(count, length, dtype=space.dtype, device=space.device)
         except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
             raise space.shortage(count) from error
         tiles = max(min(length // _NARROW_TILE, _PREFERRED_TILES), length // _WIDE_TILE) // 2 * 2
         if space.device.type != "cpu" or tiles == 0:
@@ -115,10 +119,13 @@ class VectorStore(Stateful):
             torch.bmm(weights.expand(tiles, 1, -1), block[:, : self.size], out=target)
         return out
 
+    def _piece_entries(self) -> int:
+        return piece_entries(self.space.device, _CACHED_ENTRIES)
+
     def reflect(self, normals: Tensor, keep: int) -> None:
         """Replace the rows by the first `keep` rows of (I − NNᵀ)G."""
         normals = normals.to(self.space.dtype)
-        entries = max(_CACHED_ENTRIES, self.space.length)
+        entries = max(self._piece_entries(), self.space.length)
         for _, block in self._blocks:
             tiles, _, width = block.shape
             columns = max(1, entries // self.size)
@@ -133,7 +140,7 @@ class VectorStore(Stateful):
         self.size = keep
 
     def _in_cache(self) -> Sequence[Tensor]:
-        return self.rows[: self.size].split(max(1, _CACHED_ENTRIES // 4 // self.size), dim=1)
+        return self.rows[: self.size].split(max(1, self._piece_entries() // 4 // self.size), dim=1)
 
     def whole_gram(self) -> Tensor:
         """The inner products of all rows."""
@@ -151,7 +158,7 @@ class VectorStore(Stateful):
     def gram(self, columns: Tensor, signs: Tensor) -> Tensor:
         """Σ sign · G[:, j] G[:, j]ᵀ over the given columns j."""
         gram = self.space.small(self.size, self.size)
-        count = max(1, _CACHED_ENTRIES // 4 // self.size)
+        count = max(1, self._piece_entries() // 4 // self.size)
         for some, sign in zip(columns.split(count), signs.split(count), strict=True):
             picked = self.rows[: self.size].index_select(1, some).to(gram.dtype)
             gram.addmm_(picked * sign, picked.T)

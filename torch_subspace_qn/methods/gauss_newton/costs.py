@@ -4,6 +4,8 @@ import operator
 import time
 from typing import NamedTuple
 
+from ...device.capacity import Capacity
+from ...device.rates import Rates
 from ...problem.evaluator import Evaluator
 from ...run.options import Options
 from ...sampling.estimator import BACKWARD_COST
@@ -11,22 +13,15 @@ from ...sampling.sampler import Sampler
 from .model import FEW_VARIABLES, LinearModel
 from .terms import (
     CHEAP_PASSES,
-    JACOBIAN_BYTES,
-    PER_MULTIPLICATION,
+    ITEMSIZE,
     Cost,
     SketchLayout,
     SquaredTerm,
     layouts_of,
 )
 
-# A Gram matrix has at most this side. With its factor, that is 187 MiB.
-_LONGEST_SIDE = 3500
 # A step holds about this many n-vectors at once.
 _VECTORS = 16
-# Those vectors have at most this many bytes in all.
-_VECTOR_BYTES = 128 << 20
-# Each entry of a step's matrices and vectors has this many bytes.
-_ITEMSIZE = 8
 # Each residual of a sample takes about this many entries, for the sketches' own weights.
 _SKETCH_ENTRIES = 4
 # A step evaluates its samples about this often.
@@ -41,13 +36,11 @@ _CHEAP_WORK = 0.25
 _MOST_WHOLE_WORK = 2.0
 # The work of an iteration's own arithmetic, apart from that for its variables.
 _PER_ITERATION = 1.5e-3
-# The work of an iteration's own arithmetic for each variable.
-_PER_VARIABLE = 1e-7
+# For each variable, that arithmetic takes as long as writing this many entries in float64.
+_ENTRIES_PER_VARIABLE = 200 / 3
 # The work that is added for each backward pass of a dear Jacobian. Such a Jacobian comes with
 # operations whose work the graph does not show, so a pass is taken for half an iteration.
 _PER_DEAR_PASS = _PER_ITERATION / 2
-# A Gram matrix in float32 takes this share of the work of one in float64.
-_SINGLE_SHARE = 0.5
 # A deflated Gram matrix takes this many times the work of a plain one.
 _DEFLATED_FACTOR = 1.5
 # Rows that are too many are cut down by this factor at a time.
@@ -56,9 +49,9 @@ _ROW_SHRINKING = 0.98
 TOO_MUCH_MEMORY = "Gauss-Newton steps would take too much memory"
 
 
-def vectors_fit(n: int) -> bool:
+def vectors_fit(n: int, capacity: Capacity) -> bool:
     """Return whether there is room for the vectors of a step with n variables."""
-    return _ITEMSIZE * _VECTORS * n <= _VECTOR_BYTES
+    return capacity.room_for_step(0, ITEMSIZE * _VECTORS * n) <= capacity.step_room
 
 
 class _Demands(NamedTuple):
@@ -67,7 +60,8 @@ class _Demands(NamedTuple):
     work: float
     calls: float
     """The forward passes that the slowest term's calls amount to."""
-    fits_in_memory: bool
+    room: float
+    """The bytes that it needs."""
 
 
 class Costs:
@@ -82,11 +76,13 @@ class Costs:
     ) -> None:
         self._terms = terms
         self._samplers = samplers
+        self.capacity = samplers[0].capacity
         self._ranks = evaluator.ranks
         self._n = evaluator.ranks.partition.n
         self._max_time = options.max_time
         self._own_work = 0.0
-        self._iteration_work = _PER_ITERATION + _PER_VARIABLE * self._n
+        per_variable = _ENTRIES_PER_VARIABLE * self.capacity.wide.entry
+        self._iteration_work = _PER_ITERATION + per_variable * self._n
         self._start = time.perf_counter()
         self._first_work = self._work()
         self._pace = 1.0
@@ -125,27 +121,27 @@ class Costs:
 
     def count_model(self, model: LinearModel) -> None:
         """Add the work of a Gram matrix."""
-        work = self._gram_work(model.jacobian.m)
-        if model.is_single:
-            work *= _SINGLE_SHARE
-        elif model.deflation:
-            work *= _DEFLATED_FACTOR
-        self._own_work += work
+        work = self._gram_work(model.jacobian.m, self._rates_of(model))
+        self._own_work += work * (_DEFLATED_FACTOR if model.deflation else 1)
 
     def count_factor(self, model: LinearModel) -> None:
         """Add the work of a Cholesky factor."""
-        self._own_work += _factor_work(len(model.gram))
+        self._own_work += _factor_work(len(model.gram), self._rates_of(model))
+
+    def _rates_of(self, model: LinearModel) -> Rates:
+        return self.capacity.single if model.is_single else self.capacity.wide
 
     def _side(self, m: float) -> float:
         return m if m < self._n and self._n > FEW_VARIABLES else self._n
 
-    def _gram_work(self, m: float) -> float:
+    def _gram_work(self, m: float, rates: Rates) -> float:
         if self._side(m) == self._n:
-            return PER_MULTIPLICATION * m * self._n**2 / 2
-        return PER_MULTIPLICATION * m * m * max(t.cost.multiplications for t in self._terms) / 2
+            return rates.multiplication * m * self._n**2 / 2
+        return rates.multiplication * m * m * max(t.cost.multiplications for t in self._terms) / 2
 
     def _algebra_work(self, m: float) -> float:
-        return self._gram_work(m) + 2 * _factor_work(self._side(m))
+        wide = self.capacity.wide
+        return self._gram_work(m, wide) + 2 * _factor_work(self._side(m), wide)
 
     def allows_whole(self, layouts: list[SketchLayout]) -> bool:
         """Return whether Levenberg-Marquardt keeps to the memory and the time, on these layouts."""
@@ -158,7 +154,8 @@ class Costs:
 
     def has_memory(self) -> bool:
         """Return whether the smallest useful sketches fit."""
-        return self._demands_of([_FEWEST_ROWS] * len(self._terms)).fits_in_memory
+        room = self._demands_of([_FEWEST_ROWS] * len(self._terms)).room
+        return room <= self.capacity.step_room and vectors_fit(self._n, self.capacity)
 
     def has_time(self) -> bool:
         """Return whether a step on those is short enough for this run."""
@@ -190,6 +187,10 @@ class Costs:
         demands = self._demands(layouts, self._whole_evaluations if is_whole else _EVALUATIONS)
         return self._duration(demands) + self._pace * self._iteration_work
 
+    def room_for(self, layouts: list[SketchLayout]) -> float:
+        """Predict the bytes that a step on these layouts needs."""
+        return self._demands(layouts, 1).room
+
     def of_quasi_newton_step(self, sizes: list[int]) -> float:
         """Predict what a step on samples of these sizes adds to `now`."""
         pairs = zip(self._costs(), sizes, strict=True)
@@ -205,7 +206,7 @@ class Costs:
 
     def _allows(self, demands: _Demands) -> bool:
         is_brief = self._max_time is None or self._duration(demands) <= _TIME_SHARE * self._max_time
-        return demands.fits_in_memory and is_brief
+        return demands.room <= self.capacity.step_room and is_brief
 
     def _demands_of(self, rows: list[float]) -> _Demands:
         return self._demands(layouts_of(self._terms, rows), _EVALUATIONS)
@@ -227,8 +228,8 @@ class Costs:
             if passes > CHEAP_PASSES:
                 work += _PER_DEAR_PASS * passes
         m = sum(layout.rows for layout in layouts)
-        fits = self._side(m) <= _LONGEST_SIDE and _ITEMSIZE * entries <= JACOBIAN_BYTES
-        return _Demands(work + self._algebra_work(m), most_calls, fits)
+        room = self.capacity.room_for_step(self._side(m), ITEMSIZE * entries)
+        return _Demands(work + self._algebra_work(m), most_calls, room)
 
     def within_limits(self, rows: list[float]) -> list[float]:
         """Shrink all terms' rows alike, until they are allowed or one of them is a single row."""
@@ -241,5 +242,5 @@ class Costs:
         return rows
 
 
-def _factor_work(side: float) -> float:
-    return PER_MULTIPLICATION * side**3 / 3  # half as many multiplications, at half the pace
+def _factor_work(side: float, rates: Rates) -> float:
+    return rates.cholesky * side**3 / 3

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...device.capacity import Capacity
 from ...device.linalg import cholesky
 from ...jacobian.gram import find_deflation, gram_matrix, normal_matrix
 from ...jacobian.matrix import Jacobian
@@ -29,7 +30,9 @@ FEW_VARIABLES = 288
 class LinearModel:
     """J, and the lower triangle of the smaller of its two Gram matrices."""
 
-    def __init__(self, jacobian: Jacobian, scaling: Scaling, damping: float, ranks: Ranks) -> None:
+    def __init__(
+        self, jacobian: Jacobian, scaling: Scaling, damping: float, ranks: Ranks, capacity: Capacity
+    ) -> None:
         """It serves dampings down to about a tenth of `damping`."""
         self.jacobian = jacobian
         self.scaling = scaling
@@ -40,11 +43,15 @@ class LinearModel:
         out = like.new_zeros(side, side, dtype=dtype)
         self.deflation = None
         if self.is_dual and damping < _DEFLATED_BELOW and side > 1:
-            self.deflation, self.trace = find_deflation(scaling.columns(dtype), out, ranks)
+            self.deflation, self.trace = find_deflation(
+                scaling.columns(dtype), out, ranks, capacity
+            )
         if self.is_dual:
-            self.gram = gram_matrix(scaling.columns(dtype), out, ranks, self.deflation)
+            self.gram = gram_matrix(scaling.columns(dtype), out, ranks, capacity, self.deflation)
         else:
-            self.gram = normal_matrix(list(scaling.columns(dtype)), jacobian.sizes, jacobian.m, out)
+            self.gram = normal_matrix(
+                list(scaling.columns(dtype)), jacobian.sizes, jacobian.m, out, capacity
+            )
         if not self.deflation:
             self.trace = self.gram.diagonal().sum().item()
         self.is_single = dtype != like.dtype

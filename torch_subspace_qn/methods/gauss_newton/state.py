@@ -5,9 +5,7 @@ from torch import Tensor
 from ...subspace.stateful import Stateful
 from .terms import SquaredTerm
 
-# The term with the largest graph starts with this many rows of a sketch.
-_FIRST_ROWS = 256
-# Each other term starts with this share of that.
+# Each term starts with this share of the rows of the one with the largest graph.
 _OTHERS_SHARE = 0.25
 
 
@@ -43,7 +41,8 @@ class GaussNewtonState(Stateful):
         """Give the terms their first rows, unless they have some."""
         if len(self.rows) != len(terms):
             largest = max(terms, key=lambda term: term.cost.graph_entries)
-            self.rows = [_FIRST_ROWS * (1 if term is largest else _OTHERS_SHARE) for term in terms]
+            first = largest.sampler.capacity.first_sketch_rows
+            self.rows = [first * (1 if term is largest else _OTHERS_SHARE) for term in terms]
 
 
 class Region:

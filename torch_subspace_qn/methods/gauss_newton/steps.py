@@ -68,7 +68,9 @@ class Subproblem:
 
     def _model(self, held: Tensor | None) -> LinearModel:
         scaling = Scaling(self.here.jacobian, self._bounded, held, self._longest, self._has_layers)
-        model = LinearModel(self.here.jacobian, scaling, self._damping, self._evaluator.ranks)
+        model = LinearModel(
+            self.here.jacobian, scaling, self._damping, self._evaluator.ranks, self._costs.capacity
+        )
         self._costs.count_model(model)
         return model
 

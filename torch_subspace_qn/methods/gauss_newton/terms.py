@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ...compat.graph import has_custom_function
+from ...device.capacity import SHORTEST_CHUNK
+from ...device.memory import reraise_if_out_of_memory
 from ...jacobian.differentiator import UNSUPPORTED, Demand, Differentiator, NoJacobian
 from ...jacobian.exact import gradient
 from ...jacobian.gram import product_cost
@@ -23,23 +25,14 @@ from ...sampling.gradients import Accumulator, flat_gradient
 from ...sampling.sampler import Sampler
 from .report import SlowJacobianLog
 
-# Work is counted in the seconds that one core of a CPU takes in float64. This is that of a node of
-# the graph, whatever its size.
-_PER_OPERATION = 8e-6
-# The work of writing one entry of a tensor.
-_PER_ENTRY = 1.5e-9
-# The work of one multiplication within a matrix product.
-PER_MULTIPLICATION = 5e-11
+# Each entry of a step's matrices and vectors has this many bytes.
+ITEMSIZE = 8
 # A term is measured on this many samples, a prime that few layers are as wide as.
 _MEASURED_SAMPLES = 61
-# A term is measured on this many where the rows of those would outgrow `JACOBIAN_BYTES`.
+# A term is measured on this many where the rows of those would not fit.
 _FEW_MEASURED_SAMPLES = 13
 # A term is measured on all its data if the whole Jacobian has no more entries than this.
 _SMALL_JACOBIAN = 1 << 21
-# A Jacobian has at most this many bytes. Up to one more copy is made of it while it is scaled.
-JACOBIAN_BYTES = 128 << 20
-# The graph of one chunk has at most this many bytes, and so do the gradients that are read off it.
-_GRAPH_BYTES = 1 << 26
 # A step costs a sample about this many forward passes more than it would cost its row.
 _FOLD_FROM = 6
 # From this uniformity of the losses on, preferring hard samples does not pay for its pool.
@@ -64,7 +57,7 @@ class SketchLayout(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """What a term takes, on the rank where that is most. Flags are 0 or 1."""
+    """What a term takes, on the rank where that is most. Work is in seconds. Flags are 0 or 1."""
 
     per_call: float
     """The work of a forward pass, apart from that for its samples."""
@@ -128,15 +121,18 @@ class SquaredTerm:
         names: list[str | None],
     ) -> None:
         self.sampler = sampler
+        self.capacity = sampler.capacity
         self.tensors = parameters.tensors
         self.bounded = bounded
         self._log = SlowJacobianLog(sampler.name, parameters, names)
-        self._differentiator = Differentiator(self.tensors, bounded, parameters.limits.eps)
+        self._differentiator = Differentiator(
+            self.tensors, bounded, parameters.limits.eps, self.capacity
+        )
         self._itemsize = parameters.dtype.itemsize
         self._n = parameters.length
         self.uniformity = 0.0
         """Of the losses on the latest held-out sample, as in an `Estimate`."""
-        self.cost = Cost(_PER_OPERATION, _PER_ENTRY, 1.0, 1.0)
+        self.cost = Cost(self.capacity.own.operation, self.capacity.own.entry, 1.0, 1.0)
         self.failure: str | None = None
         """Why the measurement has found no Jacobian, if it has found none."""
         self.dear_passes = 0.0
@@ -144,7 +140,8 @@ class SquaredTerm:
 
     @property
     def longest_chunk(self) -> int:
-        return max(4, int(_GRAPH_BYTES / self._itemsize / max(self.cost.graph_entries, 1)))
+        sample_bytes = self._itemsize * max(self.cost.graph_entries, 1)
+        return max(SHORTEST_CHUNK, int(self.capacity.graph_bytes / sample_bytes))
 
     @property
     def is_uneven(self) -> bool:
@@ -161,7 +158,7 @@ class SquaredTerm:
         size = _MEASURED_SAMPLES
         if sampler.finite and sampler.most * self._n <= _SMALL_JACOBIAN:
             size = sampler.most
-        elif size * self._n * torch.float64.itemsize > JACOBIAN_BYTES:
+        elif self.capacity.room_for_step(0, size * self._n * ITEMSIZE) > self.capacity.step_room:
             size = _FEW_MEASURED_SAMPLES
         with without_reduction():
             batch, weights = next(sampler.uniform(min(size, sampler.most)).chunks())
@@ -181,11 +178,13 @@ class SquaredTerm:
         try:
             size = Uses(residuals, self.tensors, count).size()
         except UNSUPPORTED as error:
+            reraise_if_out_of_memory(error)
             raise NoJacobian(f"this release's autograd graph cannot be read ({error})") from error
-        work = size.entries * _PER_ENTRY + size.multiplications * PER_MULTIPLICATION
+        rates = self.capacity.own
+        work = size.entries * rates.entry + size.multiplications * rates.multiplication
         self.cost = Cost(
-            per_call=size.operations * _PER_OPERATION,
-            per_point=work * self._itemsize / torch.float64.itemsize / count,
+            per_call=size.operations * rates.operation,
+            per_point=work / count,
             graph_entries=size.entries / count,
             width=width,
             has_layers=size.has_layers,
@@ -204,7 +203,9 @@ class SquaredTerm:
         in_factors = sum(side.numel() for block in outers for side in block) / count
         factored = sum(left.shape[2] * right.shape[2] for left, right in outers)
         dense = demand.read + demand.unread - factored
-        products = sum(product_cost(a.shape[1], a.shape[2], b.shape[2]) for a, b in outers)
+        products = sum(
+            product_cost(a.shape[1], a.shape[2], b.shape[2], self.capacity) for a, b in outers
+        )
         self.cost = self.cost._replace(
             factor_entries=in_factors,
             dense_entries=dense,
@@ -224,6 +225,7 @@ class SquaredTerm:
             seen = torch.cat(gradient(total, self.tensors, torch.ones_like(total)))
             whole = flat_gradient(total, Accumulator(self.tensors), self.tensors)
         except UNSUPPORTED as error:
+            reraise_if_out_of_memory(error)
             raise NoJacobian(f"a custom function refuses a second pass ({error})") from error
         if (whole - seen).norm() > torch.finfo(seen.dtype).eps ** 0.5 * whole.norm():
             raise NoJacobian("a layer is hidden from the graph, as by reentrant checkpointing")
@@ -252,6 +254,12 @@ class SquaredTerm:
         rows = math.ceil(rows)
         if sampler.most <= rows:
             return SketchLayout(sampler.most, min(width, rows // sampler.most), 1)
-        per_row = PER_MULTIPLICATION * rows * self.cost.multiplications * self.cost.is_formed / 2
+        per_row = (
+            self.capacity.wide.multiplication
+            * rows
+            * self.cost.multiplications
+            * self.cost.is_formed
+            / 2
+        )
         fold = 2 if width == 1 and per_row > _FOLD_FROM * self.cost.per_point else 1
         return SketchLayout(min(fold * rows, sampler.most), 1, fold)
