@@ -15,10 +15,10 @@ from .parameters import Flat
 
 def max_norm(v: Tensor) -> Tensor:
     """‖v‖∞. On CPU, torch's own norm is 10 times slower than this for long vectors."""
-    if v.numel() > 2**15:
+    if v.is_cpu and v.numel() > 2**15:
         low, high = torch.aminmax(v)
         return torch.maximum(high, low.neg_())
-    if v.numel() > 256:
+    if v.is_cpu and v.numel() > 256:
         return v.abs().amax()
     return torch.linalg.vector_norm(v, math.inf) if v.numel() else v.new_zeros(())
 

@@ -29,6 +29,22 @@ class Split(NamedTuple):
     """‖η‖"""
 
 
+class Projection(NamedTuple):
+    """A `Split` whose lengths are still on the device."""
+
+    coordinates: Tensor
+    squares: Tensor
+    """‖v‖² and ‖t‖², and then ‖η‖² unless it is their difference."""
+
+    def read(self, others: Tensor | None = None) -> tuple[Split, list[float]]:
+        """Fetch the lengths, and some other numbers with the same wait for the device."""
+        numbers = (self.squares if others is None else torch.cat([self.squares, others])).tolist()
+        count = len(self.squares)
+        whole, inside, *measured = numbers[:count]
+        outside = measured[0] if measured else max(0.0, whole - inside)
+        return Split(self.coordinates, *map(math.sqrt, (whole, inside, outside))), numbers[count:]
+
+
 class Basis(Stateful, ABC):
     """An orthonormal basis Q of the subspace, in one of the paper's representations."""
 
@@ -40,18 +56,18 @@ class Basis(Stateful, ABC):
 
     @property
     def resolution(self) -> float:
-        """The smallest ‖η‖/‖v‖ that `split` can tell from rounding."""
+        """The smallest ‖η‖/‖v‖ that `project` can tell from rounding."""
         return 30 * self.space.eps
 
     def clear(self) -> None:
         self.store.clear()
 
     @abstractmethod
-    def split(self, v: Tensor) -> Split: ...
+    def project(self, v: Tensor) -> Projection: ...
 
     @abstractmethod
     def add(self, v: Tensor, split: Split) -> Rotation | None:
-        """Extend Q by η/‖η‖ from the latest `split`; return the rotation that follows, if any."""
+        """Extend Q by η/‖η‖ from the latest `project`; return the rotation that follows, if any."""
 
     @abstractmethod
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
@@ -65,16 +81,15 @@ class ExplicitBasis(Basis):
         super().__init__(space, capacity)
         self._residual = space.small(0)
 
-    def split(self, v: Tensor) -> Split:
+    def project(self, v: Tensor) -> Projection:
         products = self.store.inner(v)
         t = products[:-1]
-        norm = math.sqrt(products[-1])
         self._residual = v - self.expand(t, self.space.vector())
         # The second pass changes nothing in exact arithmetic; without it Q soon drifts.
         correction = self.store.inner(self._residual)[:-1]
         self._residual -= self.expand(correction, self.space.vector())
-        outside = math.sqrt(self.space.dot(self._residual, self._residual))
-        return Split(t + correction, norm, float(t.norm()), outside)
+        outside = self.space.total(torch.dot(self._residual, self._residual))
+        return Projection(t + correction, torch.stack([products[-1], t @ t, outside]))
 
     def add(self, v: Tensor, split: Split) -> None:
         self.store.append(self._residual, split.outside)
@@ -91,7 +106,7 @@ class HouseholderBasis(Basis):
     def __init__(self, space: Space, capacity: int) -> None:
         super().__init__(space, capacity)
         self._tail = space.small(0)
-        self._pivot = 0.0
+        self._pivot = space.small()
         self.clear()
 
     def clear(self) -> None:
@@ -106,7 +121,7 @@ class HouseholderBasis(Basis):
         held = max(0, min(count - offset, self.space.length))
         return slice(offset, offset + held), slice(0, held)
 
-    def split(self, v: Tensor) -> Split:
+    def project(self, v: Tensor) -> Projection:
         size = self.store.size
         products = self.store.inner(v)
         self._tail = v - self.store.combine(products[:-1] @ self.factor, self.space.vector())
@@ -117,15 +132,13 @@ class HouseholderBasis(Basis):
         head[-1] = torch.dot(self._tail, self._tail)
         head = self.space.total(head)
         t = head[:size] * self.signs
-        self._pivot, outside, norm, inside = torch.stack(
-            [head[size], head[-1].sqrt(), products[-1].sqrt(), t.norm()]
-        ).tolist()
-        return Split(t, norm, inside, outside)
+        self._pivot = head[size]
+        return Projection(t, torch.stack([products[-1], t @ t, head[-1]]))
 
     def add(self, v: Tensor, split: Split) -> None:
         size = self.store.size
         normal = self._tail.div_(split.outside)
-        sign = math.copysign(1.0, self._pivot)
+        sign = torch.ones_like(self._pivot).copysign_(self._pivot)
         if 0 <= size - self.space.offset < self.space.length:
             normal[size - self.space.offset] += sign
         products = self.store.inner(normal)
@@ -135,7 +148,7 @@ class HouseholderBasis(Basis):
         self.factor = pad(self.factor, (0, 1, 0, 1))
         self.factor[:-1, -1] = column
         self.factor[-1, -1] = weight
-        self.signs = pad(self.signs, (0, 1), value=-sign)
+        self.signs = torch.cat([self.signs, -sign[None]])
 
     def expand(self, coordinates: Tensor, out: Tensor) -> Tensor:
         everyone, ours = self._head(self.store.size)
@@ -170,13 +183,12 @@ class TriangularBasis(Basis):
         """From the order of the store's rows to that of G's columns, or back."""
         return entries
 
-    def split(self, v: Tensor) -> Split:
+    def project(self, v: Tensor) -> Projection:
         products = self.store.inner(v)
         t = torch.linalg.solve_triangular(
             self.triangle, self._reordered(products[:-1])[None], upper=True, left=False
         )[0]
-        norm, inside = torch.stack([products[-1], t @ t]).tolist()
-        return Split(t, math.sqrt(norm), math.sqrt(inside), math.sqrt(max(0.0, norm - inside)))
+        return Projection(t, torch.stack([products[-1], t @ t]))
 
     def _store_in_new_row(self, v: Tensor, norm: float) -> None:
         self.store.append(v, norm)
@@ -192,22 +204,24 @@ class TriangularBasis(Basis):
         weights = torch.linalg.solve_triangular(self.triangle, coordinates[:, None], upper=True)
         return self.store.combine(self._reordered(weights[:, 0]), out)
 
-    def _newest_normal(self) -> Tensor:
-        """The coordinates of the unit vector orthogonal to every column of G but the newest."""
-        return pad(self.space.small(self.store.size - 1), (0, 1), value=1.0)
+    def newest_normal(self) -> Tensor:
+        """Return the coordinates of a vector orthogonal to all of G but the newest column."""
+        return self._unit_vector(-1)
 
-    def _keeps_span(self, normal: Tensor, coordinates: Tensor) -> bool:
-        # A step with a share c along the normal makes R about 1/c times worse conditioned.
-        return abs(float(normal @ coordinates)) > self.space.eps ** (1 / 3)
+    def _unit_vector(self, index: int) -> Tensor:
+        vector = self.space.small(self.store.size)
+        vector[index].fill_(1)
+        return vector
 
     def _overwrite_newest(self, v: Tensor, norm: float) -> None:
         self.store.overwrite(self.newest, v, norm)
 
-    def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
-        """Step 2a: store the step in place of the newest gradient, if that keeps the span."""
-        if self._keeps_span(self._newest_normal(), coordinates / norm):
-            self._overwrite_newest(step, norm)
-            self.triangle[:, -1] = coordinates / norm
+    def swap_newest(
+        self, step: Tensor, norm: float, coordinates: Tensor, normal: Tensor
+    ) -> Rotation | None:
+        """Step 2a: store the step in place of the newest gradient, given the `newest_normal`."""
+        self._overwrite_newest(step, norm)
+        torch.div(coordinates, norm, out=self.triangle[:, -1])
         return None
 
 
@@ -217,19 +231,21 @@ class RingBasis(TriangularBasis):
     def _reordered(self, entries: Tensor) -> Tensor:
         return entries.flip(0).roll(self.newest + 1)
 
-    def _prepend(self, column: Tensor, older: Tensor) -> Sweep:
-        """(4.1) to (4.5), for older columns that are triangular above a row of zeros."""
-        sweep = Sweep(column)
-        self.triangle = sweep(torch.cat([column[:, None], older], 1)).triu_()
+    def _make_triangular(self, columns: Tensor) -> Sweep:
+        """(4.1) to (4.5), for a new first column beside older ones that are triangular."""
+        sweep = Sweep(columns[:, 0])
+        self.triangle = sweep(columns).triu_()
         return sweep
 
     def add(self, v: Tensor, split: Split) -> Rotation:
-        column = pad(split.coordinates, (0, 1), value=split.outside) / split.norm
         room = self.store.size < self.store.capacity
         if room and self.newest != self.store.size - 1:  # it wrapped round in a smaller store
             self.resize(self.store.capacity)
-        below = self.space.small(1, self.triangle.shape[1])  # `pad` may refuse an empty matrix
-        sweep = self._prepend(column, torch.cat([self.triangle, below]))
+        columns = self.space.small(len(self.triangle) + 1, len(self.triangle) + 1)
+        columns[:-1, 1:] = self.triangle
+        torch.div(split.coordinates, split.norm, out=columns[:-1, 0])
+        columns[-1, 0].fill_(split.outside / split.norm)
+        sweep = self._make_triangular(columns)
         if room:
             self._store_in_new_row(v, split.norm)
         else:
@@ -239,22 +255,19 @@ class RingBasis(TriangularBasis):
             self.triangle = self.triangle[:-1, :-1].contiguous()
         return sweep
 
-    def _newest_normal(self) -> Tensor:
-        first = super()._newest_normal().flip(0)[None]
-        normal = torch.linalg.solve_triangular(self.triangle, first, upper=True, left=False)[0]
-        return normal / normal.norm()
+    def newest_normal(self) -> Tensor:
+        first = self._unit_vector(0)[None]
+        return torch.linalg.solve_triangular(self.triangle, first, upper=True, left=False)[0]
 
-    def swap_newest(self, step: Tensor, norm: float, coordinates: Tensor) -> Rotation | None:
-        normal = self._newest_normal()
-        coordinates = coordinates / norm
-        if not self._keeps_span(normal, coordinates):
-            return None
+    def swap_newest(
+        self, step: Tensor, norm: float, coordinates: Tensor, normal: Tensor
+    ) -> Rotation | None:
         # Y of (4.18) is two sweeps: one takes the gradient out, one puts the step in.
         take_out = Sweep(normal, to_last=True)
-        rotated = take_out(torch.cat([coordinates[:, None], self.triangle[:, 1:]], 1))
-        put_in = self._prepend(rotated[:, 0], rotated[:, 1:])
+        torch.div(coordinates, norm, out=self.triangle[:, 0])
+        put_in = self._make_triangular(take_out(self.triangle))
         self._overwrite_newest(step, norm)
-        return lambda columns: put_in(take_out(columns))
+        return put_in.after(take_out)
 
     def resize(self, capacity: int) -> None:
         """Move to a store of another capacity, keeping the newest columns."""

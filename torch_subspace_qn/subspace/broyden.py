@@ -9,17 +9,20 @@ from torch import Tensor
 _LEAST_DETERMINANT = 1e-6
 
 
-def broyden_update(inverse: Tensor, s: Tensor, y: Tensor, sBs: float, psi: float) -> None:
+def broyden_update(
+    inverse: Tensor, s: Tensor, y: Tensor, sy: float, sBs: float, psi: float
+) -> None:
     """(1.3) in place, for sᵀy > 0. A ψ that would lose positive definiteness gives way to BFGS."""
     Hy = inverse @ y
-    sy, yHy = torch.stack([s @ y, Hy @ y]).tolist()
-    if psi > 1 and 1 - psi * (1 - (sy / sBs) * (sy / yHy)) < _LEAST_DETERMINANT:
+    yHy = Hy @ y
+    if psi > 1 and 1 - psi * (1 - (sy / sBs) * (sy / float(yHy))) < _LEAST_DETERMINANT:
         psi = 0.0
-    half = (0.5 * (1 + yHy / sy) * s - Hy) / sy
-    inverse.addmm_(torch.stack([half, s], 1), torch.stack([s, half]))
+    half = torch.addcmul(s, s, yHy / sy).sub_(Hy, alpha=2).div_(2 * sy)
+    vectors = torch.stack([half, s, half])
+    inverse.addmm_(vectors[:2].T, vectors[1:])
     if psi:
         v = Hy / yHy - s / sy
-        inverse.addr_(v, v, alpha=-psi * yHy)
+        inverse.addr_(v, v * yHy, alpha=-psi)
 
 
 def self_scaling(b: float, h: float, n: int) -> tuple[float, float]:

@@ -1,10 +1,10 @@
 """Algorithms 2 to 9 of Buhmann and Siegel: one iteration, and a row of parts for each."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .bases import Basis, RingBasis, Rotation, Split, TriangularBasis
 from .broyden import broyden_update
@@ -95,22 +95,14 @@ class PaperModel(SubspaceModel):
         """Take Steps 2a to 4 of the paper's algorithms, and return True after a restart."""
         self.iterations += 1
         self._drift = abs(end_curvature - 1)
-
-        # Step 2a: the step takes the place of the newest gradient in the basis. Its length in Q
-        # also shows whether Q is still orthogonal.
-        square = self.space.total(torch.dot(self._direction, self._direction))
-        length, expected = torch.stack([square.sqrt(), self._step.norm()]).tolist()
-        drifted = not abs(expected - length) <= _LENGTH_ERROR * length
-        if self.parts.stores_steps and self.newest_is_gradient and not drifted:
-            assert isinstance(self.basis, TriangularBasis)
-            self._rotate(self.basis.swap_newest(self._direction, length, self._step))
+        drifted = not self._store_step()
 
         # Step 3a: the new gradient's coordinates t₂, and the length of what lies outside Q.
-        split = self.basis.split(gradient)
-        drifted = drifted or not split.inside <= (1 + _LENGTH_ERROR) * split.norm
+        projection = self.basis.project(gradient)
         s = self._step = step * self._step
-        vectors = torch.stack([s, split.coordinates - self.gradient, self.gradient])
-        ss, sy, sg = (vectors @ s).tolist()
+        vectors = torch.stack([s, projection.coordinates - self.gradient, self.gradient])
+        split, (ss, sy, sg) = projection.read(vectors @ s)
+        drifted = drifted or not split.inside <= (1 + _LENGTH_ERROR) * split.norm
         # Algorithm 8 restarts if that gradient adds nothing after m iterations.
         overdue = self.parts.restarts and self.iterations >= self.settings.memory
         if drifted or (overdue and not self._is_new(split)):
@@ -133,19 +125,42 @@ class PaperModel(SubspaceModel):
 
         # Step 3b: the Broyden update of Ĥ.
         if sy > 0:
-            broyden_update(self.reduced, self._step, y, sBs, self.settings.psi)
+            broyden_update(self.reduced, self._step, y, sy, sBs, self.settings.psi)
 
         # Step 4: what belongs to the oldest vector goes, if there are more than m.
         self._truncate()
         return False
 
+    def _store_step(self) -> bool:
+        """Step 2a: put the step in place of the newest gradient, if that keeps the span.
+
+        Return whether the step has its true length in Q, which shows that Q is still orthogonal.
+        """
+        basis = self.basis
+        is_due = self.parts.stores_steps and self.newest_is_gradient
+        normal = basis.newest_normal() if is_due and isinstance(basis, TriangularBasis) else None
+        vectors = self._step[None] if normal is None else torch.stack([self._step, normal])
+        square = self.space.total(torch.dot(self._direction, self._direction))
+        numbers = torch.cat([square[None], (vectors @ vectors.T).flatten()]).tolist()
+        length, expected = map(math.sqrt, numbers[:2])
+        if not abs(expected - length) <= _LENGTH_ERROR * length:
+            return False
+        if normal is not None:
+            assert isinstance(basis, TriangularBasis)
+            along, normal_square = numbers[-2:]
+            # A step with a share c along the normal makes R about 1/c times worse conditioned.
+            if abs(along) > self.space.eps ** (1 / 3) * length * math.sqrt(normal_square):
+                self._rotate(basis.swap_newest(self._direction, length, self._step, normal))
+        return True
+
     def rebase(self, gradient: Tensor) -> None:
         self._step = torch.zeros_like(self.gradient)
-        self._admit(gradient, self.basis.split(gradient))
+        split, _ = self.basis.project(gradient).read()
+        self._admit(gradient, split)
         self._truncate()
 
     def apply(self, v: Tensor) -> Tensor:
-        t = self.basis.split(v).coordinates
+        t = self.basis.project(v).coordinates
         inside = self.basis.expand(self.reduced @ t - self.scale * t, self.space.vector())
         return inside.add_(v, alpha=self.scale)
 
@@ -160,29 +175,36 @@ class PaperModel(SubspaceModel):
         t = split.coordinates
         if self.newest_is_gradient:
             rotation = self.basis.add(gradient, split)
-            t = pad(t, (0, 1), value=split.outside)
-            self.gradient = pad(self.gradient, (0, 1))
-            self._step = pad(self._step, (0, 1))
-            self.reduced = pad(self.reduced, (0, 1, 0, 1))
-            self.reduced[-1, -1].fill_(self.scale)
-            t = self._rotate(rotation, t)[0]
+            # Ĥ, t₁, the step and t₂ get a row for the new direction, and Ĥ a column too.
+            size = len(t)
+            table = self.space.small(size + 1, size + 4)
+            table[:size, :size] = self.reduced
+            table[:size, -3:] = torch.stack([self.gradient, self._step, t], 1)
+            table[size, size].fill_(self.scale)
+            table[size, -1].fill_(split.outside)
+            self.reduced, (self.gradient, self._step, t) = _rotated(table, rotation)
         change = t - self.gradient
         self.gradient = t
         return change
 
-    def _rotate(self, rotation: Rotation | None, *others: Tensor) -> list[Tensor]:
-        """Follow a change of basis, as in (4.19) to (4.21), with `others` too."""
-        if rotation is None:
-            return list(others)
-        vectors = torch.stack([self.gradient, self._step, *others], 1)
-        rotated = rotation(torch.cat([self.reduced, vectors], 1))
-        size = len(rotated)
-        reduced = rotation(rotated[:, :size].T)
-        self.reduced = (reduced + reduced.T) / 2
-        self.gradient, self._step, *rest = (v.contiguous() for v in rotated[:, size:].T)
-        return rest
+    def _rotate(self, rotation: Rotation | None) -> None:
+        if rotation is not None:
+            table = torch.cat([self.reduced, self.gradient[:, None], self._step[:, None]], 1)
+            self.reduced, (self.gradient, self._step) = _rotated(table, rotation)
 
     def _truncate(self) -> None:
         """Step 4: drop what belongs to columns that have left the basis."""
         self.reduced = self.reduced[: self.size, : self.size].contiguous()
         self.gradient = self.gradient[: self.size]
+
+
+def _rotated(table: Tensor, rotation: Rotation | None) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Take Ĥ and the vectors beside it through a change of basis, as in (4.19) to (4.21)."""
+    size = len(table)
+    if rotation is None:
+        reduced = table[:, :size].contiguous()
+    else:
+        table = rotation(table)
+        reduced = rotation(table[:, :size].T)
+        reduced = (reduced + reduced.T).div_(2)
+    return reduced, table[:, size:].T.contiguous().unbind()

@@ -40,9 +40,6 @@ class Space:
     def small(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.small_dtype, device=self.device)
 
-    def dot(self, u: Tensor, v: Tensor) -> float:
-        return float(self.total(torch.dot(u, v)))
-
     def bytes_for(self, vectors: int) -> int:
         """The size of G with that many vectors, and of up to four small square matrices."""
         return vectors * (
