@@ -8,8 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
+from unittest import mock
 
 import torch
+
+from torch_subspace_qn.device import rates
 
 from . import fused, library
 from .module import DeviceModule
@@ -88,3 +91,10 @@ def refusing_float64() -> Iterator[None]:
         yield
     finally:
         torch.sim.state.refuses_float64 = False
+
+
+@contextmanager
+def with_rates(by_dtype: dict[torch.dtype, rates.Rates]) -> Iterator[None]:
+    """Have the package take these for the device's rates, which it would otherwise measure."""
+    with mock.patch.object(rates, "measured_rates", lambda _, dtype: by_dtype[dtype]):
+        yield
