@@ -33,14 +33,15 @@ ifeq ($(TORCH),)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 endif
-	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadgroup
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadgroup --ignore tests/device
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 -rs --device sim tests/device
 
 test-other-kernels: $(VENV)/installed-test
 	$(ONE_THREAD) $(OTHER_KERNELS) $(BIN)/pytest -q -n 2 $(NUMERICAL)
 
 test-device: $(VENV)/installed-test
+	$(BIN)/pytest -q -rs --device $(DEVICE) tests/device
 	$(BIN)/pytest -q --device $(DEVICE) tests/subspace tests/preconditioner tests/methods/test_stopping.py
-	$(BIN)/pytest -q tests/adapter/test_devices.py -k cuda
 	$(BIN)/python -m benchmarks.device $(DEVICE)
 
 bench: $(VENV)/installed-bench

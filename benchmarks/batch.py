@@ -3,7 +3,6 @@
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
@@ -14,7 +13,6 @@ from tqdm import tqdm
 from torch_subspace_qn import minimize_batch
 
 from .batch_problems import Family, clusters, decay, peak, rosenbrock
-from .counting import CallCounter
 from .network_overhead import allocator_peak
 
 TOLERANCE, BUDGET = 1e-5, 2000
@@ -94,22 +92,6 @@ def _scipy(family: Family) -> list[scipy.optimize.OptimizeResult]:
     ]
 
 
-def _calls_per_round(family: Family) -> float:
-    """Without the function's own."""
-    rounds = []
-
-    def fun(*arguments: Tensor) -> Tensor:
-        rounds.append(None)
-        return family.fun(*arguments)
-
-    with CallCounter() as alone:
-        x = family.x0.detach().requires_grad_()
-        torch.autograd.grad(family.fun(x, *family.args).sum(), x)
-    with CallCounter() as counter:
-        _solve(replace(family, fun=fun))
-    return counter.calls / len(rounds) - alone.calls
-
-
 def _timed(method: Callable, family: Family) -> tuple[float, Tensor]:
     start = time.perf_counter()
     x = method(family)
@@ -125,7 +107,6 @@ def _race(family: Family, peers: list[Callable]) -> dict:
     measured = {
         "count": count,
         "n": family.x0.shape[1],
-        "calls": _calls_per_round(sample),
         "converged": float(result.converged[solved].double().mean()),
         "evaluations": float(result.n_evals.sum() / sum(r.nfev for r in reference)),
     }

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
-from . import fits, network_overhead, networks, overhead, workloads
+from . import fits, launches, network_overhead, networks, overhead, workloads
 from .batch import batches
 from .curve_fits import curve_fits
 from .methods import PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
@@ -167,15 +167,8 @@ def network_cost(quick: bool) -> list[dict]:
     ]
 
 
-def calls(quick: bool) -> dict:
-    count = partial(network_overhead.calls_per_iteration, iterations=60 if quick else 300)
-    return {
-        OURS: count(),
-        PLAIN: count(preconditioner=None),
-        "Algorithm 8": count(algorithm=8),
-        "Algorithm 9": count(algorithm=9),
-        TORCH: count(torch.optim.LBFGS),
-    }
+def counts(quick: bool) -> dict:
+    return launches.measure(quick)
 
 
 def tiny_fit(quick: bool) -> dict:
@@ -228,7 +221,7 @@ SECTIONS = {
             long_run,
             cutest_sets,
         ),
-        *(learning, large, deblurring, own_cost, network_cost, calls, tiny_fit, batches),
+        *(learning, large, deblurring, own_cost, network_cost, counts, tiny_fit, batches),
         *(fits.any_units, fits.error_bars, rough_starts),
     )
 }

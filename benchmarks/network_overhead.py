@@ -7,9 +7,6 @@ from functools import partial
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from torch_subspace_qn import SubspaceBFGS
-
-from .counting import CallCounter
 from .methods import Method, Subspace, TorchLBFGS
 from .networks import glorot_network
 from .runners import run
@@ -59,22 +56,3 @@ def measure(width: int, evaluations: int) -> dict:
         peak = allocator_peak(partial(run, method, _task(width), _MEMORY_EVALUATIONS))
         measured[who] = {"seconds": seconds, "bytes": peak}
     return measured
-
-
-def calls_per_iteration(kind: type = SubspaceBFGS, iterations: int = 300, **options) -> dict:
-    """From the start of a run on five layers, with the refits of W but not the closure."""
-    net, counter = glorot_network([2, *[50] * 4, 1], 0, torch.float32), CallCounter()
-    points = 2 * torch.rand(500, 2) - 1
-    values = (6 * points[:, :1]).sin() * (4 * points[:, 1:]).cos()
-    task = Task.from_loss(net.parameters(), lambda: 1e3 * (net(points) - values).square().mean())
-
-    def closure() -> torch.Tensor:
-        with counter.paused():
-            return task.evaluate()
-
-    settings = (1, iterations, 10**9, 0, 0)
-    optimizer = kind(task.parameters, *settings, line_search_fn="strong_wolfe", **options)
-    with counter:
-        optimizer.step(closure)
-    count = optimizer.state[task.parameters[0]]["n_iter"]
-    return {"calls": counter.calls / count, "waits": counter.waits / count}

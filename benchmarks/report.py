@@ -187,7 +187,6 @@ def _batches(measured: dict) -> dict[str, str]:
             *label,
             f"{r['ours'][0]:.2f}",
             *(_times_lower(r[peer][0] / r["ours"][0]) for peer in peers),
-            f"{r['calls']:.0f}",
         ]
         for label, r in zip(labels, races, strict=True)
     ]
@@ -205,7 +204,7 @@ def _batches(measured: dict) -> dict[str, str]:
     slower = ["", "n", "B", "Our seconds", "Times less than the loop", "The summed loss", "BoTorch"]
     matched = ["", "n", "B", "Evaluations / SciPy's", "Converged", "SciPy's loss: ours", *names]
     return {
-        "batch time": table([*slower, "Our calls per round"], times),
+        "batch time": table(slower, times),
         "batch quality": table(matched, quality),
         "batch growth": table(["", "B", "µs per problem", "Peak kB per problem"], growth),
     }
@@ -272,9 +271,9 @@ def _own_cost(measured: dict) -> dict[str, str]:
     }
 
 
-def _calls(counts: dict) -> str:
-    rows = [[method, f"{c['calls']:.0f}", f"{c['waits']:.1f}"] for method, c in counts.items()]
-    return table(["Per iteration", "torch calls", "Waits"], rows)
+def _counts(counts: dict) -> str:
+    rows = [[method, f"{c.launches:,.0f}", f"{c.waits:.1f}"] for method, c in counts.items()]
+    return table(["Per iteration", "Launches", "Waits"], rows)
 
 
 def _long_run(traces: Traces) -> str:
@@ -298,7 +297,7 @@ def tables(measured: dict) -> dict[str, str]:
         ("deblurring",): lambda r: {"deblurring": _deblurring(r)},
         ("own_cost",): _own_cost,
         ("network_cost",): lambda r: {"network cost": _network_cost(r)},
-        ("calls",): lambda r: {"calls": _calls(r)},
+        ("counts",): lambda r: {"counts": _counts(r)},
         ("batches",): _batches,
         ("any_units",): lambda r: {"units": units_table(r)},
         ("error_bars",): lambda r: {"error bars": error_bars_table(r)},

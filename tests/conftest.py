@@ -8,11 +8,11 @@ torch.set_num_threads(1)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the tests make their tensors")
+    parser.addoption("--device", default="cpu", help="an accelerator, or sim for a simulated one")
 
 
 def pytest_configure(config):
-    if config.getoption("--device") != "cpu":
+    if config.getoption("--device") not in ("cpu", "sim"):
         torch.set_default_device(config.getoption("--device"))
 
 

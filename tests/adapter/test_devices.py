@@ -1,4 +1,4 @@
-"""What decides correctness and speed on a GPU, checked without one where that is possible."""
+"""What matters on an accelerator, and needs none to be checked. `tests/device` has the rest."""
 
 import re
 from pathlib import Path
@@ -10,63 +10,17 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.counting import CallCounter
-from benchmarks.network_overhead import calls_per_iteration
-from torch_subspace_qn import MeanSquare, SubspaceBFGS
+from torch_subspace_qn import SubspaceBFGS
 from torch_subspace_qn.preconditioner import moments
-from torch_subspace_qn.subspace import default, guarded_basis, space
+from torch_subspace_qn.subspace import guarded_basis, space
 
-from ..methods.squares import Decay, Oscillator
-from ..problems import F32, Run, closure_for, every_algorithm, rosenbrock, rosenbrock_start
+from ..problems import F32, Run, closure_for, rosenbrock, rosenbrock_start
 from ..releases import since
 
-cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 VARIANTS = [{"algorithm": a} for a in ("auto", 2, "3hh", 4, 8, 9)] + [
     {"bounds": (-1.1, 0.7)},
     {"preconditioner": "kronecker"},
 ]
-
-
-@pytest.mark.parametrize("options", VARIANTS, ids=str)
-def test_no_tensor_is_made_on_the_default_device(options):
-    plain, other = (Run(rosenbrock, rosenbrock_start(30), history_size=6, **options) for _ in "ab")
-    plain.step(2)
-    with torch.device("meta"), CallCounter() as counter:
-        other.step()
-        other.optimizer.load_state_dict(other.optimizer.state_dict())
-        other.step()
-    assert counter.devices == {"cpu"}
-    assert torch.equal(other.point, plain.point)
-
-
-@pytest.mark.parametrize("algorithm", ["auto", 8, 9])
-def test_host_reads_and_calls_do_not_grow_with_the_history(algorithm):
-    curvatures, counts = torch.logspace(0, 4, 500), []
-    for size in (10, 60):
-        options = {"algorithm": algorithm, "history_size": size, "max_iter": 60}
-        run = Run(lambda x: (curvatures * x * x).sum(), torch.ones(500), **options)
-        run.step()
-        with CallCounter() as counter:
-            run.step()
-        counts.append(counter)
-        assert counter.host_reads <= 60 * 10
-    assert counts[1].calls < 1.2 * counts[0].calls
-
-
-def test_a_network_waits_for_its_device_at_most_seven_times_per_iteration():
-    assert calls_per_iteration()["waits"] <= 7
-
-
-def test_the_counter_sees_blocking_writes_and_decompositions():
-    matrix = torch.eye(3)
-    with CallCounter() as counter:
-        matrix[0, 0].fill_(2)
-        matrix[1:] = 0
-        assert counter.waits == 0
-        matrix[1, 1] = torch.tensor(2.0)
-        matrix.new_tensor([1.0, 2.0])
-        torch.linalg.eigh(matrix)
-    assert (counter.host_writes, counter.host_reads) == (2, 1)
 
 
 @pytest.mark.parametrize("algorithm", [8, 9])
@@ -93,29 +47,6 @@ def test_reduced_matmul_precision_reaches_only_the_closure():
     finally:
         torch.set_float32_matmul_precision("highest")
     assert torch.equal(other.point, plain.point)
-
-
-@cuda
-@every_algorithm
-def test_cuda_follows_the_cpu(algorithm):
-    runs = [
-        Run(rosenbrock, rosenbrock_start(30).to(device), algorithm=algorithm, history_size=6)
-        for device in ("cpu", "cuda")
-    ]
-    for run in runs:
-        run.step()
-    assert runs[1].model.basis.store.rows.is_cuda
-    assert_close(runs[1].point.cpu(), runs[0].point, rtol=0, atol=1e-6)
-
-
-@cuda
-def test_curvature_follows_the_parameters_to_cuda():
-    run = Run(rosenbrock, rosenbrock_start(30, F32), bounds=(-2, 0.9))
-    run.step()
-    before = run.inverse_hessian()
-    run.x.grad, run.x.data = None, run.x.data.cuda()
-    assert_close(run.inverse_hessian().cpu(), before)
-    assert run.minimize().converged
 
 
 @since("2.9", "one precision for all backends")
@@ -162,14 +93,13 @@ def test_long_runs_use_only_what_mps_has(options, monkeypatch):
             assert from_host or torch.float64 not in dtypes, func
             return result
 
-    def on_the_cpu(function, matrix):
+    def excused(function, *tensors):
         with _disable_current_modes():
-            return space.decompose(function, matrix)
+            return list(function(*tensors))
 
     monkeypatch.setattr(space, "widest_dtype", lambda _: F32)
-    monkeypatch.setattr(space, "lacks_decompositions", lambda _: True)
-    for module in (default, guarded_basis, moments):
-        monkeypatch.setattr(module, "decompose", on_the_cpu)
+    for module in (guarded_basis, moments):
+        monkeypatch.setattr(module, "on_host", excused)
     run = Run(rosenbrock, torch.linspace(-1.1, 0.5, 30), history_size=10, **options)
     with Trace():
         assert run.minimize(max_iter=150).loss < rosenbrock(run.iterates[0]) / 50
@@ -191,13 +121,3 @@ def test_fused_copies_never_mix_dtypes(monkeypatch):
     parameters = [torch.ones(2, dtype=d, requires_grad=True) for d in (F32, torch.half, F32)]
     SubspaceBFGS(parameters).step(closure_for(lambda: sum(p.square().sum() for p in parameters)))
     assert {len({t.dtype for t in tensors}) for tensors in lists} == {1}
-
-
-def test_gauss_newton_steps_make_no_matrix_on_the_default_device():
-    fit, sketched = Decay(), Oscillator().lead_with_gauss_newton()
-    draw = lambda count: torch.rand(count, 1, dtype=torch.float64, device="cpu")  # noqa: E731
-    loss = MeanSquare(sketched.residual, draw) + sketched.terms[1]
-    with torch.device("meta"), CallCounter() as counter:
-        assert fit.optimizer.minimize(fit.loss).converged
-        sketched.optimizer.minimize(loss, 7, balance=True)
-    assert counter.devices == {"cpu"}

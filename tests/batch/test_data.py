@@ -78,7 +78,7 @@ def test_ordinary_rounding_is_not(shape):
 
 
 def test_large_problems_take_turns_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(minimize, "_MOST_NUMBERS", 2 * 10 * 40 * 40)
+    monkeypatch.setattr(minimize, "room_on", lambda _: 8 * 2 * 10 * 40 * 40)
     targets, sizes = torch.randn(5, 40), []
 
     def fun(x, y):

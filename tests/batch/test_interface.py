@@ -11,9 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from benchmarks.batch_problems import TIMES, decay
-from benchmarks.counting import CallCounter
 from torch_subspace_qn import Status, SubspaceBFGS, minimize_batch
-from torch_subspace_qn.batch.arguments import read_problems
 
 from ..problems import F64
 from ..processes import recipe
@@ -36,29 +34,6 @@ def test_finished_problems_cost_nothing():
     assert torch.equal(torch.cat(seen).bincount(), result.n_evals)
     assert result.n_evals.min() < result.n_evals.max() == len(seen)
     assert torch.equal(x0, starts())
-
-
-def test_calls_and_host_reads_do_not_grow_with_the_batch():
-    counts = []
-    for copies in (1, 100):
-        with torch.device("meta"), CallCounter() as counter:
-            with torch.device("cpu"):
-                x0 = starts().repeat(copies, 1)
-            minimize_batch(rosenbrocks, x0, bounds=(None, 0.5), max_eval=10)
-        counts.append((counter.calls, counter.host_reads, counter.devices))
-    assert counts[0] == counts[1]
-    assert (counts[0][1] <= 4 * 10, counts[0][2]) == (True, {"cpu"})
-
-
-def test_a_round_takes_about_300_calls():
-    def calls(rounds):
-        with CallCounter() as counter:
-            minimize_batch(rosenbrocks, starts(), max_eval=rounds)
-        return counter.calls
-
-    with CallCounter() as own:
-        torch.autograd.grad(rosenbrocks(x := starts().requires_grad_()).sum(), x)
-    assert (calls(15) - calls(5)) / 10 - own.calls <= 300
 
 
 @pytest.mark.parametrize("history_size", [None, 2])
@@ -161,12 +136,6 @@ def test_an_empty_batch_the_summary_and_the_bar(capsys):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError, RuntimeError, MemoryError), match=message):
         minimize_batch(**{"fun": rosenbrocks, "x0": starts()} | arguments)
-
-
-def test_args_follow_x0_to_its_device():
-    x0 = torch.zeros(3, 2, device="meta")
-    (moved,) = read_problems(x0, (torch.ones(3),), None, {"maximize": False}).args
-    assert moved.device == x0.device
 
 
 def test_args_may_be_arrays_and_containers():

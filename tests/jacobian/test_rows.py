@@ -7,6 +7,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
+from torch_subspace_qn.device.capacity import Capacity
 from torch_subspace_qn.jacobian import gram
 from torch_subspace_qn.jacobian.differentiator import Differentiator, NoJacobian, Technique
 from torch_subspace_qn.jacobian.matrix import Jacobian, JacobianChunk, Outer
@@ -19,6 +20,7 @@ from torch_subspace_qn.ranks.partition import Partition
 from ..problems import F64
 
 WIDTH, COUNT = 24, 7
+CPU = Capacity.of(torch.device("cpu"), F64)
 MASK = torch.arange(WIDTH * WIDTH, device="cpu").view(WIDTH, WIDTH) % 3 > 0
 
 
@@ -87,7 +89,7 @@ def plain_jacobian(residuals, parameters, sketch):
 
 def taken(residuals, parameters, groups, fold, most_passes=1e9):
     sketch = Sketch(torch.randn_like(residuals), groups, fold)
-    differentiator = Differentiator(parameters, (), 2e-16)
+    differentiator = Differentiator(parameters, (), 2e-16, CPU)
     with torch.no_grad():
         jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, most_passes)
     jacobian = Jacobian([jacobian_chunk], [p.shape for p in parameters], residuals.detach())
@@ -138,30 +140,29 @@ def test_a_few_parameters_of_an_unknown_operation_are_taken_by_columns():
     assert (differentiator.methods, differentiator.passes) == ({0: Technique.COLUMNS}, 3)
 
 
-@pytest.mark.parametrize("elementwise_cost", [-2 * WIDTH, 10**6])
+@pytest.mark.parametrize("elementwise_cost", [-2, 10**6])
 @pytest.mark.parametrize("name", ["linear", "masked"])
 def test_both_gram_matrices_are_those_of_the_scaled_jacobian(name, elementwise_cost, monkeypatch):
-    for constant, value in {
-        "_ELEMENTWISE": elementwise_cost,
-        "_PANEL_ROWS": 4,
-        "_TILE_ENTRIES": 999,
-    }.items():
-        monkeypatch.setattr(gram, constant, value)
+    monkeypatch.setattr(gram, "_ENTRIES_PER_PRODUCT", elementwise_cost)
+    monkeypatch.setattr(Capacity, "panel_rows", 4)
+    monkeypatch.setattr(Capacity, "tile_entries", 999)
     jacobian_chunks = []
     for order in (2, 0):  # terms that use the weights unequally often
         residuals, parameters = problem(FAST[name], order)
         sketch = Sketch(torch.randn_like(residuals), 1, 1)
         with torch.no_grad():
             jacobian_chunks.append(
-                Differentiator(parameters, (), 2e-16).jacobian_chunk(residuals, sketch, 9)
+                Differentiator(parameters, (), 2e-16, CPU).jacobian_chunk(residuals, sketch, 9)
             )
     assert isinstance(jacobian_chunks[0].blocks[2], Outer) == (name == "linear")
     jacobian = Jacobian(jacobian_chunks, [p.shape for p in parameters], residuals.detach())
     scaling, (m, n) = Scaling(jacobian, (), None, None), (jacobian.m, jacobian.n)
     scaled = torch.stack([scaling.times(row) for row in dense(jacobian)])
     alone = Ranks(Partition(()), residuals.device)
-    dual = gram.gram_matrix(scaling.columns(F64), jacobian.zeros(m, m), alone)
-    primal = gram.normal_matrix(list(scaling.columns(F64)), jacobian.sizes, m, jacobian.zeros(n, n))
+    dual = gram.gram_matrix(scaling.columns(F64), jacobian.zeros(m, m), alone, CPU)
+    primal = gram.normal_matrix(
+        list(scaling.columns(F64)), jacobian.sizes, m, jacobian.zeros(n, n), CPU
+    )
     assert_close(dual.tril(), (scaled @ scaled.T).tril())
     assert_close(primal.tril(), (scaled.T @ scaled).tril())
 
@@ -181,7 +182,7 @@ def test_a_damping_below_the_gram_matrixs_rounding_errors_is_resolved():
         [JacobianChunk(250, {0: left * values @ right.T})], [torch.Size([400])], values
     )
     unit = Scaling(jacobian, (), None, torch.ones(400, dtype=F64))
-    model = LinearModel(jacobian, unit, 1e-19, Ranks(Partition(()), values.device))
+    model = LinearModel(jacobian, unit, 1e-19, Ranks(Partition(()), values.device), CPU)
     b, damping = torch.randn(250, dtype=F64), 1e-19 * values.square().sum()
     expected = left @ (values.square() / (values.square() + damping) * (left.T @ b))
     assert_close(jacobian.times(model.solver(1e-19).fit(b)), expected, rtol=0, atol=1e-2)

@@ -10,7 +10,8 @@ from torch import nn
 from torch.nn.utils import prune
 
 from torch_subspace_qn import MeanSquare, SampleMean, Status, SubspaceBFGS
-from torch_subspace_qn.methods.gauss_newton import costs, model
+from torch_subspace_qn.device import capacity
+from torch_subspace_qn.methods.gauss_newton import model
 
 from ..problems import F32, F64
 from .squares import Decay, Oscillator
@@ -156,7 +157,7 @@ def test_balance_makes_up_for_any_weight_and_ends_with_the_call():
 
 def test_no_gram_matrix_outgrows_its_limit(monkeypatch):
     sides, solver = [], model.LinearModel.solver
-    monkeypatch.setattr(costs, "_LONGEST_SIDE", 60)
+    monkeypatch.setattr(capacity, "_GRAM_SIDE", 60)
     monkeypatch.setattr(
         model.LinearModel, "solver", lambda s, *a: sides.append(len(s.gram)) or solver(s, *a)
     )
@@ -166,7 +167,7 @@ def test_no_gram_matrix_outgrows_its_limit(monkeypatch):
 
 
 def test_parameters_too_many_for_the_memory_get_quasi_newton_steps(monkeypatch, caplog):
-    monkeypatch.setattr(costs, "_VECTOR_BYTES", 100)
+    monkeypatch.setattr(capacity, "USUAL_ROOM", 1 << 18)
     fit = Oscillator()
     with caplog.at_level(logging.INFO, "torch_subspace_qn"):
         assert fit.optimizer.minimize(fit.loss, 60).n_iter == 60

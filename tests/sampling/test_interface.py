@@ -200,7 +200,7 @@ def test_data_that_is_edited_or_loaded_anew_between_steps_is_followed():
 
 
 def test_the_noise_of_the_largest_sample_ends_a_run(monkeypatch):
-    monkeypatch.setattr("torch_subspace_qn.sampling.sources._MOST_DRAWN", 8000)
+    monkeypatch.setattr("torch_subspace_qn.device.capacity._MOST_DRAWN", 8000)
     fit = Linear()
     endless = SampleMean(lambda x: (fit.w - x).pow(4), lambda n: torch.randn(n, 5, dtype=F64))
     result = fit.optimizer.minimize(endless + 1e-6 * fit.loss, max_iter=None)

@@ -16,7 +16,8 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import Dataset, TensorDataset
 
 from torch_subspace_qn import MeanSquare, SampleMean, SubspaceBFGS
-from torch_subspace_qn.sampling import sources
+from torch_subspace_qn.device import capacity
+from torch_subspace_qn.sampling import sampler
 
 from ..problems import F64, flat
 from .fits import Linear
@@ -68,7 +69,7 @@ def test_coupled_data_is_one_batch_even_if_zeros_hide_that_at_the_start(kind, co
 
 @both_kinds
 def test_too_many_rows_that_share_only_statistics_are_shuffled_with_a_warning(kind, monkeypatch):
-    monkeypatch.setattr(sources, "_LONGEST_BATCH", 4000)
+    monkeypatch.setattr(sampler, "_LONGEST_BATCH", 4000)
     w, x = variables(0), torch.linspace(0, 1, 20_000, dtype=F64)
     with pytest.warns(RuntimeWarning, match="depends on the other samples"):
         SubspaceBFGS([w]).minimize(kind(lambda x: w * (x - x.mean()) + 0.5 - x, x))
@@ -271,7 +272,7 @@ Pair = collections.namedtuple("Pair", "x y")
 )
 @pytest.mark.parametrize("as_list", [False, True])
 def test_items_may_be_any_container_and_keep_to_a_chunks_bytes(pack, unpack, as_list, monkeypatch):
-    monkeypatch.setattr(sources, "_CHUNK_BYTES", 48 * 16)
+    monkeypatch.setattr(capacity, "USUAL_ROOM", 64 * 48 * 16)
     fit = Linear(100)
     data = Items(100, lambda i: (pack(fit.x[i], fit.y[i]),))
     data.shape = (100, 2)
@@ -282,7 +283,7 @@ def test_items_may_be_any_container_and_keep_to_a_chunks_bytes(pack, unpack, as_
 
 
 def test_a_dataset_that_draws_gives_each_evaluation_the_same_numbers(monkeypatch):
-    monkeypatch.setattr("torch_subspace_qn.sampling.sample._KEPT_BYTES", 0)
+    monkeypatch.setattr(capacity.Capacity, "kept_bytes", 0)
     w, seen = variables(0), []
 
     def losses(x):
@@ -321,7 +322,7 @@ def test_float16_samples_under_bfloat16_autocast(kind, drawn):
 
 
 def test_no_sample_is_larger_than_the_cap(monkeypatch):
-    monkeypatch.setattr(sources, "_MOST_DRAWN", 1024)
+    monkeypatch.setattr(capacity, "_MOST_DRAWN", 1024)
     w, counts = variables(0), []
 
     def draw(count):

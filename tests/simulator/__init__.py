@@ -40,6 +40,8 @@ def install() -> list[torch.library.Library]:
         kernels.impl(name, kernel, "PrivateUse1")
     for key in ("Conjugate", "Negative"):  # whose own way to resolve a view is to copy it
         kernels.impl("_copy_from", torch.library.fallthrough_kernel, key)
+    for key in ("PrivateUse1", "AutogradPrivateUse1"):  # so that `Module.to` keeps its parameters
+        kernels.impl("_has_compatible_shallow_copy_type", lambda *_: True, key)
     for name in _AUTOCAST:
         kernels.impl(name, partial(_in_half, getattr(torch.ops.aten, name)), "AutocastPrivateUse1")
     fallbacks = torch.library.Library("_", "IMPL")

@@ -26,6 +26,7 @@ class Product(NamedTuple):
 
 _SHAPES = "torch_subspace_qn.shapes"
 _LAYERS = re.compile("mmBackward|MmBackward|Linear|Trilinear|Conv|Rnn|Lstm|Gru|DifferentiableGraph")
+_FUSED_CELLS = ("ThnnFusedLstmCellBackward0", "ThnnFusedGruCellBackward0")
 _PRODUCTS = {
     "MmBackward0": Product(0, ("self", "mat2")),
     "BmmBackward0": Product(0, ("self", "mat2")),
@@ -131,16 +132,21 @@ def outer_factors(node: Node, slot: int, gradient: Tensor) -> tuple[Tensor, Tens
     return (gradient.T, other.T) if is_first else (other, gradient)
 
 
-def unsummed_gradient(node: Node, slot: int, gradient: Tensor) -> Tensor | None:
+def unsummed_gradient(node: Node, slot: int, gradients: dict[int, Tensor]) -> Tensor | None:
     """Return an operand's gradient before the sum over the axes along which it was broadcast.
 
     An operation that is not known to leave that sum to the engine may have taken it all the same.
     """
     name = node.name()
+    gradient = next(iter(gradients.values()))
     if name in _PRODUCTS:
         return gradient if node._saved_beta == 1 else gradient * node._saved_beta
     if name in ("ExpandBackward0", "RepeatBackward0"):
         return gradient
+    if name == "FusedRmsNormBackward0":
+        return gradient * node._saved_input * node._saved_result1
+    if name in _FUSED_CELLS:  # each bias is added to the gates that come three operands earlier
+        return call(node, gradients)[slot - 3]
     if name == "NativeLayerNormBackward0":
         mean = node._saved_result1
         inverse_deviation = node._saved_result2
@@ -150,10 +156,27 @@ def unsummed_gradient(node: Node, slot: int, gradient: Tensor) -> Tensor | None:
             return None
         # The weight appears only in a product with the first operand.
         return call(node, {0: gradient})[0] * node._saved_grad_out / node._saved_weight
-    return call(node, {0: gradient})[slot]
+    return call(node, gradients)[slot]
 
 
-def gradients_into(nodes: list[Node], output: Tensor, seed: Tensor) -> tuple[Tensor | None, ...]:
+def without_transposes(edge: Edge) -> tuple[Edge, bool]:
+    """Return the matrix that an edge is, and whether it is that matrix's transpose."""
+    is_transposed = False
+    while edge[0].name() == "TBackward0":
+        edge = edge[0].next_functions[0]
+        is_transposed = not is_transposed
+    return edge, is_transposed
+
+
+def gradients_into(
+    nodes: list[Node], output: Tensor, seed: Tensor
+) -> dict[Node, dict[int, Tensor]]:
     """Return what a backward pass hands to each node. It computes no gradient of a parameter."""
-    edges: list[Any] = [torch.autograd.graph.GradientEdge(node, 0) for node in nodes]
-    return torch.autograd.grad(output, edges, seed, retain_graph=True, allow_unused=True)
+    edges = [(node, index) for node in nodes for index in range(len(_shapes(node)))]
+    inputs: list[Any] = [torch.autograd.graph.GradientEdge(*edge) for edge in edges]
+    gradients = torch.autograd.grad(output, inputs, seed, retain_graph=True, allow_unused=True)
+    found: dict[Node, dict[int, Tensor]] = {node: {} for node in nodes}
+    for (node, index), gradient in zip(edges, gradients, strict=True):
+        if gradient is not None:
+            found[node][index] = gradient
+    return found

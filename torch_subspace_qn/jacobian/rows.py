@@ -52,14 +52,13 @@ class RowReader:
         """Return the gradient of seed[i] · residuals[i] for each i, `folded`."""
         if not self._nodes:
             return {}
-        gradients = graph.gradients_into(self._nodes, self._residuals, seed)
-        incoming = dict(zip(self._nodes, gradients, strict=True))
+        incoming = graph.gradients_into(self._nodes, self._residuals, seed)
         factors: dict[int, list[Outer]] = defaultdict(list)
         others: dict[Edge, list[Block]] = defaultdict(list)
         for use in self._found:
-            if (gradient := incoming[use.node]) is None:
+            if not (gradients := incoming[use.node]):
                 continue
-            block = self._per_sample(use, gradient)
+            block = self._per_sample(use, gradients)
             if isinstance(block, Outer) and (weight := self._of_weight(use, block)):
                 factors[min(use.parameters)].append(weight)
             else:
@@ -70,18 +69,18 @@ class RowReader:
                 blocks[index] = as_dense(blocks[index]) + rows if index in blocks else rows
         return {index: block for index, block in blocks.items() if index in self._wanted}
 
-    def _per_sample(self, use: Use, gradient: Tensor) -> Block:
+    def _per_sample(self, use: Use, gradients: dict[int, Tensor]) -> Block:
         """Return the gradient of a use's operand for each sample."""
         product = graph.product_of(use.node)
         shape = graph.shape_of(use.operand)
         if product and use.slot >= product.first_slot:
-            pair = graph.outer_factors(use.node, use.slot, gradient)
+            pair = graph.outer_factors(use.node, use.slot, gradients[0])
             if pair and len(pair[0]) % self._count == 0:
                 return Outer(*(self._by_sample(use, side) for side in pair))
             raise NotSeparable(use)
-        full = graph.unsummed_gradient(use.node, use.slot, gradient)
+        full = graph.unsummed_gradient(use.node, use.slot, gradients)
         if full is None:
-            return gradient.new_zeros(self._count, math.prod(shape))
+            return self._residuals.new_zeros(self._count, math.prod(shape))
         sides = list(zip((1,) * (full.ndim - len(shape)) + shape, full.shape, strict=False))
         axes = [i for i, (own, side) in enumerate(sides) if own == 1 and side % self._count == 0]
         if not axes or any(own not in (1, side) for own, side in sides):

@@ -104,8 +104,9 @@ class Uses:
         shape = graph.shape_of(use.operand)
         if len(use.parameters) > 1 or math.prod(shape) != like.numel():
             return None
-        if use.operand[0] in self._leaves:
-            return False, 1.0
+        matrix, is_transposed = graph.without_transposes(use.operand)
+        if matrix[0] in self._leaves:
+            return is_transposed, 1.0
         probe = torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device)
         probe = probe.view(height, -1)
         (found,) = self._pull_back(use.operand, probe.view(shape)).values()

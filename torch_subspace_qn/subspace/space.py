@@ -12,6 +12,9 @@ from ..device.capacity import USUAL_ROOM
 from ..device.linalg import widest_dtype
 from ..device.memory import free_bytes
 
+# A run holds about this many n-vectors beside its history.
+_WORKING_VECTORS = 12
+
 
 @dataclass(frozen=True)
 class Space:
@@ -54,8 +57,9 @@ class Space:
         )
 
     def affordable(self, vectors: int) -> int:
-        """Return as many of these vectors as leave half of the free memory, but at least two."""
-        share = self._free_bytes(vectors) / 2 / self.bytes_for(vectors)
+        """Return as many of these vectors as leave half of the spare memory, but at least two."""
+        spare = self._free_bytes(vectors) - self.bytes_for(_WORKING_VECTORS)
+        share = spare / 2 / self.bytes_for(vectors)
         return vectors if share >= 1 else max(int(share * vectors), 2)
 
     def is_cheap(self, vectors: int) -> bool:
