@@ -57,6 +57,13 @@ class Ranks:
         """Every rank's row, on the host."""
         return [row.tolist()]
 
+    def gather_counts(self, counts: list[int]) -> list[list[int]]:
+        """The same for whole numbers. One process does not wait for its device."""
+        if self.size == 1:
+            return [counts]
+        rows = self.gather_rows(torch.tensor(counts, device=self.device))
+        return [list(map(int, row)) for row in rows]
+
     def anyone(self, flag: bool) -> bool:
         return flag
 

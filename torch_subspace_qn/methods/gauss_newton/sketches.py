@@ -165,8 +165,7 @@ class Sketcher:
                 for term, layout in zip(self._terms, layouts, strict=True)
             ]
             own_rows = [sum(sketch.rows for sketch in some) for some in sketches]
-            all_rows = ranks.gather_rows(torch.tensor(own_rows, device=ranks.device))
-            rows = [list(map(int, row)) for row in all_rows]
+            rows = ranks.gather_counts(own_rows)
             parts = [chosen[sampler][index] for sampler in estimator.samplers]
             samples.append(SketchedSample(estimator, parts, self._terms, sketches, rows))
         return samples

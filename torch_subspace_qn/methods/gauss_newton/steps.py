@@ -37,6 +37,8 @@ class Step(NamedTuple):
     vector: Tensor
     """It may lead past the bounds, at which the evaluator then stops it exactly."""
     residuals: Tensor
+    size: float
+    """‖r‖² of those."""
     gain: float
     solver: DampedSolver
     damping: float
@@ -111,19 +113,19 @@ class Subproblem:
             start = start.where(~clipped, inside)
             held = held | clipped
             model = self._model(held)
-        length = float(step.norm())
-        if not math.isfinite(length):
-            return None
-        if max_step is not None and length > max_step:
+        if max_step is not None and (length := float(step.norm())) > max_step:
             step = step * (max_step / length)
             beyond = 0 * beyond
         change = here.jacobian.times(step)
-        gain = -change.dot(2 * here.values.residuals + change)
+        fall = -change.dot(2 * here.values.residuals + change)
         if here.remainder_gradient is not None:
-            gain -= here.remainder_gradient.dot(step)
-        vector = step.where(beyond == 0, beyond)
+            fall -= here.remainder_gradient.dot(step)
+        residuals = here.values.residuals + change
+        size, gain = torch.stack([residuals.dot(residuals), fall + 0 * step.norm()]).tolist()
+        if not math.isfinite(gain):  # as it is if the step is not
+            return None
         assert solver is not None
-        return Step(vector, here.values.residuals + change, float(gain), solver, damping)
+        return Step(step.where(beyond == 0, beyond), residuals, size, gain, solver, damping)
 
     def scaled_length(self, v: Tensor) -> float:
         """Return the length of a step or a point, with each entry times that of its column."""
@@ -173,11 +175,10 @@ class Subproblem:
         best = step.vector
         there = at(step.vector)
         jacobian = self.here.jacobian
-        predicted = float(step.residuals.square().sum())
         misses = list[Tensor]()
         images = list[Tensor]()
         for _ in range(_MOST_CORRECTIONS):
-            shortfall = there.size - predicted
+            shortfall = there.size - step.size
             if not _CLOSE_ENOUGH * step.gain < shortfall < math.inf:
                 break
             curvature = (
@@ -186,13 +187,13 @@ class Subproblem:
             images = [*images[1 - _DEPTH :], step.vector - step.solver.fit(curvature)]
             misses = [*misses[1 - _DEPTH :], there.residuals - step.residuals]
             bent = _extrapolated(images, misses)
-            if not float(bent.norm()) <= (max_step or math.inf):
+            if max_step is not None and float(bent.norm()) > max_step:
                 break
             again = at(bent)
             if again.sketched_loss < there.sketched_loss:
                 best = bent
                 there = again
-            if not again.size - predicted < _CONTRACTION * shortfall:
+            if not again.size - step.size < _CONTRACTION * shortfall:
                 break
         return best, there
 
@@ -202,5 +203,5 @@ def _extrapolated(images: list[Tensor], misses: list[Tensor]) -> Tensor:
     if len(images) == 1:
         return images[0]
     turns = torch.stack([misses[-1] - miss for miss in misses[:-1]])
-    shares = torch.linalg.solve_ex(turns @ turns.T, turns @ misses[-1]).result
+    shares = torch.linalg.solve_ex(turns @ turns.T, turns @ misses[-1]).result.nan_to_num(0, 0, 0)
     return images[-1] - sum(s * (images[-1] - x) for s, x in zip(shares, images, strict=False))
