@@ -1,4 +1,4 @@
-"""The optimizers' own time, memory and torch calls, on a problem that costs next to nothing."""
+"""The optimizers' own time and memory, on a problem that costs next to nothing."""
 
 import multiprocessing
 import resource

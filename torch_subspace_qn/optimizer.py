@@ -260,6 +260,7 @@ class SubspaceBFGS(LBFGS):
             TypeError: The closure is missing, or does not return one number.
             RuntimeError: The closure gives no parameter a gradient.
             MemoryError: The history cannot grow. The parameters are at the last accepted point.
+            torch.OutOfMemoryError: The loss does not fit on the device. They are there too.
         """
         request = self._session.request
         return self._run(

@@ -26,7 +26,7 @@ class Sweep:
         v[-1].add_(torch.finfo(v.dtype).eps ** 2)  # far below rounding level, so that no rᵢ is 0
         suffixes = v.expand(len(v), -1).triu()
         self._norms = torch.linalg.vector_norm(suffixes, dim=1, keepdim=True)
-        self._formed = self._form(suffixes) if len(v) <= _FORM_UP_TO else None
+        self.formed = self._form(suffixes) if len(v) <= _FORM_UP_TO else None
 
     def _form(self, suffixes: Tensor) -> Tensor:
         """Return X, by the formula for M = I."""
@@ -38,13 +38,13 @@ class Sweep:
 
     def after(self, first: "Sweep") -> Callable[[Tensor], Tensor]:
         """Return the rotation by another sweep and then by this one."""
-        if self._formed is None or first._formed is None:
+        if self.formed is None or first.formed is None:
             return lambda matrix: self(first(matrix))
-        return (self._formed @ first._formed).matmul
+        return (self.formed @ first.formed).matmul
 
     def __call__(self, matrix: Tensor) -> Tensor:
-        if self._formed is not None:
-            return self._formed @ matrix
+        if self.formed is not None:
+            return self.formed @ matrix
         v = self._v[:, None]
         norms = self._norms
         rows = matrix.flip(0) if self._to_last else matrix
