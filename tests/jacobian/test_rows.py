@@ -9,7 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_subspace_qn.device.capacity import Capacity
 from torch_subspace_qn.jacobian import gram
-from torch_subspace_qn.jacobian.differentiator import Differentiator, NoJacobian, Technique
+from torch_subspace_qn.jacobian.differentiator import Differentiator, Needs, NoJacobian, Technique
+from torch_subspace_qn.jacobian.lifting import Lifting
 from torch_subspace_qn.jacobian.matrix import Jacobian, JacobianChunk, Outer
 from torch_subspace_qn.jacobian.scaling import Scaling
 from torch_subspace_qn.jacobian.sketch import Sketch
@@ -89,7 +90,7 @@ def plain_jacobian(residuals, parameters, sketch):
 
 def taken(residuals, parameters, groups, fold, most_passes=1e9):
     sketch = Sketch(torch.randn_like(residuals), groups, fold)
-    differentiator = Differentiator(parameters, (), 2e-16, CPU)
+    differentiator = Differentiator(parameters, Needs(), 2e-16, CPU)
     with torch.no_grad():
         jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, most_passes)
     jacobian = Jacobian([jacobian_chunk], [p.shape for p in parameters], residuals.detach())
@@ -152,7 +153,7 @@ def test_both_gram_matrices_are_those_of_the_scaled_jacobian(name, elementwise_c
         sketch = Sketch(torch.randn_like(residuals), 1, 1)
         with torch.no_grad():
             jacobian_chunks.append(
-                Differentiator(parameters, (), 2e-16, CPU).jacobian_chunk(residuals, sketch, 9)
+                Differentiator(parameters, Needs(), 2e-16, CPU).jacobian_chunk(residuals, sketch, 9)
             )
     assert isinstance(jacobian_chunks[0].blocks[2], Outer) == (name == "linear")
     jacobian = Jacobian(jacobian_chunks, [p.shape for p in parameters], residuals.detach())
@@ -181,8 +182,10 @@ def test_a_damping_below_the_gram_matrixs_rounding_errors_is_resolved():
     jacobian = Jacobian(
         [JacobianChunk(250, {0: left * values @ right.T})], [torch.Size([400])], values
     )
-    unit = Scaling(jacobian, (), None, torch.ones(400, dtype=F64))
-    model = LinearModel(jacobian, unit, 1e-19, Ranks(Partition(()), values.device), CPU)
+    unit = Scaling(jacobian, (), None, torch.ones(400, dtype=F64), is_network=False)
+    model = LinearModel(
+        Lifting(jacobian, False, 0), unit, 1e-19, Ranks(Partition(()), values.device), CPU
+    )
     b, damping = torch.randn(250, dtype=F64), 1e-19 * values.square().sum()
     expected = left @ (values.square() / (values.square() + damping) * (left.T @ b))
     assert_close(jacobian.times(model.solver(1e-19).fit(b)), expected, rtol=0, atol=1e-2)

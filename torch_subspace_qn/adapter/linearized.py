@@ -8,8 +8,9 @@ from torch import Tensor
 from ..device.capacity import SHORTEST_CHUNK, Capacity
 from ..device.linalg import on_host, widest_dtype
 from ..jacobian.differentiator import NoJacobian
+from ..jacobian.entries import as_real
 from ..jacobian.gram import normal_matrix
-from ..jacobian.matrix import Jacobian
+from ..jacobian.matrix import Jacobian, JacobianChunk
 from ..jacobian.sketch import Sketch
 from ..methods.gauss_newton.terms import ITEMSIZE, SquaredTerm, why_no_jacobian
 from ..problem.evaluator import Evaluator
@@ -54,7 +55,8 @@ def linearized(
     quadratic = None
     try:
         if not evaluator.ranks.anyone(reason is not None):
-            quadratic = estimator.as_user(lambda: _Quadratic(terms, all_data, evaluator))
+            with estimator.differencing(estimator.lacks_gradient_on(all_data)):
+                quadratic = estimator.as_user(lambda: _Quadratic(terms, all_data, evaluator))
     except NoJacobian as error:
         reason = str(error)
     if evaluator.ranks.anyone(quadratic is None):
@@ -85,21 +87,21 @@ class _Quadratic:
                 residuals = sampler.residuals(batch, weights)
                 with torch.no_grad():
                     roots = (abs(sampler.weight) * weights).sqrt()[:, None].expand_as(residuals)
-                    self._add(term, residuals, Sketch(roots, width, 1))
+                    sketch = Sketch(roots, width, 1)
+                    self._add(term.jacobian_chunk(batch, residuals, sketch), sketch.of(residuals))
         self._root, self._offset = _square_root(self._normal, self._slope, parameters.limits.eps)
         self._sign = evaluator.calls.sign
 
-    def _add(self, term: SquaredTerm, residuals: Tensor, sketch: Sketch) -> None:
-        jacobian = Jacobian(
-            [term.jacobian_chunk(residuals, sketch)], self._parameters.shapes, self._origin
-        )
-        r = sketch.of(residuals).to(self._wide)
+    def _add(self, jacobian_chunk: JacobianChunk, r: Tensor) -> None:
+        jacobian = Jacobian([jacobian_chunk], self._parameters.shapes, self._origin)
+        r = r.to(self._wide)
         self._loss += r.dot(r)
         self._slope += jacobian.transposed_times(r)
-        normal_matrix(jacobian.columns, jacobian.sizes, jacobian.m, self._normal, term.capacity)
+        capacity = self._all_data.estimator.capacity
+        normal_matrix(jacobian.whole_columns(), jacobian.sizes, jacobian.m, self._normal, capacity)
 
     def _point(self) -> Tensor:
-        return torch.cat([p.flatten().to(self._wide) for p in self._parameters.tensors])
+        return torch.cat([as_real(p).flatten().to(self._wide) for p in self._parameters.tensors])
 
     def evaluate(self, need: Need) -> Reply:
         """Do what a closure does, with the terms that are no squares as they are."""

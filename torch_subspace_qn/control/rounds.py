@@ -26,6 +26,8 @@ _WARM_UP_STEPS = 200
 # It waits no longer than for this share of the budget.
 _WARM_UP_SHARE = 0.15
 
+_TOO_LITTLE_TIME = "a Gauss-Newton step would take too much of the time. Raise max_time"
+
 
 class Rounds:
     """Measures what each round gains and costs, and tells the `Race`. It lives for one run."""
@@ -95,8 +97,18 @@ class Rounds:
         self.is_whole = self._takes_all_data()
         if not self._allows_gauss_newton():
             race.exclude_gauss_newton()
+            self._say_why_not()
         elif self.is_whole and race.is_new and not self.costs.is_dear(self._layouts()):
             race.uses_gauss_newton = True
+
+    def _say_why_not(self) -> None:
+        """Log why samples get no Gauss-Newton steps, once for these terms."""
+        state = self._state
+        obstacles = (s.why_not_sketched for s in self._estimator.samplers)
+        reason = next(filter(None, obstacles), _TOO_LITTLE_TIME)
+        if not state.ruled_out and reason != state.logged:
+            logger.info("Fallback: every step is a quasi-Newton one, since %s.", reason)
+            state.logged = reason
 
     def reset(self, change: Change) -> bool:
         """Start the race anew if a run begins on another loss. Return True if the weights change.

@@ -31,6 +31,8 @@ class SquaresState(Stateful):
         """What the terms have been measured for."""
         self.ruled_out: str | None = None
         """Why these terms can have no Gauss-Newton steps, if they cannot."""
+        self.logged: str | None = None
+        """What the log has last said to keep them from sketched steps."""
         self.forget()
 
     def forget(self) -> None:
@@ -68,6 +70,7 @@ class SquaresState(Stateful):
         self.terms = [SquaredTerm(sampler, parameters, bounded, names) for sampler in samplers]
         self.held_out = []
         self.ruled_out = None
+        self.logged = None
         self.gauss_newton.forget_steps()
         if reason := _measure(self.terms, evaluator, reason):
             self.give_up(reason)

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .entries import as_real
 from .sketch import Sketch
 
 
 def gradient(residuals: Tensor, parameters: Sequence[Tensor], seed: Tensor) -> list[Tensor]:
     """Return the flattened gradients of seed · residuals, by an ordinary backward pass."""
     found = torch.autograd.grad(residuals, parameters, seed, True, materialize_grads=True)
-    return [part.detach().to_dense().flatten() for part in found]
+    return [as_real(part.detach()).flatten() for part in found]
 
 
 def by_columns(residuals: Tensor, parameter: Tensor, sketch: Sketch) -> Tensor:
@@ -19,7 +20,7 @@ def by_columns(residuals: Tensor, parameter: Tensor, sketch: Sketch) -> Tensor:
     v = torch.zeros_like(residuals, requires_grad=True)
     with torch.enable_grad():
         (back,) = torch.autograd.grad(residuals, parameter, v, create_graph=True)
-        entries = back.to_dense().flatten().unbind()
+        entries = as_real(back).flatten().unbind()
     columns = (gradient(entry, [v], torch.ones_like(entry))[0] for entry in entries)
     return torch.stack([sketch.of(column.view_as(v)) for column in columns], 1)
 
@@ -27,7 +28,7 @@ def by_columns(residuals: Tensor, parameter: Tensor, sketch: Sketch) -> Tensor:
 def by_rows(residuals: Tensor, parameters: Sequence[Tensor], sketch: Sketch) -> list[Tensor]:
     """Return each parameter's block."""
     count = sketch.rows // sketch.groups
-    blocks = [p.new_empty(sketch.rows, p.numel()) for p in parameters]
+    blocks = [real.new_empty(sketch.rows, real.numel()) for real in map(as_real, parameters)]
     for group, seed in enumerate(sketch.seeds()):
         for row in range(count):
             own = torch.zeros_like(seed)

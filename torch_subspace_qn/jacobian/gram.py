@@ -1,5 +1,6 @@
 """JJᵀ and JᵀJ, for which J is formed a tile at a time, or not at all."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..device.capacity import Capacity
 from ..device.linalg import on_host
 from ..ranks.interface import Ranks
-from .matrix import Block, Column, Outer, as_dense
+from .matrix import Column, Outer, Unformed, as_dense, rows_within
 
 # A multiplication of two entries in memory costs as much as writing this many.
 _ENTRIES_PER_PRODUCT = 2
@@ -19,6 +20,10 @@ _ENTRIES_PER_PRODUCT = 2
 _DEFLATED = 96
 # Deflation multiplies no singular value by less than this.
 _LEAST_FACTOR = 1e-5
+# Each tile of unformed columns forms all of them anew, so it is larger by this factor.
+_UNFORMED_FACTOR = 3
+
+Columns = Iterator[Column | Unformed]
 
 
 class Deflation(NamedTuple):
@@ -41,13 +46,13 @@ class Deflation(NamedTuple):
         out.diagonal().add_(weight)
 
 
-def _own(columns: Iterator[Column], ranks: Ranks) -> Iterator[Column]:
+def _own(columns: Columns, ranks: Ranks) -> Iterator[Column | Unformed]:
     """The ranks take the parameters in turn."""
     return islice(filter(None, columns), ranks.rank, None, ranks.size)
 
 
 def find_deflation(
-    columns: Iterator[Column], out: Tensor, ranks: Ranks, capacity: Capacity
+    columns: Columns, out: Tensor, ranks: Ranks, capacity: Capacity
 ) -> tuple[Deflation, float]:
     """Return a P from the product of J and a random matrix, and the trace of JJᵀ.
 
@@ -74,7 +79,7 @@ def find_deflation(
 
 
 def gram_matrix(
-    columns: Iterator[Column],
+    columns: Columns,
     out: Tensor,
     ranks: Ranks,
     capacity: Capacity,
@@ -82,17 +87,20 @@ def gram_matrix(
 ) -> Tensor:
     """Add JJᵀ, or else PJJᵀP, to the lower triangle of `out`."""
     for column in _own(columns, ranks):
-        outers = [(rows, block) for rows, block in column if isinstance(block, Outer)]
-        if (
-            not deflation
-            and len(outers) == len(column)
-            and _pays_to_stay_factored(outers, capacity)
-        ):
+        outers = _outers(column)
+        if outers and not deflation and _pays_to_stay_factored(outers, capacity):
             _add_from_factors(out, outers, capacity.panel_rows)
         else:
             for tile in _tiles(column, out, capacity):
                 _add_lower(out, deflation.times(tile) if deflation else tile, capacity.panel_rows)
     return ranks.total(out)
+
+
+def _outers(column: Column | Unformed) -> list[tuple[slice, Outer]]:
+    """Return a column's blocks if all are held as factors."""
+    blocks = [] if isinstance(column, Unformed) else column
+    outers = [(rows, block) for rows, block in blocks if isinstance(block, Outer)]
+    return outers if len(outers) == len(blocks) else []
 
 
 def product_cost(uses: float, height: int, width: int, capacity: Capacity) -> float:
@@ -126,8 +134,26 @@ def _add_from_factors(gram: Tensor, outers: list[tuple[slice, Outer]], panel_row
                 gram[rows][start:stop, others][:, : len(c)] += products
 
 
-def _tiles(column: Column, gram: Tensor, capacity: Capacity) -> Iterator[Tensor]:
+def _tiles(column: Column | Unformed, gram: Tensor, capacity: Capacity) -> Iterator[Tensor]:
     """Yield one parameter's columns of J, some at a time."""
+    if isinstance(column, Unformed):
+        return _unformed_tiles(column, gram, capacity)
+    return _held_tiles(column, gram, capacity)
+
+
+def _unformed_tiles(column: Unformed, gram: Tensor, capacity: Capacity) -> Iterator[Tensor]:
+    count = math.ceil(len(gram) * column.width / (_UNFORMED_FACTOR * capacity.tile_entries))
+    step = math.ceil(column.width / count)
+    buffer = gram.new_empty(len(gram) * step)
+    for start in range(0, column.width, step):
+        width = min(step, column.width - start)
+        tile = buffer[: len(gram) * width].view(-1, width)
+        for rows, panel in column.panels(slice(0, len(gram))):
+            tile[rows] = panel[:, start : start + width]
+        yield tile
+
+
+def _held_tiles(column: Column, gram: Tensor, capacity: Capacity) -> Iterator[Tensor]:
     outer = next((block for _, block in column if isinstance(block, Outer)), None)
     width = outer.right.shape[2] if outer else 1
     height = outer.left.shape[2] if outer else as_dense(column[0][1]).shape[1]
@@ -153,25 +179,18 @@ def _add_lower(gram: Tensor, tile: Tensor, panel_rows: int) -> None:
 
 
 def normal_matrix(
-    columns: list[Column], sizes: list[int], m: int, out: Tensor, capacity: Capacity
+    columns: list[Column | Unformed], sizes: list[int], m: int, out: Tensor, capacity: Capacity
 ) -> Tensor:
     """Add JᵀJ to the lower triangle of `out`."""
     height = max(1, capacity.tile_entries // len(out))
     for start in range(0, m, height):
         tile = out.new_zeros(min(height, m - start), len(out))
         for column, part in zip(columns, tile.split(sizes, 1), strict=True):
-            for rows, block in _within(column, start, start + height):
+            span = slice(start, start + len(tile))
+            blocks = (
+                column.panels(span) if isinstance(column, Unformed) else rows_within(column, span)
+            )
+            for rows, block in blocks:
                 part[rows] = as_dense(block)
         _add_lower(out, tile.T, capacity.panel_rows)
     return out
-
-
-def _within(column: Column, start: int, stop: int) -> Iterator[tuple[slice, Block]]:
-    """Yield the parts of the blocks between two rows, with rows counted from the first."""
-    for rows, block in column:
-        low = max(rows.start, start)
-        high = min(rows.stop, stop)
-        if low < high:
-            own = slice(low - rows.start, high - rows.start)
-            part = Outer(*(t[own] for t in block)) if isinstance(block, Outer) else block[own]
-            yield slice(low - start, high - start), part

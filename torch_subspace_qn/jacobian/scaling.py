@@ -1,14 +1,15 @@
 """The change of variables x = Wz in which a Gauss-Newton step is damped."""
 
 from collections.abc import Collection, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..device.linalg import on_host
-from .matrix import Column, Jacobian, Outer, as_dense
-from .rows import matrix_height
+from .entries import matrix_height
+from .matrix import Block, Column, Jacobian, Outer, Unformed, as_dense
 
 # On a network, each side's moments and each block's level enter W with this power. With 0, the
 # equations end on losses 5 to 25 times higher, and with 0.35 a large table does 100 times.
@@ -44,29 +45,27 @@ class Scaling:
         diagonal_only: Collection[int],
         held: Tensor | None,
         longest: Tensor | None,
-        has_layers: bool = True,
+        is_network: bool = True,
     ) -> None:
         """`held` marks variables that may not move, and `longest` is that of the last scaling.
 
-        Unless the model `has_layers`, a matrix among its parameters is just a table of variables.
+        Unless the model `is_network`, a matrix among its parameters is just a table of variables.
         """
         self._jacobian = jacobian
         shapes = jacobian.shapes
         self._sizes = jacobian.sizes
         self._heights = list(map(matrix_height, shapes))
-        squares = jacobian.zeros(jacobian.n)
-        moments: dict[int, list[Tensor | None]] = {}
-        for index, own in enumerate(squares.split(self._sizes)):
-            column = jacobian.columns[index]
-            height = self._heights[index]
-            for _, block in column:
-                own += _column_squares(block)
-            if has_layers and column and 1 < height < len(own) and index not in diagonal_only:
-                moments[index] = _moments(column, height)
+        columns = jacobian.condensed_columns()
+        squares = jacobian.squares(columns)
+        moments = {
+            index: _moments(column, height)
+            for index, (column, height) in enumerate(zip(columns, self._heights, strict=True))
+            if is_network and column and 1 < height < self._sizes[index]
+            if index not in diagonal_only
+        }
         self.is_free = squares > 0 if held is None else (squares > 0) & ~held
         """A variable that the residuals do not feel has no scale, and must keep its bits."""
-        matrices = sum(len(shape) > 1 and shape.numel() > 1 for shape in shapes)
-        self.is_network = bool(moments) or (has_layers and matrices > 1)
+        self.is_network = is_network
         """If not, W is diagonal."""
         self.squares = squares
         """The squared length of each column."""
@@ -89,31 +88,27 @@ class Scaling:
             ]
         )
 
-    def columns(self, dtype: torch.dtype) -> Iterator[Column]:
+    def columns(self, dtype: torch.dtype) -> Iterator[Column | Unformed]:
         """Yield the blocks of JW, one parameter at a time."""
-        for index, column in enumerate(self._jacobian.columns):
-            factors = self._factors.get(index)
-            scaled = Column()
-            for rows, block in column:
-                if factors and isinstance(block, Outer):
-                    left = block.left if factors.left is None else block.left @ factors.left
-                    right = block.right if factors.right is None else block.right @ factors.right
-                    block = Outer((left * factors.scale).to(dtype), right.to(dtype))
-                elif factors:
-                    matrices = as_dense(block).unflatten(1, (self._heights[index], -1))
-                    block = factors.times(matrices).flatten(1).to(dtype)
-                else:
-                    block = (as_dense(block) * self._diagonal[index]).to(dtype)
-                scaled.append((rows, block))
-            yield scaled
+        for index, column in enumerate(self._jacobian.whole_columns()):
+            if isinstance(column, Unformed):
+                yield column._replace(form=partial(self._scaled_rows, index, column))
+            else:
+                yield [(rows, self._scaled(index, block, dtype)) for rows, block in column]
 
+    def _scaled_rows(self, index: int, column: Unformed, rows: slice) -> Tensor:
+        formed = column.form(rows)
+        return as_dense(self._scaled(index, formed, formed.dtype))
 
-def _column_squares(block: Outer | Tensor) -> Tensor:
-    """Return the squared length of each column, with several uses taken for unrelated."""
-    if isinstance(block, Outer):
-        left, right = (side.flatten(0, 1).square() for side in block)
-        return (left.T @ right).flatten()
-    return block.square().sum(0)
+    def _scaled(self, index: int, block: Block, dtype: torch.dtype) -> Block:
+        factors = self._factors.get(index)
+        if factors is None:
+            return (as_dense(block) * self._diagonal[index]).to(dtype)
+        if isinstance(block, Outer):
+            left = block.left if factors.left is None else block.left @ factors.left
+            right = block.right if factors.right is None else block.right @ factors.right
+            return Outer((left * factors.scale).to(dtype), right.to(dtype))
+        return factors.times(block.unflatten(1, (self._heights[index], -1))).flatten(1).to(dtype)
 
 
 def _moments(column: Column, height: int) -> list[Tensor | None]:

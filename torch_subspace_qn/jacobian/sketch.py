@@ -31,6 +31,12 @@ class Sketch(NamedTuple):
         )
         return folded(columns.T, self.fold).T.flatten()
 
+    def transposed_times(self, v: Tensor) -> Tensor:
+        """Return the factor that each residual has in v · `of(residuals)`."""
+        count, width = self.weights.shape
+        by_sample = v.view(self.groups, -1).repeat(1, self.fold)[:, :count]
+        return self.weights * by_sample.T.repeat(1, -(-width // self.groups))[:, :width]
+
     def seeds(self) -> Iterator[Tensor]:
         """Yield the weights of each group, with zeros in the other columns."""
         for group in range(self.groups):

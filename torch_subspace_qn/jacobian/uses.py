@@ -1,21 +1,23 @@
 """Where an autograd graph first mixes the parameters with the samples.
 
 Below such a use, a tensor is shared by all samples: it is a parameter, or a function of some, such
-as a transpose or a masked weight. Above it, each sample has rows of its own. So a single backward
-pass holds every sample's gradient, until the uses sum them up.
+as a transpose or a masked weight. Above it, each entry serves one sample. So a single backward pass
+holds every sample's gradient, until the uses sum them up.
 """
 
-import math
-import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..compat import graph
-from ..compat.graph import Edge, Node
+from ..compat import graph, operations
+from ..compat.graph import Edge, Gradients, Node
+
+# A matrix with more entries than this is a layer's weight, whatever it has been computed from. A
+# smaller one may be a rotation, or the coefficients of a few equations.
+_LARGEST_FORMULA = 64
 
 
 class Use(NamedTuple):
@@ -26,6 +28,8 @@ class Use(NamedTuple):
     operand: Edge
     parameters: frozenset[int]
     """The indices of those that the operand depends on."""
+    place: tuple[int, int]
+    """The node's position and the slot, which are the same in any graph of the same operations."""
 
 
 class GraphSize(NamedTuple):
@@ -34,118 +38,129 @@ class GraphSize(NamedTuple):
     operations: int
     entries: int
     multiplications: int
-    """Those within matrix products."""
-    has_layers: bool
-    """Whether a parameter is used as a matrix of weights."""
+    """Those within matrix products and convolutions."""
+    is_network: bool
+    """Whether it applies a matrix of weights, or one layer of weights after another."""
+
+
+class Graph:
+    """The graph of some residuals."""
+
+    def __init__(self, residuals: Tensor, parameters: Sequence[Tensor]) -> None:
+        self.residuals = residuals
+        self.nodes = graph.nodes_below(residuals.grad_fn)
+        graph.reveal_shapes(residuals, self.nodes)
+        indices = {id(p): index for index, p in enumerate(parameters)}
+        variables = ((node, id(getattr(node, "variable", None))) for node in self.nodes)
+        self.leaves = {node: indices[own] for node, own in variables if own in indices}
+        """The index of the parameter that each of its leaves is."""
+        self.signature = hash(tuple(node.name() for node in self.nodes))
+        """Graphs of the same operations have the same."""
 
 
 class Uses:
-    """The graph of the residuals of `count` samples. Shapes alone tell which part is shared."""
+    """Splits a graph into its shared part and the rest.
 
-    def __init__(self, residuals: Tensor, parameters: Sequence[Tensor], count: int) -> None:
-        indices = {id(p): index for index, p in enumerate(parameters)}
-        self._nodes = graph.nodes_below(residuals.grad_fn)
-        self._count = count
-        graph.reveal_shapes(residuals, self._nodes)
-        self._leaves: dict[Node, int] = {}
+    Any operation that may bring in the samples is taken to do so, unless its position is among the
+    `shared`. `owners.py` finds those by asking the graph.
+    """
+
+    def __init__(self, whole: Graph, shared: Collection[int] = ()) -> None:
+        self.graph = whole
         self._shared: dict[Node, frozenset[int]] = {}
-        self._below: dict[Node, list[Node]] = {}
+        self.mixed: dict[Node, int] = {}
+        """The position of each node that depends on the parameters and on the samples."""
         self.found: list[Use] = []
-        mixed: set[Node] = set()
-        for node in self._nodes:
-            if (index := indices.get(id(getattr(node, "variable", None)))) is not None:
-                self._leaves[node] = index
-                self._shared[node] = frozenset([index])
+        known = set(graph.nodes_below(*(whole.nodes[position] for position in shared)))
+        for position, node in enumerate(whole.nodes):
+            if node in whole.leaves:
+                self._shared[node] = frozenset([whole.leaves[node]])
                 continue
             edges = node.next_functions
             uses = [
-                Use(node, slot, edge, self._shared[edge[0]])
+                Use(node, slot, edge, self._shared[edge[0]], (position, slot))
                 for slot, edge in enumerate(edges)
                 if edge[0] in self._shared
             ]
-            if any(below in mixed for below, _ in edges) or (uses and self._adds_samples(uses)):
-                mixed.add(node)
+            is_last = node is whole.nodes[-1]
+            if any(below in self.mixed for below, _ in edges) or (
+                uses and (is_last or (node not in known and _may_add_samples(uses)))
+            ):
+                self.mixed[node] = position
                 self.found += uses
             elif uses:
                 self._shared[node] = frozenset().union(*(use.parameters for use in uses))
-        self.parameters = frozenset(self._leaves.values())
-        """The indices of those that the residuals depend on."""
 
-    def _adds_samples(self, uses: list[Use]) -> bool:
-        """Return whether an operation on shared tensors and constants has a sample axis."""
-        shape = graph.shape_of((uses[0].node, 0))
-        if all(side % self._count for side in shape):
-            return False
-        if product := graph.product_of(uses[0].node):
-            return sum(use.slot >= product.first_slot for use in uses) < 2
-        return math.prod(shape) > sum(math.prod(graph.shape_of(use.operand)) for use in uses[:1])
+    @cached_property
+    def has_indexing(self) -> bool:
+        """Whether the data may decide which entries serve which sample."""
+        return any(map(operations.may_index, self.mixed))
+
+    def parameters_of(self, edge: Edge) -> frozenset[int]:
+        """Return the indices of those that a shared tensor depends on."""
+        return self._shared[edge[0]]
 
     def size(self) -> GraphSize:
         """Measure the graph."""
-        entries = 0
-        multiplications = 0
-        for node in self._nodes:
-            shape = graph.shape_of((node, 0))
-            own = math.prod(shape)
-            if node not in self._shared:
-                entries += own
-            if product := graph.product_of(node):
-                edges = node.next_functions[product.first_slot :]
-                sides = [graph.shape_of(e)[-1 - i :][0] for i, e in enumerate(edges) if e[0]]
-                multiplications += own * (sides or shape)[0]
-        has_layers = any(graph.is_layer(use.node) for use in self.found)
-        return GraphSize(len(self._nodes), entries, multiplications, has_layers)
+        nodes = self.graph.nodes
+        entries = sum(graph.entries_of((node, 0)) for node in nodes if node not in self._shared)
+        return GraphSize(len(nodes), entries, _multiplications(nodes), self._is_network())
 
-    def as_weight(self, use: Use, like: Tensor, height: int) -> tuple[bool, float] | None:
-        """Return (transposed, c) if an operand is c times a parameter, as a matrix of this height.
+    def _is_network(self) -> bool:
+        """How the parameters are stored does not matter, only how they are used."""
+        layers = set()
+        for use in self.found:
+            is_product = operations.has_outer_factors(use.node, use.slot)
+            if not (is_product or operations.may_hide_layers(use.node)):
+                continue
+            below = self._shared_below(use.operand)
+            is_free = all(node in self.graph.leaves or operations.is_view(node) for node in below)
+            if is_free or graph.entries_of(use.operand) > _LARGEST_FORMULA:
+                if sum(side > 1 for side in graph.shape_of(use.operand)) > 1:
+                    return True
+                layers |= {use.node} if is_product else set()
+        return any(layers.intersection(graph.nodes_below(node)[:-1]) for node in layers)
 
-        It is told by what becomes of a gradient, and so does not depend on how it was written.
+    def _shared_below(self, *edges: Edge) -> list[Node]:
+        below = graph.nodes_below(*(node for node, _ in edges))
+        return [node for node in below if node in self._shared]
+
+    def work_of(self, *edges: Edge) -> tuple[int, int]:
+        """Return the entries and the multiplications that make shared tensors of the parameters."""
+        nodes = [node for node in self._shared_below(*edges) if node not in self.graph.leaves]
+        computed = (node for node in nodes if not operations.is_view(node))
+        return sum(graph.entries_of((node, 0)) for node in computed), _multiplications(nodes)
+
+    def pull_back(self, gradients: dict[Edge, Tensor]) -> dict[int, Tensor]:
+        """Turn gradients of shared tensors into those of the parameters below them.
+
+        It runs the nodes one by one, since the engine takes no batch at an inner edge.
         """
-        shape = graph.shape_of(use.operand)
-        if len(use.parameters) > 1 or math.prod(shape) != like.numel():
-            return None
-        matrix, is_transposed = graph.without_transposes(use.operand)
-        if matrix[0] in self._leaves:
-            return is_transposed, 1.0
-        probe = torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device)
-        probe = probe.view(height, -1)
-        (found,) = self._pull_back(use.operand, probe.view(shape)).values()
-        found = found.flatten()
-        scale = found[0].item()
-        for transposed, expected in ((False, probe), (True, probe.T)):
-            if torch.allclose(found, scale * expected.flatten(), 1e-6, 0):
-                return transposed, scale
-        return None
-
-    def pull_back(self, operand: Edge, rows: Tensor, tile_entries: int) -> dict[int, Tensor]:
-        """Turn rows of gradients of a shared tensor into those of the parameters below it."""
-        if operand[0] in self._leaves:
-            return {self._leaves[operand[0]]: rows.flatten(1)}
-        entries = sum(math.prod(graph.shape_of((n, 0))) for n in self._shared_below(operand[0]))
-        batched = torch.vmap(self._pull_back, (None, 0), chunk_size=1 + tile_entries // entries)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
-            found = batched(operand, rows.view(len(rows), *graph.shape_of(operand)))
-        return {index: part.reshape(len(rows), -1) for index, part in found.items()}
-
-    def _shared_below(self, top: Node) -> list[Node]:
-        if top not in self._below:
-            self._below[top] = [node for node in graph.nodes_below(top) if node in self._shared]
-        return self._below[top]
-
-    def _pull_back(self, operand: Edge, gradient: Tensor) -> dict[int, Tensor]:
-        """Run the shared nodes one by one, since the engine takes no batch at an inner edge."""
-        pending: dict[Node, dict[int, Tensor]] = defaultdict(dict)
-        pending[operand[0]][operand[1]] = gradient
+        pending: dict[Node, Gradients] = defaultdict(dict)
+        for (node, index), gradient in gradients.items():
+            pending[node][index] = gradient
         found = {}
-        for node in reversed(self._shared_below(operand[0])):
+        for node in reversed(self._shared_below(*gradients)):
             incoming = pending.pop(node, None)
-            if incoming and node in self._leaves:
-                found[self._leaves[node]] = incoming[0]
+            if incoming and node in self.graph.leaves:
+                found[self.graph.leaves[node]] = incoming[0]
             elif incoming:
                 for edge, out in zip(node.next_functions, graph.call(node, incoming), strict=False):
                     if edge[0] in self._shared and out is not None:
-                        out = out.sum_to_size(graph.shape_of(edge))
+                        out = graph.as_gradient_of(edge, out)
                         sums = pending[edge[0]]
                         sums[edge[1]] = sums[edge[1]] + out if edge[1] in sums else out
         return found
+
+
+def _may_add_samples(uses: list[Use]) -> bool:
+    """Return whether an operation on shared tensors and constants can use an entry many times."""
+    node = uses[0].node
+    if slots := operations.factor_slots(node):
+        return sum(use.slot in slots for use in uses) < 2
+    given = sum(graph.entries_of(use.operand) for use in uses)
+    return graph.entries_of((node, 0)) > given or operations.may_index(node)
+
+
+def _multiplications(nodes: list[Node]) -> int:
+    return sum(graph.entries_of((node, 0)) * operations.inner_length(node) for node in nodes)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from ..device.memory import reraise_if_out_of_memory
 from ..problem.sample import BadSample, Need, Reply
 from ..problem.weight_decay import WeightDecay
 from ..ranks.reduction import without_reduction
-from .gradients import Accumulator
+from .gradients import Accumulator, fresh_gradients
 from .mean import Term
 from .sample import TermSample
 from .sampler import Sampler
@@ -34,7 +35,17 @@ class JointSample:
         self.parts = parts
 
     def evaluate(self, need: Need) -> Reply:
-        """Do what a closure does, for this rank's share."""
+        """Do what a closure does, for this rank's share.
+
+        Where autograd gives 0 · ∞, as for a power of zero, differences may still give a gradient.
+        """
+        reply = self._evaluate(need)
+        if Need.GRADIENT in need and self.estimator.drops_bad_gradient(reply):
+            with self.estimator.differencing():
+                return self._evaluate(need)
+        return reply
+
+    def _evaluate(self, need: Need) -> Reply:
         with without_reduction():  # the ranks average once, after the last chunk
             return self.estimator.backward(self)
 
@@ -86,6 +97,37 @@ class Estimator:
         """Draw a fresh sample, with a size for each term."""
         pairs = list(zip(self.samplers, sizes, strict=True))
         return JointSample(self, self._user.call(lambda: [s.uniform(size) for s, size in pairs]))
+
+    def drops_bad_gradient(self, reply: Reply) -> bool:
+        """Clear `.grad` and return True, if only that is not finite and differences can be had."""
+        differences = self._user.differences
+        if differences is None:
+            return False
+        tensors = differences.parameters.tensors
+        total = sum(p.grad.sum().item() for p in tensors if p.grad is not None)
+        if math.isfinite(abs(total)) or not math.isfinite(reply.loss):
+            return False
+        for p in tensors:
+            p.grad = None
+        return True
+
+    def lacks_gradient_on(self, sample: JointSample) -> bool:
+        """Return whether a sample's gradient needs differences."""
+        with fresh_gradients(self._user.parameters):
+            return bool(self._user.differences) and self.as_user(
+                lambda: self.drops_bad_gradient(self.backward(sample))
+            )
+
+    @contextmanager
+    def differencing(self, is_needed: bool = True) -> Iterator[None]:
+        """Have the squared terms take their derivatives by differences, for a while."""
+        try:
+            for sampler in self.samplers:
+                sampler.is_differenced = is_needed and sampler.term.squared
+            yield
+        finally:
+            for sampler in self.samplers:
+                sampler.is_differenced = False
 
     def new_term_losses(self) -> Tensor:
         """Return zeros for `parts` to add to."""

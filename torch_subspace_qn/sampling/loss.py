@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..device.capacity import Capacity
 from ..problem.calls import Calls
+from ..problem.differences import MOST_DIFFERENCED, Differences
 from ..problem.evaluator import Evaluator
 from ..problem.sample import Need, Reply
 from ..ranks.interface import Ranks
@@ -45,7 +46,13 @@ class SampledLoss:
 
     def open(self, evaluator: Evaluator, earlier: list[Sampler], capacity: Capacity) -> Estimator:
         """Return an estimator, with the `earlier` samplers if they can stand for these terms."""
-        user = UserCode(self._tensors, evaluator.ranks, evaluator.call, self._calls.recover_from)
+        parameters = evaluator.parameters
+        is_small = evaluator.ranks.size == 1 and parameters.length <= MOST_DIFFERENCED
+        is_plain = len(parameters.with_aliases) == len(parameters.tensors) and self.has_squares
+        differences = Differences(parameters, evaluator.box) if is_small and is_plain else None
+        user = UserCode(
+            self._tensors, evaluator.ranks, evaluator.call, self._calls.recover_from, differences
+        )
         are_same = len(earlier) == len(self._terms) and all(
             sampler.take_over(term, user, self._dtype)
             for sampler, term in zip(earlier, self._terms, strict=True)

@@ -135,6 +135,22 @@ class Sampler(TermFunction):
         """Whether a few samples at a time give the residuals that they have among all."""
         return not (self._reading.trained or self.is_coupled)
 
+    @property
+    def why_not_sketched(self) -> str | None:
+        """The cause and the cure, if they do not."""
+        if self.may_be_sketched:
+            return None
+        if self._reading.trained:
+            return (
+                f"the data of {self.name} is trained, and too large for a Gauss-Newton step on all "
+                "of it. Give row numbers as the data, and index the parameter by them"
+            )
+        return (
+            f"in {self.name} a sample's residual depends on the others in its batch, as with "
+            "weights that are computed from the batch. For Gauss-Newton steps, compute those "
+            "between steps and look them up, or give a few fixed samples as tensors"
+        )
+
     def allowed(self, size: int) -> int:
         """Return the size that a sample gets in place of this one."""
         is_large = size * (SMALL_PART if self.finite else 1) > self.most

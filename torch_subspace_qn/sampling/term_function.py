@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..compat.containers import tensors_in
-from ..compat.graph import leaves_below
+from ..compat.graph import leaves_below, plain
 from ..compat.internals import write_count
 from ..device.capacity import Capacity
 from ..device.memory import reraise_if_out_of_memory
+from ..jacobian.entries import as_real
 from ..problem.draws import forked_generators
 from ..ranks.vote import PeerFailed
 from .batches import Batch
@@ -51,6 +53,8 @@ class TermFunction:
         self._warn_of_constants()
         self.accumulator = Accumulator(user.parameters)
         self._has_shapes = False
+        self.is_differenced = False
+        """Whether the residuals get a graph from their differences, in place of their own."""
         self.factor = 1.0
         """What `balance` has multiplied the term's weight by."""
         self.calls = 0
@@ -66,6 +70,11 @@ class TermFunction:
     def weight(self) -> float:
         return self.term.weight * self.factor
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether there is no other rank."""
+        return self._ranks.size == 1
+
     def count(self, points: int, passes: int = 1) -> None:
         """Add the work of some forward `passes`, each of which has had `points` samples."""
         self.calls = self.calls + passes
@@ -73,6 +82,8 @@ class TermFunction:
 
     def losses(self, batch: Batch, weights: Tensor) -> Tensor:
         """Return a loss for each sample."""
+        if self.is_differenced:
+            return self.residuals(batch, weights).square().sum(1)
         return self._losses(self._evaluate(batch, len(weights)))
 
     def _losses(self, parts: list[Tensor]) -> Tensor:
@@ -82,7 +93,33 @@ class TermFunction:
 
     def residuals(self, batch: Batch, weights: Tensor) -> Tensor:
         """Return a row for each sample, whose squares add up to its loss."""
-        parts = [part.reshape(len(weights), -1) for part in self._evaluate(batch, len(weights))]
+        if self.is_differenced:
+            return self._linearized(batch, len(weights))
+        return self._residuals(batch, len(weights))
+
+    def differences(self, batch: Batch, here: Tensor) -> Callable[[list[int]], list[Tensor]] | None:
+        """Return what takes differences about the residuals `here`, if variables are few."""
+        differences = self._user.differences
+        function = partial(self._residuals, batch, len(here))
+        return partial(differences.of, function, here.detach()) if differences else None
+
+    def _linearized(self, batch: Batch, count: int) -> Tensor:
+        """Return the residuals as the linear function of the parameters that differences show."""
+
+        def function() -> Tensor:
+            with forked_generators(self._ranks.device):
+                return self._residuals(batch, count)
+
+        differences = self._user.differences
+        assert differences is not None
+        tensors = differences.parameters.tensors
+        here = function().detach()
+        slopes = torch.cat(differences.of(function, here, list(range(len(tensors)))))
+        x = torch.cat([as_real(p).flatten().to(here.dtype) for p in tensors])
+        return here + (slopes.movedim(0, -1) * (x - x.detach())).sum(-1)
+
+    def _residuals(self, batch: Batch, count: int) -> Tensor:
+        parts = [part.reshape(count, -1) for part in self._evaluate(batch, count)]
         parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
         return torch.cat(parts, 1) if parts[1:] else parts[0]
 
@@ -178,6 +215,7 @@ def _checked_losses(losses: Any, count: int, name: str) -> list[Tensor]:
 def _checked_residuals(residuals: Any, count: int, name: str) -> list[Tensor]:
     """Return a MeanSquare's residuals, with a tensor for each equation."""
     parts = list(residuals) if isinstance(residuals, list | tuple) and residuals else [residuals]
+    parts = [plain(part) if isinstance(part, Tensor) else part for part in parts]
     for index, part in enumerate(parts):
         subject = f"The residuals of {name}"
         if len(parts) > 1:
@@ -205,7 +243,8 @@ def _broadcast_error(shape: tuple[int, ...], name: str) -> ValueError:
     return ValueError(
         f"{name} returns the shape {shape} for {shape[0]} samples, with an entry for each pair of "
         "them. Most likely a tensor of shape (n, 1) has been broadcast against one of shape (n,): "
-        "give both the same shape. If pairs are meant, average over the second axis yourself."
+        "give both the same shape. If pairs are meant, as in a separable network, take the second "
+        "axis from a grid of fixed size that is no part of the batch."
     )
 
 

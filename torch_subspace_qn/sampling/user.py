@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from ..problem.differences import Differences
 from ..ranks.interface import Ranks
 from ..ranks.reduction import without_reduction
 from ..ranks.vote import PeerFailed
@@ -22,6 +23,8 @@ class UserCode(NamedTuple):
     ranks: Ranks
     call: UserCall
     recover_from: Failures
+    differences: Differences | None = None
+    """It is there only for a fit of few variables, in one process."""
 
     @property
     def failures(self) -> Failures:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from ...device.capacity import Capacity
 from ...device.rates import Rates
+from ...jacobian.differentiator import CHEAP_PASSES
 from ...problem.evaluator import Evaluator
 from ...run.options import Options
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.sampler import Sampler
 from .model import FEW_VARIABLES, LinearModel
 from .terms import (
-    CHEAP_PASSES,
     ITEMSIZE,
     Cost,
     SketchLayout,

@@ -94,7 +94,7 @@ class TrustRegion:
         region = self._region
         assert region.radius is not None
         length = taken.subproblem.scaled_length(taken.step.vector)
-        region.longest_columns = taken.subproblem.model.scaling.longest
+        region.longest_columns = taken.subproblem.model.longest
         predicted = taken.step.gain
         if taken.there and len(taken.vector) <= FEW_VARIABLES:
             predicted = self._learn_secant(taken, taken.there)

@@ -24,6 +24,10 @@ _NEGLIGIBLE = 1e-13
 _MOST_IDLE = 12
 # Until a trial has gained nothing, steps go on while they promise this share of the loss's noise.
 _TRUSTED_SHARE = 1 / 100
+# At the end, Jᵀr may miss the gradient by this many rounding errors of ‖r‖ times a column's length.
+_GRADIENT_ROUNDING = 1e3
+# It may always miss it by this share, which is a negligible part of a standard error.
+_GRADIENT_SHARE = 1e-6
 
 
 class _Rounding(NamedTuple):
@@ -144,7 +148,7 @@ class LevenbergMarquardt:
         current = self._evaluator.current
         values = subproblem.here.values
         eps = self._evaluator.limits.eps
-        squares = subproblem.model.scaling.squares
+        squares = subproblem.model.squares
         # A variable that goes to 0 has no rounding error, so the start's least size stands in.
         softest = squares.where(squares > 0, math.inf).min().nan_to_num(posinf=0.0)
         at_zero = softest * (eps * self._stopping.smallest_scale) ** 2
@@ -165,8 +169,22 @@ class LevenbergMarquardt:
         noise = rounding.noise * (1 if self._state.idle else _TRUSTED_SHARE)
         if gain > max(rounding.floor, noise, _NEGLIGIBLE * here.values.size):
             return None
-        unfelt = current.projected_gradient.masked_fill(subproblem.model.scaling.is_free, 0)
+        if here.values.size > rounding.floor and not self._agrees_with_gradient(subproblem):
+            return Stop(Cause.SEARCH_FAILED, "Their Jacobian disagrees with the gradient.")
+        unfelt = current.projected_gradient.masked_fill(subproblem.model.is_free, 0)
         if self._options.tolerance_grad is not None or unfelt.any():
             return Stop(Cause.PRECISION, "The gradient may still be lowered.")
         message = f"A Gauss-Newton step would gain {gain:.1e}, which is at rounding level."
         return Stop(Cause.CONVERGED, message)
+
+    def _agrees_with_gradient(self, subproblem: Subproblem) -> bool:
+        """Return whether the linear model has the slope that autograd gives, in every variable."""
+        here = subproblem.here
+        half = here.half_gradient()
+        share = max(
+            _GRADIENT_SHARE,
+            _GRADIENT_ROUNDING * self._evaluator.limits.eps,
+            *(term.accuracy for term in self._residuals.terms),
+        )
+        allowed = share * ((subproblem.model.squares * here.values.size).sqrt() + half.abs())
+        return bool(((self._evaluator.current.g / 2 - half).abs() <= allowed).all())

@@ -2,7 +2,7 @@
 
 With m rows and n variables, the step lies in the span of the rows. For m < n it comes from the
 m × m matrix JJᵀ, and otherwise from the n × n matrix JᵀJ. Both are taken in the variables z of
-a `Scaling`.
+a `Scaling`, which are those of a `Lifting` scaled.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 from ...device.capacity import Capacity
 from ...device.linalg import cholesky
 from ...jacobian.gram import find_deflation, gram_matrix, normal_matrix
-from ...jacobian.matrix import Jacobian
+from ...jacobian.lifting import Lifting
 from ...jacobian.scaling import Scaling
 from ...ranks.interface import Ranks
 
@@ -31,11 +31,18 @@ class LinearModel:
     """J, and the lower triangle of the smaller of its two Gram matrices."""
 
     def __init__(
-        self, jacobian: Jacobian, scaling: Scaling, damping: float, ranks: Ranks, capacity: Capacity
+        self, lifting: Lifting, scaling: Scaling, damping: float, ranks: Ranks, capacity: Capacity
     ) -> None:
         """It serves dampings down to about a tenth of `damping`."""
-        self.jacobian = jacobian
+        self.lifting = lifting
+        self.jacobian = jacobian = lifting.jacobian
         self.scaling = scaling
+        self.is_free = lifting.of_parameters(scaling.is_free)
+        """Which entries of the parameters may move."""
+        self.squares = lifting.of_parameters(scaling.squares)
+        """The squared length of each parameter's column."""
+        self.longest = self.squares if scaling.is_network else scaling.longest
+        """The same at its longest so far, where that is the scaling."""
         self.is_dual = jacobian.m < jacobian.n > FEW_VARIABLES
         side = jacobian.m if self.is_dual else jacobian.n
         like = jacobian.zeros()
@@ -86,6 +93,7 @@ class LinearModel:
         diagonal.mul_(1 + max(100 * eps**2, 10 * torch.finfo(matrix.dtype).eps))
         diagonal.masked_fill_(diagonal == 0, 1)
         factor, failed = cholesky(matrix)
+        half_gradient = self.lifting.transposed_times(half_gradient)
         scaled = self.scaling.times(half_gradient.where(self.scaling.is_free, 0))
         half = torch.linalg.solve_triangular(factor, scaled[:, None], upper=False)
         return math.inf if failed else float(half.square().sum())
@@ -97,6 +105,7 @@ class DampedSolver:
     def __init__(self, model: LinearModel, factor: Tensor, damping: float) -> None:
         self._jacobian = model.jacobian
         self._scaling = model.scaling
+        self._lifting = model.lifting
         self._is_dual = model.is_dual
         self._factor = factor
         self._damping = damping
@@ -115,8 +124,15 @@ class DampedSolver:
 
     def fit(self, b: Tensor) -> Tensor:
         """Return the step s."""
+        return self._lifting.times(self._fit(b))
+
+    def inverse_times(self, v: Tensor) -> Tensor:
+        """Return W(WJᵀJW + λ)⁻¹Wv."""
+        return self._lifting.times(self._inverse_times(self._lifting.transposed_times(v)))
+
+    def _fit(self, b: Tensor) -> Tensor:
         if not self._is_dual:
-            return self.inverse_times(self._jacobian.transposed_times(b))
+            return self._inverse_times(self._jacobian.transposed_times(b))
         multipliers = self._solve(b)
         step = self._spanned(multipliers)
         if self._deflation:  # they are so large that their own rounding errors must be taken out
@@ -129,10 +145,9 @@ class DampedSolver:
         times = self._scaling.times
         return self._held(times(times(self._jacobian.transposed_times(multipliers))))
 
-    def inverse_times(self, v: Tensor) -> Tensor:
-        """Return W(WJᵀJW + λ)⁻¹Wv."""
+    def _inverse_times(self, v: Tensor) -> Tensor:
         times = self._scaling.times
         if not self._is_dual:
             return self._held(times(self._solve(times(v))))
         plain = self._held(times(times(self._held(v))))
-        return (plain - self.fit(self._jacobian.times(plain))) / self._damping
+        return (plain - self._fit(self._jacobian.times(plain))) / self._damping

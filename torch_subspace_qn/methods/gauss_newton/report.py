@@ -38,7 +38,7 @@ class SlowJacobianLog:
         by_cause: dict[str, list[str]] = defaultdict(list)
         for failure in differentiator.failures:
             index = failure.parameter
-            is_slow = differentiator.methods.get(index) in (Technique.COLUMNS, Technique.ROWS)
+            is_slow = differentiator.methods.get(index) not in (Technique.READ, None)
             if is_slow and index not in self._reported:
                 self._reported.add(index)
                 name = self._names[index] or f"parameter {self._positions[index]}"

@@ -60,10 +60,10 @@ class SketchedSample(JointSample):
         parts = values.split([count for row in self.rows for count in row])
         return torch.stack([part.sum() for part in parts]).view(len(self.rows), -1).sum(0).tolist()
 
-    def evaluate(self, need: Need) -> Reply:
+    def _evaluate(self, need: Need) -> Reply:
         """Go through this rank's chunks. The gradient alone takes no sketch."""
         if need is Need.GRADIENT:
-            return super().evaluate(need)
+            return super()._evaluate(need)
         term_losses = self.estimator.new_term_losses()
         share = Share(term_losses.new_zeros(len(self._terms) + 1), term_losses)
         with without_reduction():
@@ -96,7 +96,7 @@ class SketchedSample(JointSample):
                     sampler.accumulator.add(part, keep_graph=True)
                 if Need.JACOBIAN in need and not share.failure:
                     try:
-                        share.jacobian_chunks.append(term.jacobian_chunk(residuals, sketch))
+                        share.jacobian_chunks.append(term.jacobian_chunk(batch, residuals, sketch))
                     except NoJacobian as failure:
                         share.failure = failure.with_traceback(None)
 

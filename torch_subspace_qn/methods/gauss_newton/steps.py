@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...jacobian.lifting import Lifting
 from ...jacobian.scaling import Scaling
 from ...problem.evaluator import Evaluator
 from .costs import Costs
@@ -62,16 +63,19 @@ class Subproblem:
         self._bounded = terms[0].bounded
         self._damping = damping
         self._longest = longest_columns
-        self._has_layers = any(term.cost.has_layers for term in terms)
+        self._is_network = any(term.cost.is_network for term in terms)
+        self._lifting = Lifting(here.jacobian, self._is_network, evaluator.parameters.limits.eps)
         self.x = evaluator.current.x
         box = evaluator.box
         self._held = box.active(self.x, here.half_gradient()) if box else None
         self.model = self._model(self._held)
 
     def _model(self, held: Tensor | None) -> LinearModel:
-        scaling = Scaling(self.here.jacobian, self._bounded, held, self._longest, self._has_layers)
+        lifting = self._lifting
+        held = None if held is None else lifting.of_variables(held)
+        scaling = Scaling(lifting.jacobian, self._bounded, held, self._longest, self._is_network)
         model = LinearModel(
-            self.here.jacobian, scaling, self._damping, self._evaluator.ranks, self._costs.capacity
+            lifting, scaling, self._damping, self._evaluator.ranks, self._costs.capacity
         )
         self._costs.count_model(model)
         return model
@@ -87,7 +91,7 @@ class Subproblem:
         here = self.here
         model = self.model
         held = self._held
-        start = here.jacobian.zeros(len(self.x)) if start is None else start * model.scaling.is_free
+        start = here.jacobian.zeros(len(self.x)) if start is None else start * model.is_free
         beyond = reached = torch.zeros_like(start)
         is_small = len(start) <= FEW_VARIABLES
         for solves_left in reversed(range(_MOST_SOLVES if is_small else 2)):
@@ -108,7 +112,7 @@ class Subproblem:
                 reached = reached.lerp(step, shares.min())
             beyond = beyond.where(~clipped, step)
             step = inside
-            if not (solves_left and (model.scaling.is_free & ~clipped).any()):
+            if not (solves_left and (model.is_free & ~clipped).any()):
                 break
             start = start.where(~clipped, inside)
             held = held | clipped
@@ -129,7 +133,7 @@ class Subproblem:
 
     def scaled_length(self, v: Tensor) -> float:
         """Return the length of a step or a point, with each entry times that of its column."""
-        return float((self.model.scaling.longest.sqrt() * v).norm())
+        return float((self.model.longest.sqrt() * v).norm())
 
     def solve_within(
         self, radius: float, max_step: float | None, secant: Tensor | None = None
@@ -139,7 +143,7 @@ class Subproblem:
         W must be diagonal. The damping is found by Hebden's iteration, which rises to it.
         """
         damping = max(_LEAST_FOR_CURVES, self._evaluator.limits.eps**2)
-        squares = self.model.scaling.longest
+        squares = self.model.longest
         for _ in range(_MOST_DAMPINGS):
             if (step := self.solve(damping, max_step, secant=secant)) is None:
                 damping *= 100

@@ -10,19 +10,28 @@ from torch import Tensor
 from ...compat.graph import has_custom_function
 from ...device.capacity import SHORTEST_CHUNK
 from ...device.memory import reraise_if_out_of_memory
-from ...jacobian.differentiator import UNSUPPORTED, Demand, Differentiator, NoJacobian
+from ...jacobian.differentiator import (
+    CHEAP_PASSES,
+    Demand,
+    Differences,
+    Differentiator,
+    Needs,
+    NoJacobian,
+)
 from ...jacobian.exact import gradient
 from ...jacobian.gram import product_cost
 from ...jacobian.matrix import JacobianChunk, Outer
 from ...jacobian.sketch import Sketch
-from ...jacobian.uses import Uses
+from ...jacobian.survey import UNSUPPORTED
 from ...problem.evaluator import Evaluator
 from ...problem.parameters import Parameters
 from ...problem.sample import Need, Reply
 from ...ranks.reduction import without_reduction
+from ...sampling.batches import Batch
 from ...sampling.estimator import BACKWARD_COST
 from ...sampling.gradients import Accumulator, flat_gradient
 from ...sampling.sampler import Sampler
+from .model import FEW_VARIABLES
 from .report import SlowJacobianLog
 
 # Each entry of a step's matrices and vectors has this many bytes.
@@ -37,9 +46,6 @@ _SMALL_JACOBIAN = 1 << 21
 _FOLD_FROM = 6
 # From this uniformity of the losses on, preferring hard samples does not pay for its pool.
 _EVEN = 0.45
-# A Jacobian that takes more backward passes than this is dear: a few steps with it cost as much as
-# a whole quasi-Newton run on an easy problem.
-CHEAP_PASSES = 24
 # A Jacobian may take this many more passes than were predicted, where a model first hid a fault.
 _SPARE_PASSES = 64
 
@@ -67,8 +73,8 @@ class Cost(NamedTuple):
     """The entries of the graph's tensors, for each sample."""
     width: float
     """The residuals of one sample."""
-    has_layers: float = 0.0
-    """Whether a parameter is used as a matrix of weights."""
+    is_network: float = 0.0
+    """Whether the parameters are used as layers of weights."""
     factor_entries: float = 0.0
     """The entries of the Jacobian's factors, for each sample in a row."""
     dense_entries: float = 0.0
@@ -103,7 +109,6 @@ def why_no_jacobian(evaluator: Evaluator) -> str | None:
     parameters = evaluator.parameters
     causes = {
         "the parameters are sharded": bool(evaluator.ranks.partition.shard_axes),
-        "some parameters are complex": any(p.is_complex() for p in parameters.tensors),
         "some parameters have half precision": parameters.limits.bits < 32,
         "some parameters share memory": len(parameters.with_aliases) > len(parameters.tensors),
     }
@@ -125,8 +130,11 @@ class SquaredTerm:
         self.tensors = parameters.tensors
         self.bounded = bounded
         self._log = SlowJacobianLog(sampler.name, parameters, names)
+        # Ranks exchange only rows by the parameters, and those cost little if there are few.
+        keeps_weights = parameters.length > FEW_VARIABLES and sampler.is_alone
+        needs = Needs(bounded, keeps_weights, sampler.is_coupled)
         self._differentiator = Differentiator(
-            self.tensors, bounded, parameters.limits.eps, self.capacity
+            self.tensors, needs, parameters.limits.eps, self.capacity
         )
         self._itemsize = parameters.dtype.itemsize
         self._n = parameters.length
@@ -142,6 +150,11 @@ class SquaredTerm:
     def longest_chunk(self) -> int:
         sample_bytes = self._itemsize * max(self.cost.graph_entries, 1)
         return max(SHORTEST_CHUNK, int(self.capacity.graph_bytes / sample_bytes))
+
+    @property
+    def accuracy(self) -> float:
+        """The share of a column's length by which the Jacobian may miss a gradient."""
+        return self._differentiator.accuracy
 
     @property
     def is_uneven(self) -> bool:
@@ -167,7 +180,7 @@ class SquaredTerm:
             try:
                 self._measure_graph(residuals)
                 if Need.JACOBIAN in need:
-                    self._measure_jacobian(residuals)
+                    self._measure_jacobian(residuals, sampler.differences(batch, residuals))
             except NoJacobian as error:
                 self.failure = str(error)
         return Reply(None)
@@ -176,7 +189,7 @@ class SquaredTerm:
         count, width = residuals.shape
         self.cost = self.cost._replace(width=width)
         try:
-            size = Uses(residuals, self.tensors, count).size()
+            size = self._differentiator.measure(residuals)
         except UNSUPPORTED as error:
             reraise_if_out_of_memory(error)
             raise NoJacobian(f"this release's autograd graph cannot be read ({error})") from error
@@ -187,22 +200,25 @@ class SquaredTerm:
             per_point=work / count,
             graph_entries=size.entries / count,
             width=width,
-            has_layers=size.has_layers,
+            is_network=size.is_network,
         )
 
-    def _measure_jacobian(self, residuals: Tensor) -> None:
+    def _measure_jacobian(self, residuals: Tensor, differences: Differences | None) -> None:
         """Take the part of the Jacobian that is cheap, and predict the rest."""
         count = len(residuals)
         self._require_visible_uses(residuals)
         with torch.no_grad():
-            jacobian_chunk = self._differentiator.test(residuals, CHEAP_PASSES)
+            jacobian_chunk = self._differentiator.test(residuals, CHEAP_PASSES, differences)
         self._log.report(self._differentiator)
         self.sampler.count(count, BACKWARD_COST)
         demand = self._differentiator.demand()
-        outers = [block for block in jacobian_chunk.blocks.values() if isinstance(block, Outer)]
+        blocks = list(jacobian_chunk.blocks.values())
+        blocks += [block for weight in jacobian_chunk.weights.values() for block in weight.blocks]
+        outers = [block for block in blocks if isinstance(block, Outer)]
         in_factors = sum(side.numel() for block in outers for side in block) / count
-        factored = sum(left.shape[2] * right.shape[2] for left, right in outers)
-        dense = demand.read + demand.unread - factored
+        dense = sum(block.shape[1] for block in blocks if not isinstance(block, Outer))
+        if demand.passes(1, math.inf) > CHEAP_PASSES:  # so those blocks have been left out
+            dense += int(demand.unread)
         products = sum(
             product_cost(a.shape[1], a.shape[2], b.shape[2], self.capacity) for a, b in outers
         )
@@ -230,12 +246,15 @@ class SquaredTerm:
         if (whole - seen).norm() > torch.finfo(seen.dtype).eps ** 0.5 * whole.norm():
             raise NoJacobian("a layer is hidden from the graph, as by reentrant checkpointing")
 
-    def jacobian_chunk(self, residuals: Tensor, sketch: Sketch) -> JacobianChunk:
+    def jacobian_chunk(self, batch: Batch, residuals: Tensor, sketch: Sketch) -> JacobianChunk:
         """Return a sketch of the Jacobian of one chunk's residuals."""
         differentiator = self._differentiator
         most_passes = self.cost.passes(sketch.groups, sketch.rows) + _SPARE_PASSES
         try:
-            jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, most_passes)
+            differences = self.sampler.differences(batch, residuals)
+            jacobian_chunk = differentiator.jacobian_chunk(
+                residuals, sketch, most_passes, differences
+            )
         finally:
             self._log.report(self._differentiator)
         self.sampler.count(len(residuals), BACKWARD_COST * int(differentiator.passes))
