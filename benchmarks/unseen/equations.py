@@ -18,23 +18,23 @@ Ranges = tuple[tuple[float, float], ...]
 SQUARE, STRIP, CIRCLE = ((-1, 1), (-1, 1)), ((-1, 1), (0, 1)), ((0, 2 * math.pi), (0, 1))
 
 
-def _inside(ranges: Ranges, dtype: torch.dtype, count: int) -> Tensor:
+def inside(ranges: Ranges, dtype: torch.dtype, count: int) -> Tensor:
     low, high = torch.tensor(ranges, dtype=dtype).T
     return low + (high - low) * torch.rand(count, len(ranges), dtype=dtype)
 
 
 def _at_start(ranges: Ranges, dtype: torch.dtype, count: int) -> Tensor:
-    return _inside((ranges[0], (0, 0)), dtype, count)
+    return inside((ranges[0], (0, 0)), dtype, count)
 
 
 def _at_ends(ranges: Ranges, dtype: torch.dtype, count: int) -> Tensor:
-    points = _inside(ranges, dtype, count)
+    points = inside(ranges, dtype, count)
     points[:, 0] = torch.tensor(ranges[0], dtype=dtype)[torch.randint(2, (count,))]
     return points
 
 
 def _on_edge(ranges: Ranges, dtype: torch.dtype, count: int) -> Tensor:
-    points, axes = _inside(ranges, dtype, count), torch.randint(len(ranges), (count,))
+    points, axes = inside(ranges, dtype, count), torch.randint(len(ranges), (count,))
     sides = torch.tensor(ranges, dtype=dtype)[axes, torch.randint(2, (count,))]
     return points.scatter(1, axes[:, None], sides[:, None])
 
@@ -75,7 +75,7 @@ def burgers(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> 
     known = _misfit(net, lambda at: -(math.pi * at[:, 0]).sin())
     terms = [
         Term(
-            lambda at: _burgers_residual(field(net, at), viscosity), partial(_inside, STRIP, dtype)
+            lambda at: _burgers_residual(field(net, at), viscosity), partial(inside, STRIP, dtype)
         ),
         Term(known, partial(_at_start, STRIP, dtype)),
         Term(known, partial(_at_ends, STRIP, dtype)),
@@ -87,7 +87,7 @@ def inverse_burgers(seed: int, dtype: torch.dtype = F32, field: type[Field] = Fi
     """The viscosity 0.03/π, from 1,000 values of u. The error is the larger of its own and u's."""
     net, viscosity = glorot_network([2, 40, 40, 40, 1], seed, dtype), 0.03 / math.pi
     net.log_viscosity = nn.Parameter(torch.tensor(math.log(0.05), dtype=dtype))
-    seen = _inside(STRIP, F64, 1000)
+    seen = inside(STRIP, F64, 1000)
     data = seen.to(dtype), cole_hopf(seen, viscosity).to(dtype)
 
     def residual(points: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ def inverse_burgers(seed: int, dtype: torch.dtype = F32, field: type[Field] = Fi
         return max(of_u, abs(math.exp(net.log_viscosity.item()) / viscosity - 1))
 
     terms = [
-        Term(residual, partial(_inside, STRIP, dtype)),
+        Term(residual, partial(inside, STRIP, dtype)),
         Term(lambda at, u: net(at)[:, 0] - u, data),
     ]
     return Problem(net, terms, error)
@@ -128,14 +128,14 @@ def allen_cahn(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) 
 
     start = _misfit(net, lambda at: at[:, 0] ** 2 * (math.pi * at[:, 0]).cos())
     terms = [
-        Term(residual, partial(_inside, STRIP, dtype)),
+        Term(residual, partial(inside, STRIP, dtype)),
         Term(start, partial(_at_start, STRIP, dtype), 100),
     ]
     return Problem(net, terms, _error(net, STRIP, lambda _: allen_cahn_solution()))
 
 
-def _elliptic(
-    net: nn.Sequential,
+def elliptic(
+    net: nn.Module,
     field: type[Field],
     truth: Callable,
     laplacian: Callable,
@@ -149,9 +149,9 @@ def _elliptic(
         u, source = field(net, points), laplacian(points) + shift * truth(points)
         return sum(map(u.curvature, range(len(ranges))), shift * u.values[0] - source)
 
-    dtype = net[0].weight.dtype
+    dtype = next(net.parameters()).dtype
     terms = [
-        Term(residual, partial(_inside, ranges, dtype)),
+        Term(residual, partial(inside, ranges, dtype)),
         Term(_misfit(net, truth), partial(_on_edge, ranges, dtype), weight),
     ]
     return Problem(net, terms, _error(net, ranges, truth))
@@ -167,7 +167,7 @@ def peak(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Pro
         return (-square(at).clamp(max=60)).exp()
 
     net = glorot_network([2, 40, 40, 40, 1], seed, dtype)
-    return _elliptic(net, field, truth, lambda at: 4000 * (square(at) - 1) * truth(at), 1000)
+    return elliptic(net, field, truth, lambda at: 4000 * (square(at) - 1) * truth(at), 1000)
 
 
 def front(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
@@ -180,7 +180,7 @@ def front(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Pr
         u = truth(at)
         return (1 - u * u) * (120 - 7200 * u * at.square().sum(1))
 
-    return _elliptic(glorot_network([2, 40, 40, 40, 1], seed, dtype), field, truth, laplacian, 1000)
+    return elliptic(glorot_network([2, 40, 40, 40, 1], seed, dtype), field, truth, laplacian, 1000)
 
 
 def helmholtz(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
@@ -190,7 +190,7 @@ def helmholtz(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -
         return (math.pi * at[:, 0]).sin() * (4 * math.pi * at[:, 1]).sin()
 
     net = glorot_network([2, 40, 40, 40, 1], seed, dtype)
-    return _elliptic(net, field, truth, lambda at: -17 * math.pi**2 * truth(at), 100, shift=1)
+    return elliptic(net, field, truth, lambda at: -17 * math.pi**2 * truth(at), 100, shift=1)
 
 
 def poisson_5d(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
@@ -200,7 +200,7 @@ def poisson_5d(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) 
         return (math.pi * at).cos().sum(1)
 
     net, cube = glorot_network([5, 50, 50, 50, 1], seed, dtype), ((0, 1),) * 5
-    return _elliptic(net, field, truth, lambda at: -(math.pi**2) * truth(at), 1, ranges=cube)
+    return elliptic(net, field, truth, lambda at: -(math.pi**2) * truth(at), 1, ranges=cube)
 
 
 def kovasznay(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
@@ -223,7 +223,7 @@ def kovasznay(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -
         return [*momentum, flow.slope(0, 0) + flow.slope(1, 1)]
 
     terms = [
-        Term(residuals, partial(_inside, ranges, dtype)),
+        Term(residuals, partial(inside, ranges, dtype)),
         Term(lambda at: list((net(at) - truth(at)).unbind(1)), partial(_on_edge, ranges, dtype)),
     ]
     return Problem(net, terms, _error(net, ranges, truth))
@@ -239,9 +239,9 @@ def _periodic(
         return (net(points) - net(points + points.new_tensor([2 * math.pi, 0])))[:, 0]
 
     terms = [
-        Term(lambda at: residual(field(net, at)), partial(_inside, CIRCLE, dtype)),
+        Term(lambda at: residual(field(net, at)), partial(inside, CIRCLE, dtype)),
         Term(_misfit(net, truth), partial(_at_start, CIRCLE, dtype)),
-        Term(jump, partial(_inside, ((0, 0), (0, 1)), dtype)),
+        Term(jump, partial(inside, ((0, 0), (0, 1)), dtype)),
     ]
     return Problem(net, terms, _error(net, CIRCLE, truth))
 
@@ -275,7 +275,7 @@ def wave(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field, mode: 
         return [u.values[0] - truth(points), u.slope(1)]
 
     terms = [
-        Term(residual, partial(_inside, ranges, dtype)),
+        Term(residual, partial(inside, ranges, dtype)),
         Term(start, partial(_at_start, ranges, dtype), 3000),
         Term(_misfit(net, truth), partial(_at_ends, ranges, dtype), 3000),
     ]

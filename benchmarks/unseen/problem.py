@@ -18,7 +18,8 @@ class Term(NamedTuple):
 
     def losses(self, *batch: Tensor) -> Tensor:
         first, *others = (residual.square() for residual in self.equations(*batch))
-        return sum(others, first)
+        total = sum(others, first)
+        return total.flatten(1).mean(1) if total.ndim > 1 else total
 
     def draw(self, count: int) -> tuple[Tensor, ...]:
         if callable(self.source):

@@ -20,6 +20,7 @@ class Differences:
         self.parameters = parameters
         self._box = box
 
+    @torch.no_grad()
     def of(self, function: Callable[[], Tensor], here: Tensor, indices: list[int]) -> list[Tensor]:
         """Return the derivatives of a function that has the value `here`, for some parameters.
 
