@@ -2,6 +2,7 @@
 
 import math
 
+from ..methods.gauss_newton.costs import Costs
 from ..problem.evaluator import Evaluator
 from ..run.log import logger
 from ..sampling.estimator import Estimate, Estimator, JointSample
@@ -9,7 +10,7 @@ from ..sampling.sample import TermSample
 from ..sampling.sampler import SMALL_PART, Sampler
 from .squares import SquaresState
 
-# The sample has this size for each term.
+# The sample has this size for each term, unless evaluations are dear.
 _SIZE = 2048
 # It is chosen by its losses from a pool that is this many times larger.
 _POOL = 6
@@ -20,10 +21,13 @@ _MOST_GAIN = 30.0
 class GainMeter:
     """Compares losses on the same sample, so that most of its noise cancels."""
 
-    def __init__(self, estimator: Estimator, evaluator: Evaluator, state: SquaresState) -> None:
+    def __init__(
+        self, estimator: Estimator, evaluator: Evaluator, state: SquaresState, costs: Costs
+    ) -> None:
         self._estimator = estimator
         self._evaluator = evaluator
         self._state = state
+        self._size = costs.affordable(_SIZE)
         self._is_exact = False
         self._latest: Estimate | None = None
         """At the current point, or where the round began."""
@@ -83,9 +87,11 @@ class GainMeter:
         return estimate
 
     def _draw(self, sampler: Sampler) -> TermSample:
-        if sampler.most < SMALL_PART * _SIZE:
-            return sampler.uniform(sampler.most if sampler.finite else min(_SIZE, sampler.most))
+        if sampler.most < SMALL_PART * self._size:
+            return sampler.uniform(
+                sampler.most if sampler.finite else min(self._size, sampler.most)
+            )
         # The losses of an untrained model say nothing of where it will be hard.
         is_trained = self._state.race.is_on_trial or self._state.race.uses_gauss_newton
         prefers = is_trained and sampler.may_be_sketched
-        return sampler.preferred(_SIZE, _POOL)[0] if prefers else sampler.uniform(_SIZE)
+        return sampler.preferred(self._size, _POOL)[0] if prefers else sampler.uniform(self._size)

@@ -14,14 +14,14 @@ from ..run.method import Change
 from ..run.options import Options
 from ..run.termination import Stop
 from .gain import GainMeter
-from .race import Decision, Race
+from .race import SHORTEST_QUASI_NEWTON, Decision, Race
 from .samples import Samples
 from .squares import SquaresState
 
 # No trial begins with less than this share of the budget left, since it could not pay.
 _LAST_TRIAL = 0.15
-# The first trial waits for this many steps. Gauss-Newton steps that start after 40 stay on
-# convection's plateau for longer, and end 10 times higher on Helmholtz's equation.
+# The first trial waits for this many steps, unless they are dear. Gauss-Newton steps that start
+# after 40 stay on convection's plateau for longer, and end 10 times higher on Helmholtz's equation.
 _WARM_UP_STEPS = 200
 # It waits no longer than for this share of the budget.
 _WARM_UP_SHARE = 0.15
@@ -57,7 +57,7 @@ class Rounds:
         if not (state.ruled_out or self.costs.has_memory()):
             state.give_up(TOO_MUCH_MEMORY)
         self.residuals = Residuals(state.terms, evaluator)
-        self._meter = GainMeter(estimator, evaluator, state)
+        self._meter = GainMeter(estimator, evaluator, state, self.costs)
         self._began: float | None = None
         """The cost so far when this run began to measure the round, or None between rounds."""
         self.has_ended_one = False
@@ -98,8 +98,19 @@ class Rounds:
         if not self._allows_gauss_newton():
             race.exclude_gauss_newton()
             self._say_why_not()
-        elif self.is_whole and race.is_new and not self.costs.is_dear(self._layouts()):
-            race.uses_gauss_newton = True
+        elif race.is_new:
+            race.uses_gauss_newton = self._leads_from_the_start()
+            if not self.is_whole:
+                self._samples.limit_first(self.costs.affordable(self.costs.capacity.first_sample))
+
+    def _leads_from_the_start(self) -> bool:
+        """Return whether Gauss-Newton steps need no warm-up, or can afford none that would help.
+
+        A table always gets one, since mini-batches may see far more of it in the same time.
+        """
+        is_fresh = not any(sampler.finite for sampler in self._estimator.samplers)
+        skips_warm_up = is_fresh and self.costs.affordable(_WARM_UP_STEPS) < SHORTEST_QUASI_NEWTON
+        return (self.is_whole or skips_warm_up) and not self.costs.is_dear(self._layouts())
 
     def _say_why_not(self) -> None:
         """Log why samples get no Gauss-Newton steps, once for these terms."""
@@ -223,7 +234,8 @@ class Rounds:
         """Return whether the method that does not lead may have a trial now."""
         budget_used = 1 - budget_left
         is_well_on = budget_used > _WARM_UP_SHARE
-        is_warm = self.is_whole or is_well_on or self._state.steps >= _WARM_UP_STEPS
+        warm_up = self.costs.affordable(_WARM_UP_STEPS)
+        is_warm = self.is_whole or is_well_on or self._state.steps >= warm_up
         if not (is_warm and budget_left > _LAST_TRIAL and self._allows_gauss_newton()):
             return False
         if self.is_whole and self._race.has_stalled:

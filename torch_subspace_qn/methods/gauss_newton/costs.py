@@ -45,6 +45,10 @@ _PER_DEAR_PASS = _PER_ITERATION / 2
 _DEFLATED_FACTOR = 1.5
 # Rows that are too many are cut down by this factor at a time.
 _ROW_SHRINKING = 0.98
+# A forward pass on the first samples takes no more than this work.
+_FIRST_WORK = 0.018
+# A first sample has at least this size, however dear that is.
+_SMALLEST_FIRST_SAMPLE = 64
 
 TOO_MUCH_MEMORY = "Gauss-Newton steps would take too much memory"
 
@@ -196,6 +200,13 @@ class Costs:
         pairs = zip(self._costs(), sizes, strict=True)
         forward = sum(cost.forward(1, size / self._ranks.size) for cost, size in pairs)
         return self._pace * ((1 + BACKWARD_COST) * forward + self._iteration_work)
+
+    def affordable(self, usual: int) -> int:
+        """Scale down a number of samples or steps, which is `usual` for cheap evaluations."""
+        per_point = sum(cost.per_point for cost in self._costs()) / self._ranks.size
+        first = self.capacity.first_sample
+        size = min(max(_FIRST_WORK / per_point, _SMALLEST_FIRST_SAMPLE), first)
+        return int(usual * size / first)
 
     def algebra_dominates(self, rows: list[float]) -> bool:
         """Return whether the matrices of a step with these rows cost more than its evaluations."""
