@@ -14,7 +14,8 @@ from .curve_fits import curve_fits
 from .methods import PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .rough_starts import rough_starts
 from .runners import Trace, run
-from .unseen import races, squares
+from .structured_fits import structured_fits
+from .unseen import any_model, races, squares
 from .workers import in_parallel, warm_up
 
 F32, F64 = torch.float32, torch.float64
@@ -213,6 +214,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(squares.equal_time, squares.five_minutes, curve_fits, *races.SECTIONS),
+        *(any_model.twins, any_model.wide_networks, structured_fits),
         *(
             real_networks,
             paper_networks,

@@ -10,6 +10,7 @@ from .measure import OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
 from .rough_starts import rough_starts_table
 from .runners import Trace
+from .structured_fits import structured_fits_table
 from .unseen import report as unseen
 
 Traces = dict[str, Trace]
@@ -289,6 +290,7 @@ def tables(measured: dict) -> dict[str, str]:
         ("real_networks",): lambda r: {"networks": _networks(r), "peers": _peers(r)},
         ("paper_networks",): lambda r: {"paper": _paper(r)},
         ("curve_fits",): lambda r: {"curve fits": curve_fits_table(r)},
+        ("structured_fits",): lambda r: {"structured fits": structured_fits_table(r)},
         ("regularised",): lambda r: {"regularised": _regularised(r)},
         ("small_networks",): lambda r: {"small networks": _networks(r, PLAIN)},
         ("long_run",): lambda r: {"long run": _long_run(r)},

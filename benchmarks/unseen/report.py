@@ -6,6 +6,7 @@ from collections import defaultdict
 import torch
 
 from ..pages import geometric_mean, table
+from .any_model import comparison
 from .races import FIXED
 from .squares import EQUATIONS, F32, F64, PEERS, SAMPLED, SQUARES, TABLES
 
@@ -101,6 +102,8 @@ MAKERS = {
         "large tables": _equal_time(r, TABLES, F32),
     },
     ("five_minutes",): lambda r: {"five minutes": _five_minutes(r)},
+    ("twins",): lambda r: {"twins": comparison(r, "Model")},
+    ("wide_networks",): lambda r: {"wide networks": comparison(r, "Width")},
     ("chosen_points",): lambda r: {"chosen points": _chosen_points(r)},
     ("million_rows",): lambda r: {"million rows": _million_rows(r)},
     ("validated",): lambda r: {"validated": _validated(r)},

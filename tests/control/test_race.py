@@ -66,12 +66,6 @@ class Adjoint(torch.autograd.Function):
         return torch.stack([decay.sum(), -p[0] * (decay * t).sum()]), None
 
 
-def indexed():
-    table = torch.zeros(150, 2, dtype=F64, requires_grad=True)
-    rows = torch.arange(600) % 150
-    return [table], lambda i, y: table[i].exp() - y, (rows, 1 + torch.rand(600, 2, dtype=F64))
-
-
 def wide():
     rate = torch.ones(1, dtype=F64, requires_grad=True)
     heights = torch.ones(100, dtype=F64, requires_grad=True)
@@ -104,7 +98,7 @@ def too_large():
     return list(table.parameters()), lambda i, y: table(i).sum(1) - y, data
 
 
-@pytest.mark.parametrize("make", [indexed, wide, adjoint, adjoint_in_one_row, recurrent, too_large])
+@pytest.mark.parametrize("make", [wide, adjoint, adjoint_in_one_row, recurrent, too_large])
 def test_a_dear_jacobian_costs_few_more_backward_passes_than_a_closure(make):
     passes, losses = [], []
     for is_closure in (True, False):

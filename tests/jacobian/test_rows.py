@@ -5,13 +5,12 @@ import torch
 from torch import nn
 from torch.nn import functional
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
 
 from torch_subspace_qn.device.capacity import Capacity
 from torch_subspace_qn.jacobian import gram
 from torch_subspace_qn.jacobian.differentiator import Differentiator, Needs, NoJacobian, Technique
 from torch_subspace_qn.jacobian.lifting import Lifting
-from torch_subspace_qn.jacobian.matrix import Jacobian, JacobianChunk, Outer
+from torch_subspace_qn.jacobian.matrix import Jacobian, JacobianChunk, as_dense, tensors_of
 from torch_subspace_qn.jacobian.scaling import Scaling
 from torch_subspace_qn.jacobian.sketch import Sketch
 from torch_subspace_qn.methods.gauss_newton.model import LinearModel
@@ -19,65 +18,28 @@ from torch_subspace_qn.ranks.interface import Ranks
 from torch_subspace_qn.ranks.partition import Partition
 
 from ..problems import F64
+from .layers import FAST, FAST_WITHOUT_DERIVATIVES, SLOW, WIDTH
 
-WIDTH, COUNT = 24, 7
+COUNT = 7
 CPU = Capacity.of(torch.device("cpu"), F64)
-MASK = torch.arange(WIDTH * WIDTH, device="cpu").view(WIDTH, WIDTH) % 3 > 0
 
 
-class InNumPy(torch.autograd.Function):
-    """h times the sum of v, with a backward pass that has no graph."""
-
-    @staticmethod
-    def forward(ctx, h, v):
-        ctx.save_for_backward(h, v)
-        return h * v.sum()
-
-    @staticmethod
-    def backward(ctx, g):
-        h, v = (t.detach() for t in ctx.saved_tensors)
-        return g.detach() * v.sum(), (g.detach() * h).sum().expand_as(v)
-
-
-# Each takes hidden values, a square weight and a vector.
-FAST = {
-    "linear": functional.linear,
-    "on the right": lambda h, w, v: h @ w + v,
-    "on the left": lambda h, w, v: (w @ h.T + v[:, None]).T,
-    "einsum": lambda h, w, v: torch.einsum("oi,ni->no", w, h) * v,
-    "a vector": lambda h, w, v: (h @ w.T) * (h @ v)[:, None],
-    "three axes": lambda h, w, v: functional.linear(torch.stack([h, h * h], 1), w, v).prod(1),
-    "stacked batches": lambda h, w, v: (
-        functional.linear(torch.cat([h, -h]), w, v).view(2, *h.shape).prod(0)
-    ),
-    "columns": lambda h, w, v: (w @ h[..., None])[..., 0] + v.expand_as(h),
-    "scaled": lambda h, w, v: torch.addmm(v, h, w.T / 3, beta=2, alpha=0.5),
-    "used twice": lambda h, w, v: functional.linear(functional.linear(h, w, v).tanh(), w.T),
-    "masked": lambda h, w, v: functional.linear(h, w * MASK.to(w.device), v),
-    "factorised": lambda h, w, v: h @ (v.exp()[:, None] * w).T,
-    "weight norm": lambda h, w, v: functional.linear(h, torch._weight_norm(w, v[:, None])),
-    "low rank": lambda h, w, v: h @ (w[:, :2] @ w[2:4]) + v,
-    "flat": lambda h, w, v: functional.linear(h, w.flatten().roll(5).view_as(w), v.flip(0)),
-    "scalars": lambda h, w, v: (h @ w + 3).abs() ** v[0] * v[1].exp() / (2 + v[2] ** 2),
-    "layer norm": lambda h, w, v: functional.layer_norm(h @ w, (WIDTH,), v, 2 * v),
-    "checkpointed": lambda h, w, v: checkpoint(functional.linear, h, w, v, use_reentrant=False),
-}
-SLOW = {
-    "coupled": lambda h, w, v: (z := functional.linear(h, w, v).tanh()) - z.mean(0),
-    "convolution": lambda h, w, v: functional.conv1d(h[..., None], w[..., None], v)[..., 0],
-    "no graph": lambda h, w, v: InNumPy.apply(h @ w, v),
-}
+def outputs(layer, parameters, order, count):
+    first, first_bias, w, v, last, last_bias = parameters
+    x = torch.rand(count, 2, dtype=F64, requires_grad=True)
+    hidden = layer(functional.linear(x, first, first_bias).tanh(), w, v).tanh()
+    columns = [functional.linear(hidden, last, last_bias)[:, 0]]
+    for axis in range(order):
+        columns.append(torch.autograd.grad(columns[-1].sum(), x, create_graph=True)[0][:, axis % 2])
+    return torch.stack(columns, 1)
 
 
 def problem(layer, order=2, count=COUNT):
     torch.manual_seed(0)
     first, last = nn.Linear(2, WIDTH, dtype=F64), nn.Linear(WIDTH, 1, dtype=F64)
     w, v = (nn.Parameter(torch.randn(shape, dtype=F64) / 5) for shape in ((WIDTH, WIDTH), WIDTH))
-    x = torch.rand(count, 2, dtype=F64, requires_grad=True)
-    columns = [last(layer(first(x).tanh(), w, v).tanh())[:, 0]]
-    for axis in range(order):
-        columns.append(torch.autograd.grad(columns[-1].sum(), x, create_graph=True)[0][:, axis % 2])
-    return torch.stack(columns, 1), [*first.parameters(), w, v, *last.parameters()]
+    parameters = [*first.parameters(), w, v, *last.parameters()]
+    return outputs(layer, parameters, order, count), parameters
 
 
 def plain_jacobian(residuals, parameters, sketch):
@@ -88,9 +50,9 @@ def plain_jacobian(residuals, parameters, sketch):
     return torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
 
 
-def taken(residuals, parameters, groups, fold, most_passes=1e9):
+def taken(residuals, parameters, groups, fold, most_passes=1e9, is_coupled=False):
     sketch = Sketch(torch.randn_like(residuals), groups, fold)
-    differentiator = Differentiator(parameters, Needs(), 2e-16, CPU)
+    differentiator = Differentiator(parameters, Needs(is_coupled=is_coupled), 2e-16, CPU)
     with torch.no_grad():
         jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, most_passes)
     jacobian = Jacobian([jacobian_chunk], [p.shape for p in parameters], residuals.detach())
@@ -111,8 +73,16 @@ def test_a_usual_layer_takes_one_backward_pass_for_all_samples(name, groups, fol
     assert_close(jacobian.times(v), expected @ v)
 
 
-def test_derivatives_may_have_any_order():
-    jacobian, expected, differentiator = taken(*problem(functional.linear, order=4), 1, 1)
+@pytest.mark.parametrize("name", FAST_WITHOUT_DERIVATIVES)
+def test_so_does_an_operation_that_has_no_rule_of_its_own(name):
+    jacobian, expected, differentiator = taken(*problem(FAST_WITHOUT_DERIVATIVES[name], 0), 1, 1)
+    assert_close(dense(jacobian), expected)
+    assert differentiator.passes == 1
+
+
+@pytest.mark.parametrize("name", ["linear", "routed", "batched", "strided", "weight norm"])
+def test_derivatives_may_have_any_order(name):
+    jacobian, expected, differentiator = taken(*problem(FAST[name], order=4), 1, 1)
     assert_close(dense(jacobian), expected)
     assert differentiator.passes == 1
 
@@ -127,18 +97,60 @@ def test_a_batch_may_be_as_long_as_a_layer_is_wide(name, count):
 @pytest.mark.parametrize("name", SLOW)
 def test_any_other_layer_is_exact_or_refused(name):
     residuals, parameters = problem(SLOW[name], order=0, count=31)
-    jacobian, expected, differentiator = taken(residuals, parameters, 1, 2)
+    jacobian, expected, differentiator = taken(residuals, parameters, 1, 2, 1e9, name == "coupled")
     assert_close(dense(jacobian), expected)
     assert differentiator.methods[4] is Technique.READ  # the last layer is still fast
     with pytest.raises(NoJacobian, match="backward passes"):
-        taken(residuals, parameters, 1, 2, most_passes=8)
+        taken(residuals, parameters, 1, 2, 8, name == "coupled")
 
 
-def test_a_few_parameters_of_an_unknown_operation_are_taken_by_columns():
-    table, x = torch.randn(3, dtype=F64, requires_grad=True), torch.arange(31) % 3
-    jacobian, expected, differentiator = taken(table[x].exp()[:, None], [table], 1, 1)
-    assert_close(dense(jacobian), expected)
-    assert (differentiator.methods, differentiator.passes) == ({0: Technique.COLUMNS}, 3)
+@pytest.mark.parametrize("name", ["linear", "routed", "sorted", "embedding", "sliced and joined"])
+def test_what_one_batch_has_shown_is_not_taken_for_true_of_the_next(name):
+    _, parameters = problem(FAST[name])
+    differentiator = Differentiator(parameters, Needs(), 2e-16, CPU)
+    for count in (1, 2, 2, 9, 9, 9, 9, 70, 9):
+        residuals = outputs(FAST[name], parameters, 1, count)
+        sketch = Sketch(torch.randn_like(residuals), 1, 1)
+        with torch.no_grad():
+            jacobian_chunk = differentiator.jacobian_chunk(residuals, sketch, 1)
+        jacobian = Jacobian([jacobian_chunk], [p.shape for p in parameters], residuals.detach())
+        assert_close(dense(jacobian), plain_jacobian(residuals, parameters, sketch))
+
+
+def test_thousands_of_rows_are_told_apart_in_float32():
+    table = torch.randn(50, 3, requires_grad=True)
+    weight = torch.randn(3, 1, requires_grad=True)
+    rows = torch.randint(50, (5000,))
+    order = torch.randperm(5000)
+    residuals = (table[rows[order]].tanh() @ weight)[order.argsort()]
+    differentiator = Differentiator([table, weight], Needs(), 1e-7, CPU)
+    with torch.no_grad():
+        chunk = differentiator.jacobian_chunk(residuals, Sketch(torch.ones(5000, 1), 1, 1), 1)
+    assert_close(as_dense(chunk.blocks[1]), table[rows].tanh())
+
+
+def held_entries(name):
+    jacobian, *_ = taken(*problem(FAST[name], order=1), 1, 1)
+    columns = jacobian.columns + [own for weight in jacobian.weights for own in weight.columns]
+    return sum(t.numel() for column in columns for _, block in column for t in tensors_of(block))
+
+
+@pytest.mark.parametrize("name", ["masked", "factorised", "weight norm", "low rank", "flat"])
+def test_the_rows_of_a_computed_weight_take_no_more_memory_than_a_plain_ones(name):
+    assert held_entries(name) <= held_entries("linear")
+
+
+@pytest.mark.parametrize(
+    ("name", "is_lifted"),
+    [("factorised", True), ("weight norm", True), ("masked", False), ("low rank", False)],
+)
+def test_a_step_in_the_weights_is_one_that_the_parameters_can_make(name, is_lifted):
+    layer = FAST[name] if is_lifted else lambda h, w, v: FAST[name](h, w, v.detach())
+    jacobian, expected, _ = taken(*problem(layer), 1, 1)
+    lifting = Lifting(jacobian, True, 2e-16)
+    assert (lifting.jacobian is not jacobian) == is_lifted
+    step = torch.randn(lifting.jacobian.n, dtype=F64)
+    assert_close(expected @ lifting.times(step), lifting.jacobian.times(step))
 
 
 @pytest.mark.parametrize("elementwise_cost", [-2, 10**6])
@@ -155,7 +167,6 @@ def test_both_gram_matrices_are_those_of_the_scaled_jacobian(name, elementwise_c
             jacobian_chunks.append(
                 Differentiator(parameters, Needs(), 2e-16, CPU).jacobian_chunk(residuals, sketch, 9)
             )
-    assert isinstance(jacobian_chunks[0].blocks[2], Outer) == (name == "linear")
     jacobian = Jacobian(jacobian_chunks, [p.shape for p in parameters], residuals.detach())
     scaling, (m, n) = Scaling(jacobian, (), None, None), (jacobian.m, jacobian.n)
     scaled = torch.stack([scaling.times(row) for row in dense(jacobian)])

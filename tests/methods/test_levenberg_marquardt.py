@@ -161,17 +161,17 @@ def test_samples_that_affect_one_another_take_the_exact_path(caplog):
         result = SubspaceBFGS(net.parameters()).minimize(
             MeanSquare(lambda x: net(x) - x.square(), x), 50
         )
-    assert ("samples affect one another" in caplog.text, result.loss < 1e-5) == (True, True)
+    assert ("samples, which affect one another" in caplog.text, result.loss < 1e-5) == (True, True)
 
 
 def test_the_log_has_one_line_for_a_cause_with_the_parameters_names(caplog):
-    net = nn.Sequential(nn.Conv1d(1, 2, 3), nn.Tanh(), nn.Conv1d(2, 1, 3))
-    scale = torch.ones(1, 1, 1, requires_grad=True)
-    loss = MeanSquare(lambda x: nn.functional.conv1d(net(x), scale) - 1, torch.randn(40, 1, 8))
+    net = nn.Sequential(nn.Linear(1, 2), nn.Tanh(), nn.Linear(2, 1))
+    scale = torch.ones(1, requires_grad=True)
+    loss = MeanSquare(lambda x: (scale * net(x)).cumsum(0) - 1, torch.randn(40, 1))
     with caplog.at_level(logging.INFO, "torch_subspace_qn"):
         SubspaceBFGS([*net.parameters(), scale]).minimize(loss, 3)
     (line,) = [line for line in caplog.messages if line.startswith("Jacobian")]
-    for words in ("Sequential.0.weight", "Sequential.2.bias", "parameter 4", "Convolution"):
+    for words in ("Sequential.0.weight", "Sequential.2.bias", "parameter 4", "several samples"):
         assert words in line
 
 
@@ -193,10 +193,10 @@ def test_the_shape_of_a_curves_parameters_does_not_choose_the_steps(shape):
     assert counts[0] == counts[1]
 
 
-@pytest.mark.parametrize("kind", ["complex", "paper"])
+@pytest.mark.parametrize("kind", ["half precision", "paper"])
 def test_what_has_no_jacobian_gets_quasi_newton_steps_and_a_reason(kind, caplog):
-    z = torch.zeros(1, dtype=torch.complex64 if kind == "complex" else F32, requires_grad=True)
-    loss = MeanSquare(lambda y: torch.view_as_real(z - y + 0j), torch.tensor([1.0, 3.0]))
+    z = torch.zeros(1, dtype=F32 if kind == "paper" else torch.bfloat16, requires_grad=True)
+    loss = MeanSquare(lambda y: z - y, torch.tensor([1.0, 3.0]))
     with caplog.at_level(logging.INFO, "torch_subspace_qn"):
         result = SubspaceBFGS([z], algorithm=8 if kind == "paper" else "auto").minimize(loss)
     assert (result.converged, z.item(), kind in caplog.text) == (True, pytest.approx(2), True)

@@ -131,7 +131,7 @@ def the_tightest_budget_holds_and_validate_leaves_no_reduction_pending(how, fold
 
 @scenario("ddp", "fsdp")
 def a_listed_exception_in_any_chunk_on_one_rank_is_a_step_too_far(how, folder):
-    for failing_call, kind in ((7, SampleMean), (8, SampleMean), (12, MeanSquare)):
+    for failing_call, kind in ((7, SampleMean), (8, SampleMean), (18, MeanSquare)):
         job, calls = Job(how, recover_from=ZeroDivisionError), itertools.count(1)
         job.net.register_buffer("broadcast_at_each_forward_pass", torch.zeros(1))
 

@@ -6,6 +6,7 @@ Nothing that is read here is trusted: `jacobian/` checks the outcome against a b
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -104,7 +105,12 @@ def call(node: Node, gradients: Gradients) -> tuple[Tensor | None, ...]:
     """Run one node. Unlike autograd's engine, this sums over no axis that was broadcast."""
     run: Any = getattr(node, "apply", node)  # a custom Function's node is not callable
     found = run(*(gradients.get(i) for i in range(len(_outputs(node)))))
-    return found if isinstance(found, tuple) else (found,)
+    found = found if isinstance(found, tuple) else (found,)
+    if run is node:
+        return found
+    # A custom Function returns a gradient for each argument, but has an edge only for a tensor.
+    needed = compress(found, node.needs_input_grad)
+    return tuple(None if below is None else next(needed) for below, _ in node.next_functions)
 
 
 def as_gradient_of(edge: Edge, given: Tensor) -> Tensor:
