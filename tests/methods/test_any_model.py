@@ -252,7 +252,7 @@ def test_a_product_grid_is_refused_with_a_cure_that_works(caplog):
 
 @pytest.mark.parametrize("is_fresh", [True, False])
 def test_a_wide_network_starts_on_small_samples_and_on_fresh_ones_with_no_warm_up(is_fresh):
-    net = network(1, 400, 400, 400, 1)
+    net = network(1, 450, 450, 450, 1)
 
     def residual(t):
         return slope(slope(net(t.requires_grad_()), t), t) - 1
