@@ -91,7 +91,7 @@ class Needs(NamedTuple):
     keeps_weights: bool = True
     """Whether a weight that is a function of parameters may keep its own rows."""
     is_coupled: bool = False
-    """Whether the samples affect one another."""
+    """Whether the samples may affect one another."""
 
 
 class Differentiator:

@@ -132,7 +132,9 @@ class SquaredTerm:
         self._log = SlowJacobianLog(sampler.name, parameters, names)
         # Ranks exchange only rows by the parameters, and those cost little if there are few.
         keeps_weights = parameters.length > FEW_VARIABLES and sampler.is_alone
-        needs = Needs(bounded, keeps_weights, sampler.is_coupled)
+        # So few columns are cheap in any case, and not worth the calls that show a coupling.
+        is_coupled = parameters.length <= CHEAP_PASSES or sampler.is_coupled
+        needs = Needs(bounded, keeps_weights, is_coupled)
         self._differentiator = Differentiator(
             self.tensors, needs, parameters.limits.eps, self.capacity
         )
