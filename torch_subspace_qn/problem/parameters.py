@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compat.distributed import is_sharded, sharded_like
+from ..compat.graph import plain
 from ..compat.internals import copy_each
 from ..device.memory import reraise_if_out_of_memory
 from .box import Box
@@ -50,6 +51,12 @@ class Parameters:
                 raise ValueError(
                     f"Parameter {position} is sparse ({p.layout}), and SubspaceBFGS needs dense "
                     "ones. Optimize its values as a dense tensor. Sparse gradients are fine."
+                )
+            if type(p).add_ is not Tensor.add_ and not _adds_plainly(p):
+                raise TypeError(
+                    f"Parameter {position} is a {type(p).__name__} whose add_ is no plain sum, "
+                    "as on a manifold, and SubspaceBFGS would move it off that. Optimize a plain "
+                    "vector, such as an element of the Lie algebra, and map it inside the loss."
                 )
         ties = find_ties(trainable)
         self.positions = [position for position in trainable if position not in ties]
@@ -180,6 +187,18 @@ class Parameters:
         for tensor, view in zip(tensors, Flat(vector, self.shapes).views, strict=True):
             _real(tensor).copy_(view)
         return tensors
+
+
+@torch.no_grad()
+def _adds_plainly(p: Tensor) -> bool:
+    """Try a subclass's own `add_`, and put its entries back."""
+    before = plain(p).detach().clone()
+    step = torch.linspace(0.1, 0.5, p.numel(), device=p.device).to(p.dtype).view(p.shape)
+    try:
+        p.add_(step)
+        return torch.allclose(plain(p).detach(), before + step, equal_nan=True)
+    finally:
+        plain(p).detach().copy_(before)
 
 
 def _spread(value: Any, p: Any, dtype: torch.dtype) -> Tensor:
