@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from torch import Tensor
 
+from .columns import as_columns
 from .sources import check_source
 
 
@@ -20,6 +21,8 @@ class Term(NamedTuple):
     weight: float = 1.0
     squared: bool = False
     """Whether `losses` returns residuals, whose squares are the losses."""
+    keeps_weight: bool = False
+    """Whether `balance` leaves it alone."""
 
 
 class SampleMean:
@@ -32,13 +35,14 @@ class SampleMean:
         losses: Takes a batch, and returns a loss for each sample along the first axis. Further
             axes are averaged. It may differentiate by its inputs, but must not call `backward` or
             edit its batch in place.
-        source: A function `draw(n)` that returns a tensor or a tuple of them with n rows. Or else
-            finite data: a tensor, a tuple of tensors, or a map-style `Dataset` or list of items,
-            which are collated as by a `DataLoader`.
+        source: A function `draw(n)` that returns a tensor or an array with n rows, or a tuple of
+            them. Or else finite data: a tensor, an array, a list of numbers or a pandas column, or
+            a tuple of such columns. A map-style `Dataset` or a list of items is collated as by a
+            `DataLoader`.
 
     Raises:
-        TypeError: `source` is of another kind, or a term is combined with a tensor.
-        ValueError: The data is empty, or its tensors differ in length. During a run: `losses`
+        TypeError: `source` is of another kind or holds text, or a term is combined with a tensor.
+        ValueError: The data is empty, or its columns differ in length. During a run: `losses`
             returns one mean, or an entry for each pair of samples, or the data holds NaN.
 
     Examples:
@@ -54,6 +58,7 @@ class SampleMean:
     def __init__(self, losses: Callable[..., Tensor], source: Any) -> None:
         if not callable(losses):
             raise TypeError(f"losses must be a function of a batch, got a {type(losses).__name__}")
+        source = as_columns(source, losses)
         check_source(source)
         self.terms: tuple[Term, ...] = (Term(losses, source),)
 
@@ -129,6 +134,7 @@ class MeanSquare(SampleMean):
         if not callable(residuals):
             found = type(residuals).__name__
             raise TypeError(f"residuals must be a function of a batch, got a {found}")
+        source = as_columns(source, residuals)
         check_source(source)
         self.terms = (Term(residuals, source, squared=True),)
 
@@ -136,6 +142,13 @@ class MeanSquare(SampleMean):
 def has_squares(loss: Any) -> bool:
     """Return whether a loss has a term that is a MeanSquare."""
     return isinstance(loss, SampleMean) and any(term.squared for term in loss.terms)
+
+
+def unbalanced(loss: SampleMean) -> SampleMean:
+    """Return the same loss, with weights that `balance` leaves alone."""
+    other = copy(loss)
+    other.terms = tuple(term._replace(keeps_weight=True) for term in loss.terms)
+    return other
 
 
 def _terms(value: Any) -> tuple[Term, ...]:

@@ -11,6 +11,7 @@ from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_co
 from ..compat.containers import tensors_in
 from ..device.capacity import Capacity
 from .batches import Batch, bytes_in, without_autocast
+from .columns import as_tensors
 
 Rows = tuple[Tensor, ...]
 """Stands for some samples, along the first axis: the drawn tensors, or indices into the data."""
@@ -44,25 +45,25 @@ def _tensors(value: Any) -> Rows | None:
 def _describe(value: Any) -> str:
     if isinstance(value, tuple | list) and 0 < len(value) < 10:
         return f"({', '.join(map(_describe, value))})"
-    return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+    return f"shape {tuple(value.shape)}" if hasattr(value, "shape") else type(value).__name__
 
 
 def check_source(source: Any) -> None:
+    """Raise unless what `as_columns` has returned is a source."""
+    columns = source if isinstance(source, tuple | list) else (source,)
     if _is_dataset(source):
         lengths = {len(source)}
     elif callable(source):
         return
-    elif tensors := _tensors(source):
-        lengths = set(map(len, tensors))
-    elif isinstance(source, tuple | list) and not source:
-        lengths = {0}
+    elif all(getattr(column, "ndim", 0) for column in columns):
+        lengths = set(map(len, columns)) or {0}
     else:
         raise TypeError(
-            "source must be a function draw(n), a tensor with a row per sample, a tuple of such "
-            f"tensors, or a map-style Dataset, got {_describe(source)}"
+            "source must be a function draw(n), a tensor or an array with a row per sample, a "
+            f"tuple of such columns, or a map-style Dataset, got {_describe(source)}"
         )
     if len(lengths) > 1:
-        raise ValueError(f"The tensors of source differ in their rows: {_describe(source)}")
+        raise ValueError(f"The columns of source differ in their rows: {_describe(source)}")
     if lengths == {0}:
         raise ValueError("source is empty: a mean needs at least one sample")
 
@@ -109,7 +110,8 @@ class Source(ABC):
 class Drawn(Source):
     """A function that draws samples. If it repeats itself, the randomness is ours to add."""
 
-    def __init__(self, draw: Callable[[int], Any], capacity: Capacity) -> None:
+    def __init__(self, draw: Callable[[int], Any], dtype: torch.dtype, capacity: Capacity) -> None:
+        self._dtype = dtype
         self._capacity = capacity
         self._draw = draw
         self._differentiable: list[bool] = []
@@ -137,7 +139,7 @@ class Drawn(Source):
         return tuple(part[picked.to(part.device)] for part in self._table)
 
     def take_as_given(self, count: int) -> Rows:
-        drawn = self._draw(count)
+        drawn = as_tensors(self._draw(count), self._dtype)
         rows = _tensors(drawn)
         if rows is None:
             raise TypeError(
@@ -169,7 +171,8 @@ class Finite(Source):
 
     length: int
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, dtype: torch.dtype) -> None:
+        self._dtype = dtype
         self._order = torch.empty(0, dtype=torch.long, device="cpu")
         self._use(data)
         self._measure(self.all_rows(0, 1), 1)
@@ -183,7 +186,7 @@ class Finite(Source):
 
     def _use(self, data: Any) -> None:
         data = data.tensors if type(data) is TensorDataset else data
-        self._tensors = None if _is_dataset(data) else _tensors(data)
+        self._tensors = None if _is_dataset(data) else _tensors(as_tensors(data, self._dtype))
         self._data = data
         self.length = len(self._tensors[0] if self._tensors else data)
         self.may_draw_when_read = self._tensors is None
@@ -217,6 +220,6 @@ class Finite(Source):
         return super().all_rows(start, stop)
 
 
-def open_source(source: Any, capacity: Capacity) -> Source:
-    """Measure a source of either kind."""
-    return Drawn(source, capacity) if _is_draw(source) else Finite(source)
+def open_source(source: Any, dtype: torch.dtype, capacity: Capacity) -> Source:
+    """Measure a source of either kind. Its arrays become tensors with the precision of `dtype`."""
+    return Drawn(source, dtype, capacity) if _is_draw(source) else Finite(source, dtype)

@@ -46,7 +46,7 @@ class TermFunction:
         self._dtype = dtype
         self._user = user
         self._ranks = user.ranks
-        self._source = source = open_source(term.source, capacity)
+        self._source = source = open_source(term.source, dtype, capacity)
         self._reading = BatchReading(
             user.ranks.device, capacity, source.may_draw_when_read, self._trained_places()
         )
@@ -55,6 +55,8 @@ class TermFunction:
         self._has_shapes = False
         self.is_differenced = False
         """Whether the residuals get a graph from their differences, in place of their own."""
+        self.widths: list[int] = []
+        """The residuals that each equation has last had for a sample."""
         self.factor = 1.0
         """What `balance` has multiplied the term's weight by."""
         self.calls = 0
@@ -120,6 +122,7 @@ class TermFunction:
 
     def _residuals(self, batch: Batch, count: int) -> Tensor:
         parts = [part.reshape(count, -1) for part in self._evaluate(batch, count)]
+        self.widths = [part.shape[1] for part in parts]
         parts = [part / math.sqrt(part.shape[1]) if part.shape[1] > 1 else part for part in parts]
         return torch.cat(parts, 1) if parts[1:] else parts[0]
 
