@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim.lbfgs import LBFGS  # users may have replaced torch.optim.LBFGS
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .adapter.error_bars import uncertainty
+from .adapter.error_bars import Question, uncertainty
 from .adapter.options import (
     PER_PARAMETER,
     SHARED,
@@ -367,7 +367,14 @@ class SubspaceBFGS(LBFGS):
             return self._live_session().inverse_hessian_product(self.param_groups, v)
 
     @not_compiled
-    def uncertainty(self, closure: Closure, residuals: int | None = None) -> Uncertainty:
+    def uncertainty(
+        self,
+        closure: Closure,
+        residuals: int | None = None,
+        *,
+        parameters: Tensor | Iterable[Tensor] | None = None,
+        absolute_sigma: bool = False,
+    ) -> Uncertainty:
         """Estimate the standard errors of the trainable parameters, from a fresh Hessian.
 
         The parameters and the optimizer are left as they were. With several ranks, all must call
@@ -377,21 +384,26 @@ class SubspaceBFGS(LBFGS):
             closure: A function as for `step`, or a `MeanSquare` of finite data.
             residuals: The number of squares whose sum or mean is the loss, which a `MeanSquare`
                 knows itself. Without it, a function's loss is a negative log-likelihood.
+            parameters: Those whose errors are wanted, if not all. The others stay free, and may be
+                of any size.
+            absolute_sigma: Whether a `MeanSquare`'s residuals are divided by their known standard
+                deviations, as in SciPy's `curve_fit`. Otherwise the noise is estimated from them.
 
         Returns:
             The errors and the covariance, with a reason for each variable that has none.
 
         Raises:
-            ValueError: There are over 1,000 variables, or `residuals` leaves no degree of freedom.
+            ValueError: Over 1,000 variables are asked for, or no degree of freedom is left.
             TypeError: `closure` is a `SampleMean`.
         """
         if not callable(closure) or (isinstance(closure, SampleMean) and not has_squares(closure)):
             raise TypeError(
                 f"uncertainty needs a closure on all the data, or a MeanSquare, got {closure!r}"
             )
+        question = Question(residuals, parameters, absolute_sigma)
         with outside_inference_mode(self._params), torch.no_grad():
             return uncertainty(
-                self.param_groups, closure, residuals, self._recover_from, self._session.state.group
+                self.param_groups, closure, question, self._recover_from, self._session.state.group
             )
 
     def describe_metric(self) -> str:

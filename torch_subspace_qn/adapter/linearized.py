@@ -15,7 +15,6 @@ from ..jacobian.sketch import Sketch
 from ..methods.gauss_newton.terms import ITEMSIZE, SquaredTerm, why_no_jacobian
 from ..problem.evaluator import Evaluator
 from ..problem.sample import Need, Reply, Sample
-from ..ranks.reduction import without_reduction
 from ..run.log import logger
 from ..sampling.estimator import JointSample
 from ..sampling.gradients import Accumulator
@@ -25,24 +24,27 @@ from ..sampling.loss import SampledLoss
 _MOST_PASSES = 5000
 
 
-def linearized(
-    loss: SampledLoss, evaluator: Evaluator, names: list[str | None]
-) -> tuple[Sample, int]:
-    """Return all the data with residuals that are linear about the parameters, and their number.
-
-    The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.
-    """
+def whole_sample(loss: SampledLoss, evaluator: Evaluator) -> JointSample:
+    """Return all the data of every term."""
     ranks = evaluator.ranks
     capacity = Capacity.of(ranks.device, evaluator.parameters.dtype, ranks.slowest)
     estimator = loss.open(evaluator, [], capacity)
-    samplers = estimator.samplers
-    for sampler in samplers:
+    for sampler in estimator.samplers:
         if not sampler.finite:
             raise ValueError(
                 f"uncertainty needs finite data, but {sampler.name} draws its samples. Give it the "
                 "measured rows as tensors."
             )
-    all_data = estimator.uniform([sampler.most for sampler in samplers])
+    return estimator.uniform([sampler.most for sampler in estimator.samplers])
+
+
+def linearized(all_data: JointSample, evaluator: Evaluator, names: list[str | None]) -> Sample:
+    """Return the same with residuals that are linear about the parameters.
+
+    The Hessian of the squares is then 2JᵀJ, as in curve_fit. Without a Jacobian, it stays the true.
+    """
+    estimator = all_data.estimator
+    samplers = estimator.samplers
     terms = [SquaredTerm(s, evaluator.parameters, (), names) for s in samplers if s.term.squared]
     reason = why_no_jacobian(evaluator)
     for term in terms:
@@ -51,7 +53,6 @@ def linearized(
         layout = term.whole_layout
         if term.cost.passes(layout.groups, layout.rows) > _MOST_PASSES:
             reason = reason or "the Jacobian would take too many backward passes"
-    count = sum(term.sampler.most * int(term.cost.width) for term in terms if term.sampler.weight)
     quadratic = None
     try:
         if not evaluator.ranks.anyone(reason is not None):
@@ -63,7 +64,7 @@ def linearized(
         reason = reason or "another rank has found no Jacobian"
         logger.info("Fallback: error bars come from the true Hessian, since %s.", reason)
         quadratic = None
-    return quadratic or all_data, count
+    return quadratic or all_data
 
 
 class _Quadratic:
@@ -108,15 +109,7 @@ class _Quadratic:
         change = self._root @ (self._point() - self._origin)
         total = self._sign * (self._loss + change.dot(2 * self._offset + change))
         Accumulator(self._parameters.tensors).add(total)
-        total = total.detach()
-        estimator = self._all_data.estimator
-        with without_reduction():
-            for part, accumulator in estimator.parts(
-                self._all_data, estimator.new_term_losses(), with_squares=False
-            ):
-                accumulator.add(part)
-                total = total + part.detach()
-        return Reply(total)
+        return Reply(total.detach() + self._all_data.estimator.backward_remainder(self._all_data))
 
 
 def _square_root(normal: Tensor, slope: Tensor, eps: float) -> tuple[Tensor, Tensor]:

@@ -89,6 +89,16 @@ class Estimator:
         self._weight_decay = weight_decay
         self._wide = widest_dtype(user.ranks.device)
 
+    @property
+    def has_remainder(self) -> bool:
+        """Whether any part of the loss is no square."""
+        has_means = not all(sampler.term.squared for sampler in self.samplers)
+        return has_means or bool(self._functions or self._weight_decay)
+
+    @property
+    def can_difference(self) -> bool:
+        return self._user.differences is not None
+
     def as_user(self, function: Callable[[], Any]) -> Any:
         """Do some work that calls the user's functions, at the accepted point."""
         return self._user.run(function)
@@ -176,6 +186,15 @@ class Estimator:
         if not differentiable:
             raise ValueError("No term of the SampleMean has a gradient: look for detach or no_grad")
         return Reply(total, term_losses)
+
+    def backward_remainder(self, sample: JointSample) -> Tensor:
+        """Do the same for the terms that are no squares, and return their sum."""
+        total = torch.zeros((), dtype=self._wide, device=self._ranks.device)
+        with without_reduction():
+            for part, accumulator in self.parts(sample, self.new_term_losses(), with_squares=False):
+                accumulator.add(part)
+                total += part.detach()
+        return total
 
     def estimate(self, sample: JointSample) -> Estimate:
         """Over all ranks. It raises `BadSample` on all of them if a loss is not finite."""

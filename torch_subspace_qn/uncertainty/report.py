@@ -22,6 +22,7 @@ class Flag(Enum):
     UNDETERMINED = "not determined"
     NO_MINIMUM = "the point is no minimum"
     NO_VARIANCE = "the loss gives no variance"
+    UNKNOWN_NOISE = "the noise of its data set cannot be estimated"
     NOT_FINITE = "the point, loss or gradient is not finite"
 
     @property
@@ -36,7 +37,8 @@ class Uncertainty:
     For a batch, each field but `names` has a first axis of B problems, and the table has medians.
 
     Attributes:
-        values: The variables, flat over the trainable parameters. A complex entry counts as two.
+        values: The variables, flat over the trainable or the chosen parameters.
+            A complex entry counts as two.
         standard_errors: Their standard errors, with NaN or inf for those that are not valid.
         covariance: An n × n matrix, with NaN off the diagonal for variables that are not valid.
         correlation: The same, scaled to a diagonal of 1.
