@@ -8,7 +8,7 @@ from .processes import ROOT
 PACKAGE = ROOT / "torch_subspace_qn"
 # A module may import from its own folder, and from the layers after its own.
 LAYERS = [
-    {"__init__", "lightning", "scipy"},
+    {"__init__", "deepxde", "lightning", "scipy"},
     {"optimizer", "chunks", "batch"},
     {"adapter"},
     {"checkpoints", "uncertainty"},

@@ -57,10 +57,11 @@ class Balance(Stateful):
             math.log(boost) - size
             for boost, size in zip(self._boosts, self._log_sizes, strict=True)
         ]
-        weighted = [
-            (t.sampler, log) for t, log in zip(terms, logs, strict=True) if t.sampler.term.weight
+        usable = [
+            (sampler, log)
+            for sampler, log in zip((term.sampler for term in terms), logs, strict=True)
+            if sampler.term.weight and math.isfinite(log) and not sampler.term.keeps_weight
         ]
-        usable = [(sampler, log) for sampler, log in weighted if math.isfinite(log)]
         for sampler, log in usable:
             first, first_log = usable[0]
             sampler.factor = math.exp(log - first_log) * first.term.weight / sampler.term.weight
