@@ -11,6 +11,7 @@ from tqdm import tqdm
 from . import fits, launches, network_overhead, networks, overhead, workloads
 from .batch import batches
 from .curve_fits import curve_fits
+from .deepxde_examples.race import deepxde_examples
 from .methods import PytorchMinimize, ScipyLBFGSB, Soap, Subspace, TorchLBFGS
 from .rough_starts import rough_starts
 from .runners import Trace, run
@@ -214,7 +215,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(squares.equal_time, squares.five_minutes, curve_fits, *races.SECTIONS),
-        *(any_model.twins, any_model.wide_networks, structured_fits),
+        *(any_model.twins, any_model.wide_networks, structured_fits, deepxde_examples),
         *(
             real_networks,
             paper_networks,

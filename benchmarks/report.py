@@ -5,6 +5,7 @@ import statistics
 from collections import defaultdict
 
 from .curve_fits import curve_fits_table
+from .deepxde_examples.race import deepxde_table
 from .fits import error_bars_table, units_table
 from .measure import OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
 from .pages import cost_ratios, geometric_mean, machine, solved, table
@@ -291,6 +292,9 @@ def tables(measured: dict) -> dict[str, str]:
         ("paper_networks",): lambda r: {"paper": _paper(r)},
         ("curve_fits",): lambda r: {"curve fits": curve_fits_table(r)},
         ("structured_fits",): lambda r: {"structured fits": structured_fits_table(r)},
+        ("deepxde_examples",): lambda r: {
+            f"deepxde in {dtype}": deepxde_table(r, dtype) for dtype in ("float64", "float32")
+        },
         ("regularised",): lambda r: {"regularised": _regularised(r)},
         ("small_networks",): lambda r: {"small networks": _networks(r, PLAIN)},
         ("long_run",): lambda r: {"long run": _long_run(r)},

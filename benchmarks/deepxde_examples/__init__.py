@@ -1,0 +1,1 @@
+"""DeepXDE's own examples, which are taken from its source distribution at run time."""
