@@ -41,6 +41,7 @@ nav:
       - closures.md
       - sampling.md
       - least-squares.md
+      - equations.md
       - status.md
       - bounds.md
       - batch.md

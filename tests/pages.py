@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-PAGES = ("README.md", "docs/tutorial.md", "docs/curve-fits.md")
+PAGES = ("README.md", "docs/tutorial.md", "docs/curve-fits.md", "docs/equations.md")
 # A block of code, and the block of its output if one follows at once.
 BLOCK = re.compile(r"```python\n(?P<code>.*?)```\n(?:\n```text\n(?P<output>.*?)```\n)?", re.S)
 

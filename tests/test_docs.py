@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import math
 import re
 import shutil
 
@@ -56,6 +57,13 @@ def test_the_tutorial_on_curve_fits(run_page):
     variables = run_page("docs/curve-fits.md")
     misses = (variables["found"].values - variables["truth"]) / variables["found"].standard_errors
     assert (misses.abs().max() < 4, variables["fits"].converged.all()) == (True, True)
+
+
+@pytest.mark.xdist_group("deepxde")
+def test_the_recipes_for_differential_equations(run_page):
+    errors = run_page("docs/equations.md")["errors"]
+    assert len(errors) == 6
+    assert all(map(math.isfinite, errors.values()))
 
 
 @pytest.mark.parametrize("name", PUBLIC)

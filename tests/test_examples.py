@@ -52,6 +52,12 @@ def test_inverse_problem(example):
     assert last_number(example("inverse_problem.py", "--iterations=30"), "diffusivity") > 0
 
 
+def test_kuramoto_sivashinsky(example, tmp_path):
+    output = example("kuramoto_sivashinsky.py", "--windows=2", "--seconds=0.1")
+    assert math.isfinite(last_number(output, "with error"))
+    assert (tmp_path / "kuramoto_sivashinsky.png").stat().st_size > 10_000
+
+
 def test_many_processes(tmp_path):
     assert (
         last_number(python(*TORCHRUN, EXAMPLES / "many_processes.py", cwd=tmp_path), "loss") < 0.01
@@ -94,7 +100,7 @@ def test_the_wheel_runs_outside_the_checkout_and_imports_no_extra(tmp_path):
 import sys, torch, torch_subspace_qn as package
 x = torch.zeros(2, requires_grad=True)
 package.SubspaceBFGS([x]).minimize(lambda: ((loss := (x - 3).square().sum()).backward(), loss)[1])
-extras = {"lightning", "pytorch_lightning", "scipy", "matplotlib"} & set(sys.modules)
+extras = {"deepxde", "lightning", "pytorch_lightning", "scipy", "matplotlib"} & set(sys.modules)
 print(package.__file__, x.round().tolist(), extras)
 """
     output = python("-c", program, cwd=tmp_path, path=site)
