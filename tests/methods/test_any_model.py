@@ -250,14 +250,13 @@ def test_a_product_grid_is_refused_with_a_cure_that_works(caplog):
     assert "Jacobian:" not in caplog.text
 
 
-@pytest.mark.parametrize("is_fresh", [True, False])
-def test_a_wide_network_starts_on_small_samples_and_on_fresh_ones_with_no_warm_up(is_fresh):
-    net = network(1, 450, 450, 450, 1)
+@pytest.mark.parametrize("is_on_plateau", [True, False])
+def test_a_wide_network_waits_for_its_warm_up_only_while_that_gains(is_on_plateau):
+    net = network(1, 200, 200, 200, 1)
 
     def residual(t):
-        return slope(slope(net(t.requires_grad_()), t), t) - 1
+        target = (90 * t).sin() if is_on_plateau else 1
+        return slope(slope(net(t.requires_grad_()), t), t) - target
 
-    loss = MeanSquare(residual, draw if is_fresh else draw(100_000))
-    result = SubspaceBFGS(net.parameters()).minimize(loss, 1)
-    assert (result.method == SKETCHED) == is_fresh
-    assert result.sample_sizes[0] < 512
+    result = SubspaceBFGS(net.parameters()).minimize(MeanSquare(residual, draw), 6)
+    assert (result.method == SKETCHED) == is_on_plateau

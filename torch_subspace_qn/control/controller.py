@@ -177,7 +177,7 @@ class Controller:
         self._phase = self._due_phase()
         if self._phase is Phase.LEVENBERG_MARQUARDT:
             return self._take_whole(None)
-        if samples.sample_pair is None and not samples.is_streaming:  # its size has changed
+        if samples.sample_pair is None and not samples.is_streaming:  # it has grown to all the data
             sample = samples.first_sample(afresh)
         return Evaluate(sample, keeps_gradient=self._phase is Phase.MINIBATCH)
 

@@ -26,12 +26,8 @@ class _Pace(NamedTuple):
     """A round counts for this share of the method's rate, which is less where rounds are noisy."""
 
 
-# Quasi-Newton steps take this many to learn the curvature.
-SHORTEST_QUASI_NEWTON = 40
-# Their rounds are smooth.
-_QUASI_NEWTON = _Pace(
-    fewest_steps=20, shortest_trial=SHORTEST_QUASI_NEWTON, wait_share=2.0, renewal=1 / 2
-)
+# Quasi-Newton steps need a while to learn the curvature, and their rounds are smooth.
+_QUASI_NEWTON = _Pace(fewest_steps=20, shortest_trial=40, wait_share=2.0, renewal=1 / 2)
 # Gauss-Newton steps gain at once, but their rounds carry the noise of their samples.
 _GAUSS_NEWTON = _Pace(fewest_steps=5, shortest_trial=3, wait_share=0.5, renewal=1 / 3)
 # The leader's round lasts for this share of the run so far.

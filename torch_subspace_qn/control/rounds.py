@@ -14,7 +14,7 @@ from ..run.method import Change
 from ..run.options import Options
 from ..run.termination import Stop
 from .gain import GainMeter
-from .race import SHORTEST_QUASI_NEWTON, Decision, Race
+from .race import Decision, Race
 from .samples import Samples
 from .squares import SquaresState
 
@@ -25,6 +25,11 @@ _LAST_TRIAL = 0.15
 _WARM_UP_STEPS = 200
 # It waits no longer than for this share of the budget.
 _WARM_UP_SHARE = 0.15
+# A dear warm-up is first measured after this many steps.
+_FIRST_LOOK = 5
+# It ends there if the loss has not fallen by this factor. Gauss-Newton steps leave such a plateau
+# sooner, but not within a trial.
+_PLATEAU = 1.02
 
 _TOO_LITTLE_TIME = "a Gauss-Newton step would take too much of the time. Raise max_time"
 
@@ -100,17 +105,20 @@ class Rounds:
             self._say_why_not()
         elif race.is_new:
             race.uses_gauss_newton = self._leads_from_the_start()
-            if not self.is_whole:
-                self._samples.limit_first(self.costs.affordable(self.costs.capacity.first_sample))
 
     def _leads_from_the_start(self) -> bool:
-        """Return whether Gauss-Newton steps need no warm-up, or can afford none that would help.
+        return self.is_whole and not self.costs.is_dear(self._layouts())
 
-        A table always gets one, since mini-batches may see far more of it in the same time.
+    def _is_first_look_over(self) -> bool:
+        """Return whether a dear warm-up has had the few steps that show whether it is worth it.
+
+        A table always gets all of it, since mini-batches may see far more rows in the same time.
         """
-        is_fresh = not any(sampler.finite for sampler in self._estimator.samplers)
-        skips_warm_up = is_fresh and self.costs.affordable(_WARM_UP_STEPS) < SHORTEST_QUASI_NEWTON
-        return (self.is_whole or skips_warm_up) and not self.costs.is_dear(self._layouts())
+        if self._state.steps != _FIRST_LOOK or self._race.steps != _FIRST_LOOK:
+            return False
+        is_fresh = not all(sampler.finite for sampler in self._estimator.samplers)
+        is_dear = self.costs.affordable(_WARM_UP_STEPS) < _WARM_UP_STEPS
+        return is_fresh and is_dear and not self.costs.is_dear(self._layouts())
 
     def _say_why_not(self) -> None:
         """Log why samples get no Gauss-Newton steps, once for these terms."""
@@ -193,7 +201,8 @@ class Rounds:
         if self._began is None or not self._has_rounds:
             return False
         cost = self.costs.now() - self._began
-        return self._race.is_round_over(cost, self.is_whole, 1 - budget_left)
+        is_due = self._race.is_round_over(cost, self.is_whole, 1 - budget_left)
+        return is_due or self._is_first_look_over()
 
     def may_get_further(self, stop: Stop) -> bool:
         """Return whether sketched steps may help where quasi-Newton steps have ended."""
@@ -216,6 +225,7 @@ class Rounds:
             math.exp(race.gain),
             race.cost,
         )
+        is_on_plateau = self._is_first_look_over() and race.gain < math.log(_PLATEAU)
         was_whole = self.is_whole
         self.is_whole = self._takes_all_data()  # the samples may have grown to it
         may_try = not (is_stuck or race.is_on_trial) and self._may_try(budget_left)
@@ -223,6 +233,9 @@ class Rounds:
         self._close()
         if decision is Decision.TRIAL_BEGINS:
             self._meter.renew()
+        elif is_on_plateau and self._allows_gauss_newton():
+            logger.info("Method: Gauss-Newton steps take over, since a dear warm-up gains nothing.")
+            race.uses_gauss_newton = True
         elif decision is Decision.WON:
             logger.info("Method: %s steps take over, since they gain more for their cost.", name)
         elif decision is Decision.LOST:

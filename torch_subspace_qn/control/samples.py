@@ -149,15 +149,6 @@ class Samples:
         self._set_sizes([sampler.most for sampler in self.estimator.samplers])
         self.drop_sample_pair()
 
-    def limit_first(self, most: int) -> None:
-        """Make the samples of a new problem no larger than this, but for data that is whole."""
-        is_new = self.is_untouched or (self.sample_pair and not self.sample_pair.is_started)
-        sizes = [size if s.is_whole(size) else min(size, most) for s, size in self._terms()]
-        if is_new and sizes != self.sizes:
-            self._set_sizes(sizes)
-            self.drop_sample_pair()
-            self.is_untouched = True
-
     def is_new_problem(self, start: Point) -> bool:
         """Return whether a run starts so far above the last one's end that its problem is new."""
         return start.loss > self._state.highest_start
