@@ -21,12 +21,20 @@ _RENEWAL = 0.5
 _RAISE = 3.0
 # A term is dominant while its loss is above this share of the equation's.
 _DOMINANT_SHARE = 0.3
-# The boost of a term that is not dominant falls by this factor each round.
+# The boost of a term that is not dominant goes back towards 1 by this factor each round.
 _FALL = 1.5
 # No boost is larger than this.
 _MOST_BOOST = 1e3
 # A loss that has not halved in this many rounds at the largest boost is noise, or cannot be met.
 _PATIENCE = 6
+# From this boost on, a weight that no longer lowers its term rises only if the equation resists.
+_LARGE_BOOST = 20
+# The equation resists while its loss rises by this factor in a round.
+_RESISTANCE = 1.5
+# A round in which it does not counts as this many of patience.
+_IDLE_ROUND = 3
+# A term with less than this uniformity is missed on only a few points, as where a condition jumps.
+_CONCENTRATED = 0.2
 
 
 class Balance(Stateful):
@@ -43,7 +51,7 @@ class Balance(Stateful):
         """Of each term's Jacobian, without its weight."""
         self._boosts: list[float] = []
         self._marks: list[float] = []
-        """The unweighted loss at which each term's wait began."""
+        """The unweighted loss at which each term's wait began, and the equation's latest."""
         self._waits: list[int] = []
 
     def apply(self, terms: list[SquaredTerm], estimator: Estimator, evaluator: Evaluator) -> None:
@@ -75,6 +83,8 @@ class Balance(Stateful):
     ) -> None:
         """Take in each term's weighted loss at the current point."""
         equation = max(range(len(terms)), key=lambda index: terms[index].cost.graph_entries)
+        resists = losses[equation] > _RESISTANCE * self._marks[equation]
+        self._marks[equation] = losses[equation]
         for index, (term, loss) in enumerate(zip(terms, losses, strict=True)):
             old = self._log_sizes[index]
             new = _log_size(term, estimator, evaluator)
@@ -82,26 +92,32 @@ class Balance(Stateful):
                 old + _RENEWAL * (new - old) if math.isfinite(old + new) else new
             )
             if index != equation and loss:
-                self._boost(
-                    index,
-                    loss / abs(term.sampler.weight),
-                    loss > _DOMINANT_SHARE * losses[equation],
-                )
+                is_dominant = loss > _DOMINANT_SHARE * losses[equation]
+                self._boost(index, term, loss, is_dominant, resists)
         self.apply(terms, estimator, evaluator)
 
-    def _boost(self, index: int, loss: float, is_dominant: bool) -> None:
+    def _boost(
+        self, index: int, term: SquaredTerm, loss: float, is_dominant: bool, resists: bool
+    ) -> None:
         boost = self._boosts[index]
-        if loss < self._marks[index] / 2:
-            self._marks[index] = loss
+        unweighted = loss / abs(term.sampler.weight)
+        is_idle = is_dominant and boost >= _LARGE_BOOST and not resists
+        if unweighted < self._marks[index] / 2:
+            self._marks[index] = unweighted
             self._waits[index] = 0
-        if boost == _MOST_BOOST:
-            self._waits[index] += 1
-        if self._waits[index] >= _PATIENCE:
-            self._boosts[index] = 1.0
-        else:
-            self._boosts[index] = (
-                min(boost * _RAISE, _MOST_BOOST) if is_dominant else max(boost / _FALL, 1.0)
-            )
+            is_idle = False
+        if is_idle or boost == _MOST_BOOST:
+            self._waits[index] += _IDLE_ROUND if is_idle else 1
+        if is_dominant and term.uniformity < _CONCENTRATED:
+            # More weight would only sharpen the jump, so it goes back towards the user's.
+            boost /= min(max(term.sampler.factor, 1.0), _RAISE)
+        elif self._waits[index] >= _PATIENCE:
+            boost = 1.0
+        elif not is_dominant:
+            boost = max(boost / _FALL, min(boost * _FALL, 1.0))
+        elif not is_idle:
+            boost = min(boost * _RAISE, _MOST_BOOST)
+        self._boosts[index] = boost
 
 
 def _log_size(term: SquaredTerm, estimator: Estimator, evaluator: Evaluator) -> float:
