@@ -57,5 +57,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: setup.cfg constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile $(PINS) --editable ".[$*]"
 	touch $@

@@ -74,7 +74,7 @@ def test_targets_are_never_stale_and_nothing_piles_up(dde, mean_square):
         assert torch.equal(term.losses(points)[0], expected)
     del term
     gc.collect()
-    assert len(inspect.getclosurevars(condition.func).nonlocals["cache"]) == 1  # the script's own
+    assert not inspect.getclosurevars(condition.func).nonlocals["cache"]
 
 
 def test_a_few_points_are_taken_once_with_the_scripts_weight(dde, mean_square):

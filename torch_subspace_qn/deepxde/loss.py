@@ -12,7 +12,7 @@ from torch import Tensor
 from ..compat.deepxde import compiled_loss_functions
 from ..device.memory import reraise_if_out_of_memory
 from ..sampling.mean import MeanSquare, SampleMean, unbalanced
-from .terms import Part, parts_of
+from .terms import Part, own_losses, parts_of
 
 # A term's root mean square may differ from DeepXDE's by this share.
 _TOLERANCE = 1e-3
@@ -94,26 +94,23 @@ def _is_mean_square(function: Callable[[Tensor, Tensor], Any]) -> bool:
 
 def _checked_weights(model: Any, parts: list[Part]) -> list[list[float]]:
     """Return each part's weights, once its losses are seen to be DeepXDE's on the same points."""
-    losses = [_own_losses(part) for part in parts]
+    losses = [_shuffled_losses(part) for part in parts]
     counts = [len(own) for own in losses]
     given = 1.0 if model.loss_weights is None else torch.as_tensor(model.loss_weights).tolist()
     weights = np.broadcast_to(np.array(given, float), sum(counts))
     if (weights < 0).any():
         raise NoMeanSquare("one of its loss_weights is negative")
-    theirs = model.outputs_losses_train(*model.data.train_next_batch())[1].detach()
-    rounding = _ROUNDING * torch.finfo(theirs.dtype).eps
+    rounding = _ROUNDING * np.finfo(model.data.train_x.dtype).eps
     names = np.repeat([part.name for part in parts], counts)
-    rows = zip(names, weights, np.concatenate(losses), theirs.tolist(), strict=False)
+    rows = zip(names, weights, np.concatenate(losses), own_losses(model, parts), strict=True)
     for name, weight, ours, expected in rows:
-        if not weight:
-            continue
-        roots = math.sqrt(ours), math.sqrt(expected / weight)
-        if not np.isclose(*roots, _TOLERANCE, rounding, equal_nan=True):
+        roots = math.sqrt(ours), math.sqrt(expected)
+        if weight and not np.isclose(*roots, _TOLERANCE, rounding, equal_nan=True):
             raise NoMeanSquare(f"in its {name} a residual depends on more than its own point")
     return [own.tolist() for own in np.split(weights, np.cumsum(counts)[:-1])]
 
 
-def _own_losses(part: Part) -> list[float]:
+def _shuffled_losses(part: Part) -> list[float]:
     """The script's points are shuffled, which shows a residual that needs their order."""
     source = part.source
     few = (source(_TEST_SAMPLES),) if callable(source) else [t[:_TEST_SAMPLES] for t in source]

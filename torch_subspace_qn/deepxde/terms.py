@@ -16,6 +16,9 @@ from .points import Draw, Points
 
 Residuals = Callable[..., list[Tensor]]
 
+# The losses are compared with DeepXDE's on about this many of the script's points for each.
+_COMPARED = 100
+
 
 class Part(NamedTuple):
     """What becomes one term of the loss."""
@@ -25,7 +28,9 @@ class Part(NamedTuple):
     """It returns a tensor for each of DeepXDE's losses, without their weights."""
     source: Callable[[int], Tensor] | tuple[Tensor, ...]
     own_batch: tuple[Tensor, ...]
-    """The samples on which DeepXDE takes those losses."""
+    """Some of the script's own samples."""
+    condition: Any = None
+    """What gives DeepXDE's loss on just those, or None for the equation."""
     is_observed: bool = False
 
 
@@ -101,14 +106,37 @@ def _equation(model: Any, network: Network, own: Points) -> Part:
     return _part("equation", residuals, points.for_equation(model.data), own, network)
 
 
+def own_losses(model: Any, parts: list[Part]) -> list[float]:
+    """Return the losses that DeepXDE takes of the parts' own batches, without their weights."""
+    data = copy(model.data)
+    conditions = [part for part in parts if part.condition is not None]
+    equations = [part for part in parts if part.condition is None]
+    pieces = [_stacked(part.own_batch[0]) for part in conditions + equations]
+    data.bcs = [part.condition for part in conditions]
+    data.num_bcs = [len(piece) for piece in pieces[: len(conditions)]]
+    network = Network(model, TargetCaches(model.data.bcs))
+    with network.at(torch.cat(pieces)) as (data.train_x, inputs, outputs):
+        function = dde.losses.mean_squared_error
+        losses = data.losses_train(None, outputs, function, inputs, model, [model.net])
+    return [loss.item() for loss in losses]
+
+
+def _thinned(rows: Any) -> Any:
+    return rows[:: 1 + len(rows) // _COMPARED]
+
+
+def _stacked(samples: Tensor) -> Tensor:
+    """DeepXDE has pairs of points half after half."""
+    return samples.transpose(0, 1).flatten(0, 1) if samples.ndim == 3 else samples
+
+
 def _in_pairs(stacked: Points) -> Points:
     return np.stack(np.split(stacked, 2), 1)
 
 
 def _condition(name: str, condition: Any, data: Any, network: Network, own: Points) -> Part:
     def residuals(at: Tensor) -> list[Tensor]:
-        at = at.transpose(0, 1).flatten(0, 1) if at.ndim == 3 else at  # pairs, half after half
-        with network.at(at) as (array, inputs, outputs):
+        with network.at(_stacked(at)) as (array, inputs, outputs):
             return [condition.error(array, inputs, outputs, 0, len(array))]
 
     def select(candidates: Points) -> Points:
@@ -118,23 +146,27 @@ def _condition(name: str, condition: Any, data: Any, network: Network, own: Poin
     if isinstance(condition, dde.icbc.PeriodicBC | dde.icbc.Interface2DBC):
         own = _in_pairs(own)
     if isinstance(condition, dde.icbc.Interface2DBC):
-        return _part(name, residuals, points.for_interface(condition, own), own, network)
-    # A condition of the user's own that does more than filter may need just the script's points.
-    filtering = (dde.icbc.BC, dde.icbc.IC, dde.icbc.PeriodicBC)
-    is_known = any(type(condition).collocation_points is k.collocation_points for k in filtering)
-    draw = points.for_condition(data, select) if is_known else None
-    return _part(name, residuals, draw, own, network)
+        draw = points.for_interface(condition, own)
+    else:
+        draw = points.for_condition(data, select) if _only_filters(condition) else None
+    return _part(name, residuals, draw, own, network)._replace(condition=condition)
+
+
+def _only_filters(condition: Any) -> bool:
+    """A condition of the user's own that does more may need just the script's points."""
+    kinds = dde.icbc.BC, dde.icbc.IC, dde.icbc.PeriodicBC
+    return any(type(condition).collocation_points is kind.collocation_points for kind in kinds)
 
 
 def _part(
     name: str, residuals: Residuals, draw: Draw | None, own: Points, network: Network
 ) -> Part:
-    own_batch = (network.tensor(own),)
+    own_batch = (network.tensor(_thinned(own)),)
     if draw:
         return Part(name, residuals, lambda count: network.tensor(draw(count)), own_batch)
     distinct, counts = np.unique(own, axis=0, return_counts=True)
     if len(distinct) == len(own):
-        return Part(name, residuals, own_batch, own_batch)
+        return Part(name, residuals, (network.tensor(own),), own_batch)
 
     def weighted(at: Tensor, scales: Tensor | None = None) -> list[Tensor]:
         found = residuals(at)
@@ -151,13 +183,16 @@ def _observations(name: str, condition: Any, network: Network) -> Part:
     count = len(condition.points)
     has_rows = condition.values.ndim > 0 and len(condition.values) == count
 
-    def residuals(at: Tensor, rows: Tensor) -> list[Tensor]:
+    def on(rows: Tensor) -> Any:
         some = copy(condition)
         some.batch_size = None
         some.values = condition.values[rows] if has_rows else condition.values
+        return some
+
+    def residuals(at: Tensor, rows: Tensor) -> list[Tensor]:
         with network.at(at) as (array, inputs, outputs):
-            return [some.error(array, inputs, outputs, 0, len(array))]
+            return [on(rows).error(array, inputs, outputs, 0, len(array))]
 
     source = network.tensor(condition.points), network.tensor(np.arange(count))
-    rows = slice(None) if condition.batch_size is None else network.tensor(condition.batch_indices)
-    return Part(name, residuals, source, tuple(column[rows] for column in source), True)
+    own_batch = tuple(map(_thinned, source))
+    return Part(name, residuals, source, own_batch, on(own_batch[1]), is_observed=True)

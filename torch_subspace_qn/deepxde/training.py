@@ -15,6 +15,9 @@ from ..result import Progress
 from ..run.log import logger
 from .loss import NoMeanSquare, check_model, mean_square, own_closure
 
+# A row of the table evaluates all the script's points, and may take this share of `max_time`.
+_ROW_SHARE = 0.03
+
 
 def train(
     model: Any,
@@ -46,7 +49,8 @@ def train(
         max_eval: As for `minimize`.
         progress: As for `minimize`.
         validate: As for `minimize`.
-        max_time: As for `minimize`.
+        max_time: As for `minimize`. The table's first and last rows take time of their own, and
+            the others are left out if they would take much of it.
         balance: As for `minimize`. Observed points keep their weight.
         callback: As for `minimize`.
         callbacks: As for `model.train`. A `PDEPointResampler` is left out.
@@ -64,7 +68,6 @@ def train(
         ValueError: The model is not compiled. The errors of `minimize` apply too.
         RuntimeError: DeepXDE's backend is not PyTorch.
     """
-    began = time.perf_counter()
     check_model(model)
     if not (isinstance(display_every, int) and display_every > 0):
         raise ValueError(f"display_every must be a positive integer, got {display_every!r}")
@@ -78,7 +81,7 @@ def train(
         model.train_state.disregard_best()
     if verbose > 0:
         print("Training model...\n")
-    loop = _Loop(model, parameters, display_every, verbose, callback)
+    loop = _Loop(model, parameters, display_every, verbose, callback, max_time)
     loop.begin(callbacks or [])
     loss: Any
     try:
@@ -87,8 +90,6 @@ def train(
         logger.info("Fallback: the model is trained through DeepXDE's closure, since %s.", reason)
         loss = own_closure(model)
         balance = False
-    if isinstance(max_time, int | float) and max_time > 0:
-        max_time = max(max_time - (time.perf_counter() - began), 0.0)
     result = optimizer.minimize(
         loss,
         max_iter,
@@ -118,7 +119,10 @@ class _Loop:
         display_every: int,
         verbose: int,
         callback: Callable[[Progress], Any] | None,
+        max_time: float | None,
     ) -> None:
+        self._max_time = max_time
+        self._row_seconds = 0.0
         self._model = model
         self._parameters = parameters
         self._display_every = display_every
@@ -147,7 +151,8 @@ class _Loop:
         model.callbacks.on_batch_begin()
         state.iteration += 1
         state.step += 1
-        if state.step % self._display_every == 0:
+        is_dear = self._max_time is not None and self._row_seconds > _ROW_SHARE * self._max_time
+        if state.step % self._display_every == 0 and not is_dear:
             self._record()
         model.callbacks.on_batch_end()
         model.callbacks.on_epoch_end()
@@ -160,5 +165,7 @@ class _Loop:
 
     @torch.enable_grad()
     def _record(self) -> None:
+        began = time.perf_counter()
         record_losses(self._model, self._verbose)
+        self._row_seconds = time.perf_counter() - began
         self._recorded = [p.detach().clone() for p in self._parameters]

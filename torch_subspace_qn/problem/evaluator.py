@@ -50,6 +50,7 @@ class Evaluator:
         self.calls = calls
         self.ranks = ranks
         self.limits = parameters.limits
+        parameters.refuse_manifolds()
         self.parameters = parameters
         self._gradients = gradients
         self._bounds = bounds

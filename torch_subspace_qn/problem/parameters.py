@@ -52,12 +52,6 @@ class Parameters:
                     f"Parameter {position} is sparse ({p.layout}), and SubspaceBFGS needs dense "
                     "ones. Optimize its values as a dense tensor. Sparse gradients are fine."
                 )
-            if type(p).add_ is not Tensor.add_ and not _adds_plainly(p):
-                raise TypeError(
-                    f"Parameter {position} is a {type(p).__name__} whose add_ is no plain sum, "
-                    "as on a manifold, and SubspaceBFGS would move it off that. Optimize a plain "
-                    "vector, such as an element of the Lie algebra, and map it inside the loss."
-                )
         ties = find_ties(trainable)
         self.positions = [position for position in trainable if position not in ties]
         """Each tensor's index among all the parameters of all groups."""
@@ -89,6 +83,16 @@ class Parameters:
         self.limits = max(map(torch.finfo, dtypes), key=lambda limits: limits.eps)
         self._narrow = [i for i, tensor in enumerate(data) if tensor.dtype != self.dtype]
         self._plain = not any(p.is_complex() or is_sharded(p) for p in self.tensors)
+
+    def refuse_manifolds(self) -> None:
+        """torch's LBFGS steps by `add_`, which a subclass may give another meaning."""
+        for position, p in zip(self.positions, self.tensors, strict=True):
+            if type(p).add_ is not Tensor.add_ and not _adds_plainly(p):
+                raise TypeError(
+                    f"Parameter {position} is a {type(p).__name__} whose add_ is no plain sum, "
+                    "as on a manifold, and SubspaceBFGS would move it off that. Optimize a plain "
+                    "vector, such as an element of the Lie algebra, and map it inside the loss."
+                )
 
     def data(self) -> list[Tensor]:
         return [_real(p.detach()) for p in self.tensors]
