@@ -6,6 +6,8 @@ PINS = $(if $(TORCH),torch==$(TORCH),--constraint constraints.txt)
 BIN = $(VENV)/bin
 DEVICE ?= cuda
 
+# Modules are compiled when they are first imported, since the tests use few of those installed.
+unexport PYTHONDONTWRITEBYTECODE
 # Two workers fill two cores, so the idle threads of their subprocesses would only slow them.
 ONE_THREAD = OMP_NUM_THREADS=1
 # Other kernels round differently, as another processor does.
@@ -14,7 +16,8 @@ NUMERICAL = tests/subspace tests/preconditioner tests/numerics tests/methods tes
 	tests/checkpoints/test_formats.py tests/test_scipy.py \
 	-k "not ($(SLOW))"
 SLOW = scipys_own or process_pool or any_damage or cures_overfitting or adaptive_solver \
-	or shuffled_sum or hard_classics or small_fits or test_gauss_newton or long_memory
+	or shuffled_sum or hard_classics or small_fits or test_gauss_newton or long_memory \
+	or test_any_model or test_jitter or test_false_convergence or max_eval_is_exact
 
 .PHONY: docs tutorials demo test test-other-kernels test-device bench bench-quick paper
 

@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import math
 import re
 import shutil
 
@@ -26,9 +25,9 @@ SMALLER = {"SECONDS = 10": "SECONDS = 0.3", "CURVES = 10_000": "CURVES = 50"}
 def run_page(tmp_path, monkeypatch):
     """Return a page's variables at its end, once it has printed and drawn what it shows."""
 
-    def run(page):
+    def run(page, smaller=SMALLER):
         text = (ROOT / page).read_text()
-        for full, small in SMALLER.items():
+        for full, small in smaller.items():
             text = text.replace(full, small)
         for block, output, variables in pages.run(text):  # noqa: B007
             assert bool(output) == bool(block["output"]), block["code"]
@@ -57,13 +56,15 @@ def test_the_tutorial_on_curve_fits(run_page):
     variables = run_page("docs/curve-fits.md")
     misses = (variables["found"].values - variables["truth"]) / variables["found"].standard_errors
     assert (misses.abs().max() < 4, variables["fits"].converged.all()) == (True, True)
+    assert variables["x"][0].item() == pytest.approx(2, abs=0.25)  # the robust fit's height
 
 
 @pytest.mark.xdist_group("deepxde")
 def test_the_recipes_for_differential_equations(run_page):
-    errors = run_page("docs/equations.md")["errors"]
+    budgets = {"max_time=SECONDS / 4": "max_iter=10", "max_time=SECONDS": "max_iter=40"}
+    errors = run_page("docs/equations.md", budgets)["errors"]
     assert len(errors) == 6
-    assert all(map(math.isfinite, errors.values()))
+    assert max(errors.values()) < 0.1, errors
 
 
 @pytest.mark.parametrize("name", PUBLIC)
