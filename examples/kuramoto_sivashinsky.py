@@ -119,7 +119,7 @@ def plot(x: Tensor, u: Tensor, truth: Tensor, path: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--windows", type=int, default=4)
-    parser.add_argument("--seconds", type=float, default=60, help="for each window")
+    parser.add_argument("--seconds", type=float, default=100, help="for each window")
     arguments = parser.parse_args()
 
     torch.manual_seed(0)
