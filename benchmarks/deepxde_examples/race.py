@@ -42,7 +42,8 @@ def _by_script(script: Script, seconds: float) -> None:
     model.train(sys.maxsize, callbacks=[*callbacks, dde.callbacks.Timer(minutes)])
     if script.ends_with_lbfgs:
         # Its timer is read only between steps, and each of those ends with a test.
-        dde.optimizers.LBFGS_options.update(iter_per_step=25, fun_per_step=50)
+        count = min(max(model.train_state.step, 2), 25)
+        dde.optimizers.LBFGS_options.update(iter_per_step=count, fun_per_step=2 * count)
         variables = model.external_trainable_variables
         model.compile(
             "L-BFGS", loss_weights=model.loss_weights, external_trainable_variables=variables
