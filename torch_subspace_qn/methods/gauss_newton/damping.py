@@ -18,8 +18,6 @@ from .steps import Step, Subproblem
 FIRST_DAMPING = 1e-2
 # A trust radius may ask for any damping, so its Gram matrix is made as for this one.
 _UNDAMPED = 1e-14
-# After a good step, the radius is this many times its length.
-_GROWTH = 3.0
 # After a failed step, the radius falls and the damping rises by this factor.
 _SHRINKING = 4.0
 # A step is good if it gains more than this share of the predicted gain.
@@ -30,6 +28,20 @@ _POOR_RATIO = 0.25
 _LEAST_DAMPING_SHARE = 0.2
 # The secant term is tried once a step gains less than this share of ‖r‖².
 _SLOW_GAIN = 0.2
+
+
+class _Boldness(NamedTuple):
+    first_share: float
+    """The first radius is this share of the point's own length."""
+    growth: float
+    """After a good step, the radius is this many times its length."""
+
+
+# Without bounds, long steps save evaluations.
+_FREE = _Boldness(first_share=1.0, growth=3.0)
+# With bounds, they push a peak's height or width to 0, where it is lost. On three overlapping peaks
+# these find the minimum 45 times in 60, and the others 32.
+_BOUNDED = _Boldness(first_share=0.1, growth=2.0)
 
 
 class Taken(NamedTuple):
@@ -76,7 +88,8 @@ class TrustRegion:
     def solve(self, subproblem: Subproblem, max_step: float | None) -> Step | None:
         region = self._region
         if region.radius is None:
-            region.radius = subproblem.scaled_length(subproblem.x) or math.inf
+            length = subproblem.scaled_length(subproblem.x)
+            region.radius = _boldness(subproblem).first_share * length or math.inf
         step = None
         if region.uses_secant:
             step = subproblem.solve_within(region.radius, max_step, region.secant)
@@ -100,7 +113,7 @@ class TrustRegion:
             predicted = self._learn_secant(taken, taken.there)
         ratio = _gain_ratio(taken.drop, predicted, taken.noise)
         if ratio > _GOOD_RATIO:
-            region.radius = max(region.radius, _GROWTH * length)
+            region.radius = max(region.radius, _boldness(taken.subproblem).growth * length)
         elif ratio < _POOR_RATIO:
             region.radius = length / 2
 
@@ -118,6 +131,10 @@ class TrustRegion:
             region.uses_secant = is_better and taken.drop < _SLOW_GAIN * here.values.size
         region.secant = _updated(secant, step, here, there)
         return predicted
+
+
+def _boldness(subproblem: Subproblem) -> _Boldness:
+    return _BOUNDED if subproblem.is_bounded else _FREE
 
 
 def least_damping(state: GaussNewtonState) -> float:

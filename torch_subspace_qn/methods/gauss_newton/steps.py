@@ -67,6 +67,7 @@ class Subproblem:
         self._lifting = Lifting(here.jacobian, self._is_network, evaluator.parameters.limits.eps)
         self.x = evaluator.current.x
         box = evaluator.box
+        self.is_bounded = bool(self._bounded)
         self._held = box.active(self.x, here.half_gradient()) if box else None
         self.model = self._model(self._held)
 
