@@ -36,6 +36,13 @@ def solved(results: dict[str, dict[str, Trace]], method: str, grad_norm: float) 
     return sum(traces[method].evaluations_to(grad_norm) < math.inf for traces in results.values())
 
 
+def rounded_ratio(ratio: float) -> str:
+    """Return a ratio to two digits, or to one from a million on."""
+    if ratio >= 1e6:
+        return f"{ratio:.0e}".replace("e+0", "e").replace("e+", "e")
+    return f"{float(f'{ratio:.2g}'):,.10g}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -8,7 +8,7 @@ from .curve_fits import curve_fits_table
 from .deepxde_examples.race import deepxde_table
 from .fits import error_bars_table, units_table
 from .measure import OURS, PAPER, PLAIN, SCIPY, SOAP, SOLVED, TORCH
-from .pages import cost_ratios, geometric_mean, machine, solved, table
+from .pages import cost_ratios, geometric_mean, machine, rounded_ratio, solved, table
 from .rough_starts import rough_starts_table
 from .runners import Trace
 from .structured_fits import structured_fits_table
@@ -58,12 +58,6 @@ def _lower(runs: list[Traces], method: str, reference: str, field: str = "lowest
     return geometric_mean(getattr(t[reference], field) / getattr(t[method], field) for t in runs)
 
 
-def _times_lower(ratio: float) -> str:
-    if ratio >= 1e6:
-        return f"{ratio:.0e}".replace("e+0", "e").replace("e+", "e")
-    return f"{ratio:.1f}" if ratio < 10 else f"{float(f'{ratio:.2g}'):,.0f}"
-
-
 def _networks(results: dict, *others: str) -> str:
     groups = by_workload(results) | {"**all**": list(results.values())}
     rows = [
@@ -71,15 +65,15 @@ def _networks(results: dict, *others: str) -> str:
             name,
             "" if name == "**all**" else f"{runs[0][OURS].n:,}",
             *(f"{geometric_mean(t[m].lowest for t in runs):.1e}" for m in (OURS, *others, TORCH)),
-            _times_lower(_lower(runs, OURS, TORCH)),
+            rounded_ratio(_lower(runs, OURS, TORCH)),
             _spread([_sooner(t, OURS, TORCH) for t in runs]),
             f"{geometric_mean(t[OURS].error for t in runs):.1e}",
-            _times_lower(_lower(runs, OURS, TORCH, "error")),
+            rounded_ratio(_lower(runs, OURS, TORCH, "error")),
         ]
         for name, runs in groups.items()
     ]
     lower, closer = (
-        _times_lower(statistics.median(_lower([t], OURS, TORCH, field) for t in results.values()))
+        rounded_ratio(statistics.median(_lower([t], OURS, TORCH, field) for t in results.values()))
         for field in ("lowest", "error")
     )
     rows.append(["**median run**", *[""] * (3 + len(others)), lower, "", "", closer])
@@ -97,7 +91,7 @@ def _peers(results: dict) -> str:
         first = [traces for traces in runs if "torch (10)" in traces]
         equal = (_lower(first, f"{OURS} ({size})", f"torch ({size})") for size in (10, 100))
         ratios = (_lower(runs, OURS, SOAP), _lower(runs, OURS, SOAP, "error"), *equal)
-        rows.append([name.removesuffix(", float32"), *map(_times_lower, ratios)])
+        rows.append([name.removesuffix(", float32"), *map(rounded_ratio, ratios)])
     header = ["SOAP's loss", "SOAP's error", "torch's loss, both at 10", "Both at 100"]
     return table(["Times lower than", *header], rows)
 
@@ -107,7 +101,7 @@ def _paper(results: dict) -> str:
 
     def cell(runs: list[Traces], method: str) -> str:
         lower, sooner = _lower(runs, method, TORCH), [_sooner(t, method, TORCH) for t in runs]
-        loss = _times_lower(lower) if lower >= 1 else f"1/{_times_lower(1 / lower)}"
+        loss = rounded_ratio(lower) if lower >= 1 else f"1/{rounded_ratio(1 / lower)}"
         if all(sooner):
             return f"{loss}; {geometric_mean(sooner):.1f}"
         return f"{loss}; never" + f" in {sooner.count(0)} of {len(runs)}" * any(sooner)
@@ -118,7 +112,7 @@ def _paper(results: dict) -> str:
         for name, runs in groups.items()
     ]
     errors = (_lower(groups["**all**"], method, TORCH, "error") for method in methods)
-    rows.append(["**error, times lower**", *(f"{float(f'{r:.2g}'):,g}" for r in errors)])
+    rows.append(["**error, times lower**", *map(rounded_ratio, errors)])
     return table(["Times lower; times sooner", *PAPER, "The default"], rows)
 
 
@@ -188,7 +182,7 @@ def _batches(measured: dict) -> dict[str, str]:
         [
             *label,
             f"{r['ours'][0]:.2f}",
-            *(_times_lower(r[peer][0] / r["ours"][0]) for peer in peers),
+            *(rounded_ratio(r[peer][0] / r["ours"][0]) for peer in peers),
         ]
         for label, r in zip(labels, races, strict=True)
     ]

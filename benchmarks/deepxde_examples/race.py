@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 
 from torch_subspace_qn import SubspaceBFGS
 
-from ..pages import geometric_mean, table
+from ..pages import geometric_mean, rounded_ratio, table
 from ..workers import in_parallel
 from .references import ERRORS
 from .scripts import Script, examples, load
@@ -77,11 +77,8 @@ def deepxde_table(results: dict, dtype: str) -> str:
     for name in sorted({name for name, _ in errors}, key=str.lower):
         ours, *others = (errors[name, method] for method in METHODS)
         ratios.append([other / ours for other in others])
-        rows.append([name, *(f"{e:.1e}" for e in (ours, *others)), *map(_rounded, ratios[-1])])
-    overall = (_rounded(geometric_mean(column)) for column in zip(*ratios, strict=True))
+        cells = (f"{error:.1e}" for error in (ours, *others))
+        rows.append([name, *cells, *map(rounded_ratio, ratios[-1])])
+    overall = (rounded_ratio(geometric_mean(column)) for column in zip(*ratios, strict=True))
     rows.append(["**all**", *[""] * len(METHODS), *overall])
     return table(["", *METHODS, "Times below the swap", "Below the script's own"], rows)
-
-
-def _rounded(ratio: float) -> str:
-    return f"{float(f'{ratio:.2g}'):,.10g}"

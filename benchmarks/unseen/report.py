@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import torch
 
-from ..pages import geometric_mean, table
+from ..pages import geometric_mean, rounded_ratio, table
 from .any_model import comparison
 from .races import FIXED
 from .squares import EQUATIONS, F32, F64, PEERS, SAMPLED, SQUARES, TABLES
@@ -16,9 +16,7 @@ def _label(name: str) -> str:
 
 
 def _ratio(ratios: list[float]) -> str:
-    mean, low, high = (
-        f"{float(f'{r:.2g}'):,g}" for r in (geometric_mean(ratios), min(ratios), max(ratios))
-    )
+    mean, low, high = map(rounded_ratio, (geometric_mean(ratios), min(ratios), max(ratios)))
     return f"{mean} ({low} to {high})"
 
 
