@@ -61,7 +61,12 @@ def test_the_tutorial_on_curve_fits(run_page):
 
 @pytest.mark.xdist_group("deepxde")
 def test_the_recipes_for_differential_equations(run_page):
-    budgets = {"max_time=SECONDS / 4": "max_iter=10", "max_time=SECONDS": "max_iter=40"}
+    budgets = {
+        "max_time=SECONDS / 4": "max_iter=10",
+        # A thin boundary layer needs the Gauss-Newton steps that follow the warm-up.
+        'max_time=SECONDS)\nerrors["curriculum"]': 'max_iter=150)\nerrors["curriculum"]',
+        "max_time=SECONDS": "max_iter=40",
+    }
     errors = run_page("docs/equations.md", budgets)["errors"]
     assert len(errors) == 6
     assert max(errors.values()) < 0.1, errors
