@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..device.linalg import widest_dtype
+from ..device.linalg import as_real, widest_dtype
 from ..device.memory import reraise_if_out_of_memory
-from ..jacobian.entries import as_real
 from ..jacobian.exact import gradient
 from ..jacobian.survey import UNSUPPORTED
 from ..methods.gauss_newton.terms import why_no_jacobian

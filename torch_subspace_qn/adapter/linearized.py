@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..device.capacity import SHORTEST_CHUNK, Capacity
-from ..device.linalg import on_host, widest_dtype
+from ..device.linalg import as_real, on_host, widest_dtype
 from ..jacobian.differentiator import NoJacobian
-from ..jacobian.entries import as_real
 from ..jacobian.gram import normal_matrix
 from ..jacobian.matrix import Jacobian, JacobianChunk
 from ..jacobian.sketch import Sketch

@@ -8,6 +8,12 @@ from torch import Tensor
 HOST = torch.device("cpu")
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    """Return a dense and real tensor, with a last axis of two for a complex one."""
+    tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
     """Return float64, unless the device lacks it, as Apple's do."""
     if device.type not in ("cpu", "cuda"):

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..compat import graph
 from ..compat.graph import Edge
 from ..device.capacity import Capacity
-from .entries import as_real, from_real, matrix_height
+from ..device.linalg import as_real
+from .entries import from_real, matrix_height
 from .matrix import Block, JacobianChunk, Outer, WeightRows, as_dense, mapped, tensors_of
 from .rows import Operand, Rows, added
 from .uses import Uses

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..compat import graph
-from ..device.linalg import widest_dtype
+from ..device.linalg import as_real, widest_dtype
 from . import exact
-from .entries import as_real
 from .matrix import Jacobian, JacobianChunk
 from .sketch import Sketch
 

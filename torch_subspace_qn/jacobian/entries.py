@@ -9,12 +9,6 @@ from ..compat import graph
 from ..compat.graph import Edge
 
 
-def as_real(tensor: Tensor) -> Tensor:
-    """Return a dense and real tensor, with a last axis of two for a complex one."""
-    tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
 def real_entries(edge: Edge) -> int:
     """Return the number of real entries of a graph's tensor."""
     return graph.entries_of(edge) * (2 if graph.dtype_of(edge).is_complex else 1)

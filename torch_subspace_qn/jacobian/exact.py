@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .entries import as_real
+from ..device.linalg import as_real
 from .sketch import Sketch
 
 

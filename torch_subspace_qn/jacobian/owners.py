@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..compat import graph
 from ..compat.graph import Gradients, Node
-from .entries import as_real
+from ..device.linalg import as_real
 from .sources import SEVERAL, digit_factors, find_sources
 from .uses import Uses
 

@@ -8,7 +8,8 @@ import torch
 
 from ..compat import graph, operations
 from ..compat.graph import Edge, Gradients
-from .entries import as_real, matrix_height, real_entries
+from ..device.linalg import as_real
+from .entries import matrix_height, real_entries
 from .matrix import Block, Outer, as_dense
 from .owners import Regular
 from .sketch import Sketch, folded, layers_of

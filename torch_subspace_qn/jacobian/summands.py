@@ -8,7 +8,8 @@ from torch.nn.functional import one_hot
 
 from ..compat import graph, operations
 from ..compat.graph import Gradients
-from .entries import as_real, from_real, matrix_height, real_entries
+from ..device.linalg import as_real
+from .entries import from_real, matrix_height, real_entries
 from .owners import Inquiry, flattened, order_of
 from .sources import SEVERAL, digit_factors, find_sources
 from .uses import Use

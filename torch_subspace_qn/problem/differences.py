@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..device.linalg import as_real
 from .box import Box
 from .parameters import Parameters
 
@@ -62,7 +63,7 @@ class Differences:
 
     def _value_with(self, function: Callable[[], Tensor], entry: int, value: Tensor) -> Tensor:
         for p in self.parameters.tensors:
-            data = torch.view_as_real(p.data) if p.is_complex() else p.data
+            data = as_real(p.data)
             if entry < data.numel():
                 break
             entry -= data.numel()

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..compat.distributed import is_sharded, sharded_like
 from ..compat.graph import plain
 from ..compat.internals import copy_each
+from ..device.linalg import as_real
 from ..device.memory import reraise_if_out_of_memory
 from .box import Box
 from .gradients import Gradients
@@ -21,11 +22,7 @@ def local(tensor: Any) -> Tensor:
 
 
 def _real(tensor: Tensor) -> Tensor:
-    if type(tensor) is not Tensor:
-        tensor = local(tensor)
-    if tensor.layout != torch.strided:
-        tensor = tensor.to_dense()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    return as_real(tensor if type(tensor) is Tensor else local(tensor))
 
 
 class Flat:

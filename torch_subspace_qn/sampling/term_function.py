@@ -14,8 +14,8 @@ from ..compat.containers import tensors_in
 from ..compat.graph import leaves_below, plain
 from ..compat.internals import write_count
 from ..device.capacity import Capacity
+from ..device.linalg import as_real
 from ..device.memory import reraise_if_out_of_memory
-from ..jacobian.entries import as_real
 from ..problem.draws import forked_generators
 from ..ranks.vote import PeerFailed
 from .batches import Batch
