@@ -81,6 +81,11 @@ class Parameters:
         self._narrow = [i for i, tensor in enumerate(data) if tensor.dtype != self.dtype]
         self._plain = not any(p.is_complex() or is_sharded(p) for p in self.tensors)
 
+    @property
+    def has_aliases(self) -> bool:
+        """Whether some parameters share memory with others."""
+        return bool(self._aliases)
+
     def refuse_manifolds(self) -> None:
         """torch's LBFGS steps by `add_`, which a subclass may give another meaning."""
         for position, p in zip(self.positions, self.tensors, strict=True):

@@ -48,7 +48,7 @@ class SampledLoss:
         """Return an estimator, with the `earlier` samplers if they can stand for these terms."""
         parameters = evaluator.parameters
         is_small = evaluator.ranks.size == 1 and parameters.length <= MOST_DIFFERENCED
-        is_plain = len(parameters.with_aliases) == len(parameters.tensors) and self.has_squares
+        is_plain = self.has_squares and not parameters.has_aliases
         differences = Differences(parameters, evaluator.box) if is_small and is_plain else None
         user = UserCode(
             self._tensors, evaluator.ranks, evaluator.call, self._calls.recover_from, differences

@@ -110,7 +110,7 @@ def why_no_jacobian(evaluator: Evaluator) -> str | None:
     causes = {
         "the parameters are sharded": bool(evaluator.ranks.partition.shard_axes),
         "some parameters have half precision": parameters.limits.bits < 32,
-        "some parameters share memory": len(parameters.with_aliases) > len(parameters.tensors),
+        "some parameters share memory": parameters.has_aliases,
     }
     return next((cause for cause, holds in causes.items() if holds), None)
 
