@@ -169,7 +169,7 @@ def origin_of(edge: Edge, may_transpose: bool) -> Origin:
     while True:
         node = origin.edge[0]
         if node.name() == "ConjBackward0":
-            origin = origin._replace(edge=node.next_functions[0], is_conjugate=not origin[2])
+            origin = Origin(node.next_functions[0], origin.is_transposed, not origin.is_conjugate)
             continue
         order = _order_of_axes(node)
         if order is None:

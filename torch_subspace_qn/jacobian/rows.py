@@ -41,7 +41,7 @@ Rows = dict[Operand, list[Block]]
 def read_rows(reading: Reading, wanted: Collection[int], sketch: Sketch) -> Rows:
     """Return a sketch of the Jacobian by the shared tensors above some parameters."""
     residuals = reading.uses.graph.residuals
-    uses = [use for use in reading.uses.found if not use.parameters.isdisjoint(wanted)]
+    uses = reading.uses.of(wanted)
     groups = []
     for seed in sketch.seeds():
         incoming = graph.gradients_into((use.node for use in uses), residuals, seed)
@@ -114,12 +114,12 @@ def _joined(blocks: Collection[Block], fold: int) -> Block:
     outers = [block for block in blocks if isinstance(block, Outer)]
     dense = [folded(block, fold) for block in blocks if not isinstance(block, Outer)]
     if outers:
-        height, width = (side.shape[2] for side in outers[0])
-        uses = fold * sum(outer.left.shape[1] for outer in outers)
-        if dense or uses * (height + width) >= height * width:
-            dense += [_concatenated(outers, fold).dense()]
-        else:
-            return _concatenated(outers, fold)
+        outer = _concatenated(outers, fold)
+        _, uses, height = outer.left.shape
+        width = outer.right.shape[2]
+        if not dense and uses * (height + width) < height * width:
+            return outer
+        dense.append(outer.dense())
     return sum(dense[1:], dense[0])
 
 

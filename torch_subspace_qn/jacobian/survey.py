@@ -96,7 +96,7 @@ class Survey:
 
 def _ask(uses: Uses, wanted: Collection[int]) -> Reading:
     reading = Reading(uses)
-    found = [use for use in uses.found if not use.parameters.isdisjoint(wanted)]
+    found = uses.of(wanted)
     residuals = uses.graph.residuals
     inquiry = Inquiry(residuals, (use.node for use in found))
     owners: dict[Use, Tensor] = {}

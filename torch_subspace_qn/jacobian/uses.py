@@ -96,6 +96,10 @@ class Uses:
         """Whether the data may decide which entries serve which sample."""
         return any(map(operations.may_index, self.mixed))
 
+    def of(self, wanted: Collection[int]) -> list[Use]:
+        """Return the uses that depend on any of some parameters."""
+        return [use for use in self.found if not use.parameters.isdisjoint(wanted)]
+
     def parameters_of(self, edge: Edge) -> frozenset[int]:
         """Return the indices of those that a shared tensor depends on."""
         return self._shared[edge[0]]
