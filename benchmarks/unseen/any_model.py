@@ -9,9 +9,9 @@ from torch_subspace_qn.control.rounds import Rounds
 from ..networks import glorot_network
 from ..pages import geometric_mean, table
 from ..workers import in_parallel
-from .equations import F64
+from .equations import F64, helmholtz_on
 from .squares import SAMPLED, error_after, with_mean_square, with_sample_mean
-from .twins import TWINS, helmholtz
+from .twins import TWINS
 
 AS_WRITTEN = "As written"
 PLAIN = "Plain twin"
@@ -37,7 +37,7 @@ def twins(quick: bool) -> dict:
 
 def _wide(job: tuple[str, str, int, float]) -> float:
     name, way, seed, seconds = job
-    problem = helmholtz(glorot_network([2, *[int(name)] * 4, 1], seed, F64))
+    problem = helmholtz_on(glorot_network([2, *[int(name)] * 4, 1], seed, F64))
     no_race = patch.multiple(
         Rounds, _leads_from_the_start=lambda _: True, _may_try=lambda *_: False
     )

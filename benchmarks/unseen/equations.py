@@ -134,7 +134,7 @@ def allen_cahn(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) 
     return Problem(net, terms, _error(net, STRIP, lambda _: allen_cahn_solution()))
 
 
-def elliptic(
+def _elliptic(
     net: nn.Module,
     field: type[Field],
     truth: Callable,
@@ -167,7 +167,7 @@ def peak(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Pro
         return (-square(at).clamp(max=60)).exp()
 
     net = glorot_network([2, 40, 40, 40, 1], seed, dtype)
-    return elliptic(net, field, truth, lambda at: 4000 * (square(at) - 1) * truth(at), 1000)
+    return _elliptic(net, field, truth, lambda at: 4000 * (square(at) - 1) * truth(at), 1000)
 
 
 def front(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
@@ -180,17 +180,20 @@ def front(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Pr
         u = truth(at)
         return (1 - u * u) * (120 - 7200 * u * at.square().sum(1))
 
-    return elliptic(glorot_network([2, 40, 40, 40, 1], seed, dtype), field, truth, laplacian, 1000)
+    return _elliptic(glorot_network([2, 40, 40, 40, 1], seed, dtype), field, truth, laplacian, 1000)
 
 
 def helmholtz(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
+    return helmholtz_on(glorot_network([2, 40, 40, 40, 1], seed, dtype), field)
+
+
+def helmholtz_on(net: nn.Module, field: type[Field] = Field) -> Problem:
     """Δu + u = f for u = sin πx sin 4πy."""
 
     def truth(at: Tensor) -> Tensor:
         return (math.pi * at[:, 0]).sin() * (4 * math.pi * at[:, 1]).sin()
 
-    net = glorot_network([2, 40, 40, 40, 1], seed, dtype)
-    return elliptic(net, field, truth, lambda at: -17 * math.pi**2 * truth(at), 100, shift=1)
+    return _elliptic(net, field, truth, lambda at: -17 * math.pi**2 * truth(at), 100, shift=1)
 
 
 def poisson_5d(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:
@@ -200,7 +203,7 @@ def poisson_5d(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) 
         return (math.pi * at).cos().sum(1)
 
     net, cube = glorot_network([5, 50, 50, 50, 1], seed, dtype), ((0, 1),) * 5
-    return elliptic(net, field, truth, lambda at: -(math.pi**2) * truth(at), 1, ranges=cube)
+    return _elliptic(net, field, truth, lambda at: -(math.pi**2) * truth(at), 1, ranges=cube)
 
 
 def kovasznay(seed: int, dtype: torch.dtype = F32, field: type[Field] = Field) -> Problem:

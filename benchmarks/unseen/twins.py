@@ -11,7 +11,7 @@ from torch.nn.utils.parametrizations import weight_norm
 
 from ..networks import glorot_network
 from . import equations
-from .equations import F64, SQUARE
+from .equations import F64, SQUARE, helmholtz_on
 from .fields import Field
 from .problem import Problem, Term
 
@@ -19,15 +19,6 @@ from .problem import Problem, Term
 _GRID = 32
 # The Fourier layers keep this many modes.
 _MODES = 8
-
-
-def _wave(at: Tensor) -> Tensor:
-    return (math.pi * at[:, 0]).sin() * (4 * math.pi * at[:, 1]).sin()
-
-
-def helmholtz(net: nn.Module) -> Problem:
-    """Return the Helmholtz equation of the other benchmarks, for any network."""
-    return equations.elliptic(net, Field, _wave, lambda at: -17 * math.pi**2 * _wave(at), 100, 1)
 
 
 class Partition(nn.Module):
@@ -53,7 +44,7 @@ class Partition(nn.Module):
 
 
 def partition(seed: int, is_plain: bool) -> Problem:
-    return helmholtz(Partition(seed, is_plain))
+    return helmholtz_on(Partition(seed, is_plain))
 
 
 class Routed(nn.Module):
@@ -74,7 +65,7 @@ class Routed(nn.Module):
 
 def subdomains(seed: int, is_plain: bool) -> Problem:
     net = Routed(seed)
-    problem = helmholtz(net)
+    problem = helmholtz_on(net)
 
     def on_side(draw: Callable[[int], Tensor], sign: int, count: int) -> Tensor:
         points = draw(count)
@@ -90,7 +81,7 @@ def subdomains(seed: int, is_plain: bool) -> Problem:
         terms = [
             Term(term.residuals, partial(on_side, term.source, sign), term.weight / 2)
             for half, sign in zip(net.halves, (-1, 1), strict=True)
-            for term in helmholtz(half).terms
+            for term in helmholtz_on(half).terms
         ]
     interface = Term(jumps, partial(equations.inside, ((0, 0), SQUARE[1]), F64), 100)
     return problem._replace(terms=[*terms, interface])
@@ -100,7 +91,7 @@ def normalised(seed: int, is_plain: bool) -> Problem:
     net = glorot_network([2, 96, 96, 96, 1], seed, F64)
     for layer in [] if is_plain else net[::2]:
         weight_norm(layer)
-    return helmholtz(net)
+    return helmholtz_on(net)
 
 
 class Factorised(nn.Module):
@@ -140,7 +131,7 @@ class PirateNet(nn.Module):
 
 
 def pirate(seed: int, is_plain: bool, width: int) -> Problem:
-    return helmholtz(PirateNet(seed, is_plain, width))
+    return helmholtz_on(PirateNet(seed, is_plain, width))
 
 
 def _functions(count: int) -> Tensor:
