@@ -5,7 +5,7 @@ import os
 import platform
 import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import torch
@@ -46,6 +46,21 @@ def rounded_ratio(ratio: float) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def errors_and_ratios(
+    header: Sequence[str], errors: dict[str, list[float]], ratio: Callable[[float, float], float]
+) -> str:
+    """Return a table of errors, with the `ratio` of each row's first to each of its others."""
+    rows = []
+    ratios = []
+    for name, (first, *others) in errors.items():
+        ratios.append([ratio(first, other) for other in others])
+        cells = (f"{error:.1e}" for error in (first, *others))
+        rows.append([name, *cells, *map(rounded_ratio, ratios[-1])])
+    overall = [rounded_ratio(geometric_mean(column)) for column in zip(*ratios, strict=True)]
+    rows.append(["**all**", *[""] * (1 + len(overall)), *overall])
+    return table(header, rows)
 
 
 def machine() -> str:

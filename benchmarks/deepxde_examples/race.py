@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 
 from torch_subspace_qn import SubspaceBFGS
 
-from ..pages import geometric_mean, rounded_ratio, table
+from ..pages import errors_and_ratios
 from ..workers import in_parallel
 from .references import ERRORS
 from .scripts import Script, examples, load
@@ -72,13 +72,7 @@ def deepxde_examples(quick: bool) -> dict:
 
 def deepxde_table(results: dict, dtype: str) -> str:
     errors = {(name, method): e for (name, own, method, *_), e in results.items() if own == dtype}
-    rows = []
-    ratios = []
-    for name in sorted({name for name, _ in errors}, key=str.lower):
-        ours, *others = (errors[name, method] for method in METHODS)
-        ratios.append([other / ours for other in others])
-        cells = (f"{error:.1e}" for error in (ours, *others))
-        rows.append([name, *cells, *map(rounded_ratio, ratios[-1])])
-    overall = (rounded_ratio(geometric_mean(column)) for column in zip(*ratios, strict=True))
-    rows.append(["**all**", *[""] * len(METHODS), *overall])
-    return table(["", *METHODS, "Times below the swap", "Below the script's own"], rows)
+    names = sorted({name for name, _ in errors}, key=str.lower)
+    rows = {name: [errors[name, method] for method in METHODS] for name in names}
+    header = ["", *METHODS, "Times below the swap", "Below the script's own"]
+    return errors_and_ratios(header, rows, lambda ours, other: other / ours)

@@ -1,5 +1,6 @@
 """`MeanSquare` on models as users write them, and on wide networks."""
 
+import operator
 from collections import defaultdict
 from contextlib import nullcontext
 from unittest.mock import patch
@@ -7,7 +8,7 @@ from unittest.mock import patch
 from torch_subspace_qn.control.rounds import Rounds
 
 from ..networks import glorot_network
-from ..pages import geometric_mean, table
+from ..pages import errors_and_ratios, geometric_mean
 from ..workers import in_parallel
 from .equations import F64, helmholtz_on
 from .squares import SAMPLED, error_after, with_mean_square, with_sample_mean
@@ -60,12 +61,7 @@ def comparison(results: dict, first_heading: str) -> str:
     errors = defaultdict(lambda: defaultdict(list))
     for (name, way, *_), error in results.items():
         errors[name][way].append(error)
-    rows = []
-    ratios = []
-    for name, by_way in errors.items():
-        means = [geometric_mean(some) for some in by_way.values()]
-        ratios.append([means[0] / mean for mean in means[1:]])
-        rows.append([name, *(f"{m:.1e}" for m in means), *(f"{r:.2g}" for r in ratios[-1])])
-    overall = [f"{geometric_mean(column):.2g}" for column in zip(*ratios, strict=True)]
-    rows.append(["**all**", *[""] * len(by_way), *overall])
-    return table([first_heading, *by_way, *(f"Over: {way}" for way in list(by_way)[1:])], rows)
+    rows = {name: list(map(geometric_mean, by_way.values())) for name, by_way in errors.items()}
+    ways = list(dict.fromkeys(way for _, way, *_ in results))
+    header = [first_heading, *ways, *(f"Over: {way}" for way in ways[1:])]
+    return errors_and_ratios(header, rows, operator.truediv)
