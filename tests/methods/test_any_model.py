@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from torch_subspace_qn import MeanSquare, SubspaceBFGS
 
-from ..problems import F32, F64
+from ..problems import F32, F64, closure_for
 from .squares import SKETCHED, Oscillator, slope
 
 WHOLE = "Levenberg-Marquardt"
@@ -145,13 +145,8 @@ def test_a_steep_column_does_not_hide_that_rows_are_mixed(seed):
     y = curve(torch.tensor([4.0, 70.0, 5.0, 1.0, 3e-5]), x) + 0.02 * torch.randn(150)
     p = torch.tensor([3.0, 66.0, 9.0, 0.5, 0.0], requires_grad=True)
     result = SubspaceBFGS([p]).minimize(MeanSquare(lambda x, y: curve(p, x) - y, (x, y)))
-    further = SubspaceBFGS([p]).minimize(lambda: backward((curve(p, x) - y).square().mean()))
+    further = SubspaceBFGS([p]).minimize(closure_for(lambda: (curve(p, x) - y).square().mean()))
     assert result.loss < 1.001 * further.loss
-
-
-def backward(loss):
-    loss.backward()
-    return loss
 
 
 @pytest.mark.parametrize("width", [4, 20])
